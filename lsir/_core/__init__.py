@@ -1,0 +1,1 @@
+"""The estimator on plain arrays. Depends on NumPy and SciPy alone."""

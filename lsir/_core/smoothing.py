@@ -1,0 +1,91 @@
+"""The hinge (x)+ convolved with a kernel, and its derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .types import Array
+
+# Bandwidths from the knot beyond which each smoothed hinge equals the exact one.
+REACH = {"uniform": 1.0, "epanechnikov": 1.0, "logistic": 37.0, "gaussian": 9.0}
+KERNELS = tuple(REACH)
+
+
+def bandwidth_rate(n: float, max_knots: int, nu: float) -> float:
+    """Return the paper's (log M_n / n)^nu, with M_n at least 2 so that it is positive."""
+    return float((np.log(max(max_knots, 2)) / n) ** nu)
+
+
+def hinge(x: Array, kernel: str, width: float | Array) -> tuple[Array, Array]:
+    """Return q(x) = E (x + width * Q)+ and q'(x), for Q drawn from the kernel."""
+    value, slope = np.array(x, dtype=float), np.empty(np.shape(x))
+    hinge_in_place(value, slope, kernel, width)
+    return value, slope
+
+
+def hinge_in_place(x: Array, slope: Array, kernel: str, width: float | Array) -> None:
+    """Overwrite `x` with q(x) and `slope` with q'(x). Width 0 is the exact hinge."""
+    if isinstance(width, float) and width == 0:
+        np.greater(x, 0, out=slope)
+        x *= slope
+    elif kernel == "uniform":
+        np.multiply(x, 0.5 / width, out=slope)
+        slope += 0.5
+        slope.clip(0, 1, out=slope)
+        x += width
+        x -= width * slope
+        x *= slope
+    elif kernel == "epanechnikov":
+        u = np.clip(x / width, -1, 1)
+        slope[...] = 0.5 + u * (0.75 - 0.25 * u * u)
+        x[...] = x * slope + (3 / 16) * width * (1 - u * u) ** 2
+    elif kernel == "logistic":
+        slope[...] = special.expit(x / width)
+        x[...] = width * np.logaddexp(0, x / width)
+    else:
+        slope[...] = special.ndtr(x / width)
+        x[...] = x * slope + width * width * density(x, kernel, width)
+
+
+def density(x: Array, kernel: str, width: float | Array) -> Array:
+    """Return q''(x) = K(x / width) / width."""
+    if isinstance(width, float) and width == 0:
+        return np.zeros_like(x)
+    u = np.abs(x) / width
+    if kernel == "uniform":
+        return (u <= 1) * (0.5 / width)
+    if kernel == "epanechnikov":
+        return np.maximum(1 - u * u, 0) * (0.75 / width)
+    u = np.minimum(u, REACH[kernel])
+    if kernel == "logistic":
+        return 0.25 / (width * np.cosh(u / 2) ** 2)
+    return np.exp(-u * u / 2) / (np.sqrt(2 * np.pi) * width)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """A kernel and a bandwidth, common to all knots or one for each.
+
+    With `unit`, the bandwidth is in the units of the first index variable: along
+    a direction b it is width * |unit'b|.
+    """
+
+    width: float | Array
+    kernel: str = "uniform"
+    unit: Array | None = None
+
+    def along(self, directions: Array) -> float | Array:
+        """Return the bandwidth, shaped to broadcast over (knots, fits, rows)."""
+        if self.unit is not None:
+            return (self.width * np.abs(directions @ self.unit))[:, None]
+        if isinstance(self.width, np.ndarray):
+            return self.width[:, None, None]
+        return float(self.width)
+
+    def gauge(self, directions: Array) -> Array:
+        """Return the unit vector along which b may not move, if the bandwidth is to stay fixed."""
+        return directions if self.unit is None else self.unit / np.linalg.norm(self.unit)
+
+
+EXACT = Smoothing(0.0)

@@ -1,0 +1,158 @@
+"""The linear predictor and its derivatives, for a batch of parameter vectors.
+
+    eta = z'gamma + alpha_0 (x + origin)'b + sum_m alpha_m q(x'b - t_m)
+
+A parameter vector `theta` holds (gamma, alpha_0, alpha_1.., t_1.., b). A batch
+`thetas` has one such row for each fit, all with the same number of knots.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from .smoothing import Smoothing, density, hinge_in_place
+from .types import Array, Rows
+
+_BLOCK = 72_000  # numbers in one block of work, so that it stays in cache
+
+
+class Layout:
+    """Where each kind of parameter sits in `theta`."""
+
+    def __init__(self, p: int, d: int, n_knots: int) -> None:
+        self.n_knots = n_knots
+        self.size = p + 1 + 2 * n_knots + d
+        self.linear = slice(0, p)
+        self.slope = p
+        self.slopes = slice(p, p + 1 + n_knots)
+        self.changes = slice(p + 1, p + 1 + n_knots)
+        self.knots = slice(p + 1 + n_knots, self.size - d)
+        self.direction = slice(self.size - d, self.size)
+        self.coefficients = slice(0, p + 1 + n_knots)
+        self.geometry = slice(p + 1 + n_knots, self.size)
+        self.is_geometry = np.arange(self.size) >= self.geometry.start
+
+
+layout_for = cache(Layout)
+
+
+def blocks(n: int, width: int) -> Iterator[slice]:
+    """Cut n rows into slices that hold a cache-sized block at `width` numbers a row."""
+    size = -(-n // -(-n // max(_BLOCK // width, 256)))
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def combine(weights: Array, variables: Array, out: Array | None = None) -> Array:
+    """Return weights @ variables. NumPy's matmul is slow for a single variable."""
+    return (np.multiply if len(variables) == 1 else np.matmul)(weights, variables, out=out)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Index and linear variables, with one *column* for each observation."""
+
+    index: Array
+    linear: Array
+    origin: Array | None = None
+
+    @property
+    def n(self) -> int:
+        return int(self.index.shape[1])
+
+    @property
+    def d(self) -> int:
+        return len(self.index)
+
+    @property
+    def p(self) -> int:
+        return len(self.linear)
+
+    def layout(self, thetas: Array) -> Layout:
+        return layout_for(self.p, self.d, (thetas.shape[-1] - self.p - self.d - 1) // 2)
+
+    def take(self, rows: Array) -> "Design":
+        return Design(self.index.take(rows, axis=1), self.linear.take(rows, axis=1), self.origin)
+
+    def blank(self, directions: Array, knots: Array) -> Array:
+        """Return a batch with the given directions and knots, and coefficients of zero."""
+        zeros = np.zeros((len(directions), self.p + 1 + knots.shape[1]))
+        return np.hstack([zeros, knots, directions])
+
+    def _hinges(
+        self, thetas: Array, smoothing: Smoothing, rows: Rows, extra: int
+    ) -> tuple[Array, Array]:
+        """Return eta, and (index, hinges, their slopes) with room for `extra` more columns."""
+        lay = self.layout(thetas)
+        k = lay.n_knots
+        x, b = self.index[:, rows], thetas[:, lay.direction]
+        out = np.empty((1 + 2 * k + extra, len(thetas), x.shape[1]))
+        combine(b, x, out[0])
+        if k:
+            np.subtract(out[0], thetas.T[lay.knots, :, None], out=out[1 : 1 + k])
+            hinge_in_place(
+                out[1 : 1 + k], out[1 + k : 1 + 2 * k], smoothing.kernel, smoothing.along(b)
+            )
+        if self.origin is not None:
+            out[0] += (b @ self.origin)[:, None]
+        eta = combine(thetas[:, lay.linear], self.linear[:, rows])
+        eta += (
+            (thetas[:, None, lay.slopes] @ out[: 1 + k].transpose(1, 0, 2))[:, 0]
+            if k
+            else thetas[:, lay.slopes] * out[0]
+        )
+        return eta, out
+
+    def predictor(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> Array:
+        """Return eta, as (fits, rows)."""
+        return self._hinges(thetas, smoothing, rows, 0)[0]
+
+    def fitted(self, theta: Array, smoothing: Smoothing) -> Array:
+        """Return eta of one fit at every row."""
+        parts = blocks(self.n, len(theta) - self.p) if self.n else [slice(0)]
+        return np.concatenate([self.predictor(theta[None], smoothing, rows)[0] for rows in parts])
+
+    def derivatives(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> tuple[Array, Array]:
+        """Return eta and its derivatives in all but gamma, as (parameters + 1, fits, rows).
+
+        The last column is spare: with the residual in it, one product gives both
+        sides of the normal equations.
+        """
+        lay = self.layout(thetas)
+        k = lay.n_knots
+        eta, out = self._hinges(thetas, smoothing, rows, self.d + 1)
+        steps, by_direction, slope = out[1 + k : 1 + 2 * k], out[1 + 2 * k : -1], out[-1]
+        steps *= -thetas.T[lay.changes, :, None]
+        np.subtract(thetas[:, lay.slope, None], steps.sum(axis=0), out=slope)
+        np.multiply(self.index[:, rows][:, None], slope, out=by_direction)
+        if self.origin is not None:
+            by_direction += self.origin[:, None, None] * thetas[:, lay.slope, None]
+        return eta, out
+
+    def jacobian(self, theta: Array, smoothing: Smoothing, rows: Rows) -> Array:
+        """Return d eta / d theta of one fit, as (parameters, rows)."""
+        out = self.derivatives(theta[None], smoothing, rows)[1]
+        return np.concatenate([self.linear[:, rows], out[:-1, 0]])
+
+    def curvature(self, theta: Array, smoothing: Smoothing, rows: Rows, resid: Array) -> Array:
+        """Return sum_i resid_i * d^2 eta_i / d theta^2, which Gauss-Newton leaves out."""
+        lay = self.layout(theta)
+        x, b = self.index[:, rows], theta[None, lay.direction]
+        gap = np.dot(b, x) - theta[lay.knots, None, None]
+        width = smoothing.along(b)
+        bend = density(gap, smoothing.kernel, width)[:, 0] * resid * theta[lay.changes, None]
+        step = np.empty_like(gap)
+        hinge_in_place(gap, step, smoothing.kernel, width)
+        step = step[:, 0] * resid
+        upper = np.zeros((lay.size, lay.size))
+        upper[lay.slope, lay.direction] = x @ resid
+        if self.origin is not None:
+            upper[lay.slope, lay.direction] += self.origin * resid.sum()
+        upper[lay.changes, lay.knots] = -np.diag(step.sum(axis=1))
+        upper[lay.changes, lay.direction] = step @ x.T
+        upper[lay.knots, lay.direction] = -bend @ x.T
+        total = upper + upper.T
+        total[lay.knots, lay.knots] = np.diag(bend.sum(axis=1))
+        total[lay.direction, lay.direction] = (x * bend.sum(axis=0)) @ x.T
+        return total
