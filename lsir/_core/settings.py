@@ -1,0 +1,77 @@
+"""The options that define an estimate, and their meaning for a standardised problem."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .penalties import PENALTIES, Penalty
+from .problem import Problem
+from .scaling import Scaling
+from .segments import Floors, default_floors, most_ties
+from .smoothing import Smoothing, bandwidth_rate
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked `fit` keywords, as plain values. See `LSIR.fit` for their meaning."""
+
+    n_knots: int | None = None
+    max_knots: int = 5
+    penalty: str = "scad"
+    concavity: float | None = None
+    lam: tuple[float, ...] | None = None
+    bic_constant: float | None = None
+    kernel: str = "uniform"
+    bandwidth: float | None = None
+    nu: float = 0.8
+    min_segment: int | None = None
+    solver: str = "newton"
+    knots: tuple[float, ...] | None = None
+    flat: str | None = None
+    maxiter: int | None = None
+    tol: float | None = None
+
+    @property
+    def fewest_knots(self) -> int:
+        """The knots needed for the index to matter at all, given the flat segments."""
+        return {None: 0, "both": 2}.get(self.flat, 1)
+
+    def penalty_at(self, lam: float) -> Penalty:
+        kind = PENALTIES[self.penalty]
+        return kind(lam, self.concavity or kind.default_concavity)
+
+
+def constrain(problem: Problem, scaling: Scaling, settings: Settings) -> Problem:
+    """Attach the floors, flat segments and fixed knots that the settings ask for."""
+    design = problem.design
+    end, inner = default_floors(problem.n, design.d)
+    if settings.min_segment is not None:
+        end = inner = settings.min_segment
+    elif settings.knots is not None:
+        end = inner = 1
+    elif settings.n_knots:
+        # The default gives way to a count that the user asks for.
+        share = max(problem.n // (settings.n_knots + 1) * 2 // 3, 2)
+        end, inner = min(end, share), min(inner, share)
+    ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), design.index))
+    anchors = None if settings.knots is None else scaling.first_axis(np.array(settings.knots))
+    return replace(problem, floors=Floors(end, inner, ties), flat=settings.flat, anchors=anchors)
+
+
+def default_width(problem: Problem, settings: Settings) -> float:
+    """Return the default bandwidth in index standard deviations."""
+    n = float(problem.n)
+    if problem.weights is not None:
+        # Weights that count repeated rows give the bandwidth of the repeated data.
+        repeats = problem.weights / problem.weights.min()
+        if repeats.max() < 1e6 and np.abs(repeats - np.rint(repeats)).max() < 1e-9:
+            n = repeats.sum()
+    return bandwidth_rate(n, settings.max_knots, settings.nu)
+
+
+def smoothing_for(problem: Problem, settings: Settings) -> Smoothing:
+    if settings.bandwidth is not None:
+        return Smoothing(settings.bandwidth, settings.kernel, problem.unit)
+    if problem.anchors is not None and problem.design.d == 1:
+        return Smoothing(0.0, settings.kernel)  # no kink can move, so none needs smoothing
+    return Smoothing(default_width(problem, settings), settings.kernel)
