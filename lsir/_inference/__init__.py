@@ -1,0 +1,1 @@
+"""Covariance, knot intervals, the knot test and resampling, on arrays."""

@@ -1,0 +1,111 @@
+"""How the errors may depend on each other, and the variance of a sum of scores."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.spline import blocks
+from .._core.types import Array, Rows
+
+Scores = Callable[[Rows], Array]  # rows -> (width, rows)
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """A statsmodels `cov_type` with its options.
+
+    `groups` has a row of codes 0, 1, ... for each way of clustering. `lag_weights`
+    are the HAC kernel's weights at lags 0, 1, ...
+    """
+
+    kind: str = "nonrobust"
+    groups: Array | None = None
+    lag_weights: Array | None = None
+    use_correction: bool = False
+    df_correction: bool = True
+
+    @property
+    def correlated(self) -> bool:
+        return self.groups is not None or self.lag_weights is not None
+
+    @property
+    def n_groups(self) -> list[int]:
+        return [] if self.groups is None else (self.groups.max(axis=1) + 1).tolist()
+
+    @property
+    def description(self) -> str:
+        if self.groups is not None:
+            return (
+                f"robust to correlation within {' and '.join(map(str, self.n_groups))} clusters "
+                f"({self.kind})"
+            )
+        if self.lag_weights is not None:
+            return (
+                "robust to unequal variances and autocorrelation (HAC, "
+                f"{len(self.lag_weights) - 1} lags)"
+            )
+        return (
+            "for independent errors"
+            if self.kind == "nonrobust"
+            else f"robust to unequal variances ({self.kind})"
+        )
+
+    def df(self, df_resid: int) -> int:
+        """Return the degrees of freedom for t and F tests."""
+        return (
+            min(self.n_groups) - 1 if self.groups is not None and self.df_correction else df_resid
+        )
+
+    def meat(self, scores: Scores, width: int, n: int, k: int) -> Array:
+        """Estimate the covariance of the sum of n score vectors from a fit of k parameters."""
+        if self.groups is not None:
+            ways = [(codes, 1) for codes in self.groups]
+            if len(ways) == 2:
+                cells = self.groups[0].astype(np.int64) * self.n_groups[1] + self.groups[1]
+                ways.append((np.unique(cells, return_inverse=True)[1], -1))
+            total = np.zeros((width, width))
+            for codes, sign in ways:
+                count = codes.max() + 1
+                factor = (
+                    count / (count - 1) * (n - 1) / (n - k)
+                    if self.kind == "cluster"
+                    else 1 - 1 / count
+                )
+                for sums in cluster_sums(scores, width, codes):
+                    total += sign * (factor if self.use_correction else 1) * (sums @ sums.T)
+            return total
+        weights = np.ones(1) if self.lag_weights is None else self.lag_weights
+        return _by_lag(scores, width, n, weights) * (n / (n - k) if self.use_correction else 1)
+
+
+def cluster_sums(scores: Scores, width: int, codes: Array) -> Iterator[Array]:
+    """Yield the scores summed within clusters, as (width, some clusters)."""
+    order = np.argsort(codes, kind="stable")
+    carried = np.zeros(width)
+    for block in blocks(len(codes), width):
+        rows = order[block]
+        sums = np.add.reduceat(
+            scores(rows), np.flatnonzero(np.diff(codes[rows], prepend=-1)), axis=1
+        )
+        sums[:, 0] += carried
+        goes_on = block.stop < len(codes) and codes[order[block.stop]] == codes[rows[-1]]
+        carried = sums[:, -1] * goes_on
+        yield sums[:, :-1] if goes_on else sums
+
+
+def _by_lag(scores: Scores, width: int, n: int, weights: Array) -> Array:
+    total, lags = np.zeros((width, width)), len(weights) - 1
+    for block in blocks(n, min(width, 64)):
+        if not lags:
+            part = scores(block)
+            total += part @ part.T
+            continue
+        lead = min(lags, block.start)
+        part = scores(slice(block.start - lead, block.stop))
+        past = 0.5 * weights[0] * part
+        for lag in range(1, min(lags, part.shape[1] - 1) + 1):
+            past[:, lag:] += weights[lag] * part[:, :-lag]
+        cross = part[:, lead:] @ past[:, lead:].T
+        total += cross + cross.T
+    return total
