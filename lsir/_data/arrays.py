@@ -1,0 +1,151 @@
+"""Samples and prediction inputs from arrays, without a formula."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.types import Array
+from .._limits import check_width
+from .columns import as_floats
+from .sample import RowArguments, Sample, complete_rows
+from .table import Table, from_polars, is_polars
+
+
+def _shape(data: Any, argument: str) -> tuple[int, int]:
+    shape = np.shape(data)
+    if len(shape) not in (1, 2):
+        raise ValueError(f"{argument} must have one or two dimensions, but its shape is {shape}.")
+    return shape[0], shape[1] if len(shape) == 2 else 1
+
+
+def _variables(data: Any, argument: str) -> list[tuple[str | None, Array]]:
+    """Split an array or frame into named float columns."""
+    if is_polars(data):
+        columns = data.get_columns() if hasattr(data, "columns") else [data]
+        parts = [(column.name or None, from_polars(column)) for column in columns]
+    elif isinstance(data, pd.Series | pd.DataFrame):
+        parts = [
+            (name if isinstance(name, str) else None, column)
+            for name, column in pd.DataFrame(data).items()
+        ]
+    else:
+        array = (
+            np.where(data.mask, np.nan, data.data) if np.ma.is_masked(data) else np.asarray(data)
+        )
+        parts = [(None, column) for column in array.reshape(_shape(array, argument)).T]
+    return [
+        (name, as_floats(column, name or f"{argument}[:, {j}]"))
+        for j, (name, column) in enumerate(parts)
+    ]
+
+
+def _shared_labels(inputs: dict[str, Any]) -> pd.Index | None:
+    sizes = {name: _shape(data, name)[0] for name, data in inputs.items()}
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"The inputs must have the same number of rows, but have {sizes}.")
+    labels = {
+        name: data.index
+        for name, data in inputs.items()
+        if isinstance(data, pd.Series | pd.DataFrame)
+    }
+    first = next(iter(labels.values()), None)
+    if any(not index.equals(first) for index in labels.values()):
+        raise ValueError(
+            f"The row labels of {' and '.join(labels)} differ. Align them, for example with "
+            "reindex."
+        )
+    return first
+
+
+def sample_from_arrays(
+    endog: Any, exog_index: Any, exog_linear: Any, row_arguments: dict[str, Any], missing: str
+) -> Sample:
+    inputs = {"endog": endog, "exog_index": exog_index} | (
+        {} if exog_linear is None else {"exog_linear": exog_linear}
+    )
+    labels = _shared_labels(inputs)
+    widths = {name: _shape(data, name)[1] for name, data in inputs.items() if name != "endog"}
+    n = len(endog)
+    if not widths["exog_index"]:
+        raise ValueError("exog_index has no columns. The index needs at least one variable.")
+    check_width(
+        n, widths["exog_index"], sum(widths.values()), max(widths, key=lambda name: widths[name])
+    )
+    responses, index = _variables(endog, "endog"), _variables(exog_index, "exog_index")
+    linear = [] if exog_linear is None else _variables(exog_linear, "exog_linear")
+
+    index_names = [name or f"x{j}" for j, (name, _) in enumerate(index, 1)]
+    linear_names: list[str] = []
+    for name, values in linear:
+        constant = "const" not in linear_names and n > 0 and (values == values[0]).all()
+        linear_names.append(
+            name or ("const" if constant else f"z{len(set(linear_names) - {'const'}) + 1}")
+        )
+    response = responses[0][0] or "y"
+    y = np.column_stack([values for _, values in responses])
+    columns = np.array([values for _, values in index + linear])
+
+    extras = RowArguments(row_arguments, None, labels, n, np.arange(n))
+    gaps = {response: np.isnan(y).any(axis=1)} | extras.gaps()
+    for name, values in zip(index_names + linear_names, columns, strict=True):
+        gaps[name] = gaps.get(name, False) | np.isnan(values)
+    complete = complete_rows(gaps, missing)
+    rows = np.flatnonzero(complete & ~extras.zero_weight)
+    return Sample(
+        y=y[rows, 0] if y.shape[1] == 1 else y[rows],
+        columns=columns if len(rows) == n else columns.take(rows, axis=1),
+        response=response,
+        index_names=index_names,
+        linear_names=linear_names,
+        terms={name: [j] for j, name in enumerate(index_names + linear_names)},
+        rows=rows,
+        n_input=n,
+        input_labels=labels,
+        n_missing=int((~complete).sum()),
+        n_zero_weight=int(complete.sum()) - len(rows),
+        weights=extras.weights(rows),
+        offset=extras.offset(rows),
+        sources=extras.sources,
+    )
+
+
+def new_columns(sample: Sample, exog: Any, exog_linear: Any) -> tuple[Array, pd.Index | None]:
+    """Return new rows laid out like `sample.columns`, and their labels.
+
+    Columns are matched by name where the input has names, and otherwise by position.
+    """
+    parts = [(exog, sample.names, "exog")]
+    if exog_linear is not None:
+        parts = [
+            (exog, sample.index_names, "exog"),
+            (exog_linear, sample.linear_names, "exog_linear"),
+        ]
+    blocks: list[Array] = []
+    labels = None
+    for data, names, argument in parts:
+        one_row = isinstance(data, pd.Series) and set(names) <= set(data.index)
+        named = hasattr(data, "columns") and any(isinstance(name, str) for name in data.columns)
+        if one_row or named or isinstance(data, dict):
+            table = Table(data, argument)
+            block, found = (
+                np.array([as_floats(table.column(name), name) for name in names]),
+                table.labels,
+            )
+        else:
+            if np.ndim(data) == 0 or (np.ndim(data) == 1 and len(names) > 1):
+                data = np.reshape(np.asarray(data), (1, -1))
+            block = np.array([values for _, values in _variables(data, argument)])
+            found = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+        if len(block) != len(names):
+            raise ValueError(
+                f"{argument} must have the {len(names)} columns {names}, but has {len(block)}."
+            )
+        if blocks and (
+            block.shape[1] != blocks[0].shape[1]
+            or not (labels is None or found is None or labels.equals(found))
+        ):
+            raise ValueError("exog and exog_linear must have the same rows, in the same order.")
+        blocks.append(block)
+        labels = found if labels is None else labels
+    return np.vstack(blocks), labels

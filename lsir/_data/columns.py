@@ -1,0 +1,137 @@
+"""Column types: finding gaps, converting to NumPy, and explaining what is not a number."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.types import Array
+
+_NUMBER = re.compile(
+    r"""[\s'"=(]*[-+−–<>]?\s*[$€£¥]?\s*-?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)"-]?\s*"""
+)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\s*(\d{{4}}[-/.]\d\d?[-/.]\d\d?\b|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?\b|\d{{4}}-\d\d\s*$"
+    rf"|\d\d?[- ]{_MONTH}[-, ]+\d|{_MONTH}\.?[- ]\d)",
+    re.IGNORECASE,
+)
+_NUMERIC_OBJECTS = ("floating", "mixed-integer-float", "decimal", "empty")
+
+
+def is_missing(series: pd.Series) -> Array:
+    if series.dtype.kind == "f":  # Arrow and nullable floats can hold NaN as well as NA
+        return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    return series.isna().to_numpy()
+
+
+def to_numpy_type(series: pd.Series) -> pd.Series:
+    """Recast a column without gaps as float64, int64 or bool where it is one of these."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.cat.remove_unused_categories()
+    kind = series.dtype.kind
+    if kind not in "biufMm" and not isinstance(series.dtype, pd.PeriodDtype):
+        series = series.astype(object)
+        found = pd.api.types.infer_dtype(series)
+        kind = (
+            "f" if found in _NUMERIC_OBJECTS else {"boolean": "b", "integer": "i"}.get(found, "O")
+        )
+    if kind in "iu" and len(series) and max(-int(series.min()), int(series.max())) >= 2**63:
+        kind = "f"
+    dtype = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}.get(kind)
+    return series if dtype is None else pd.Series(series.to_numpy(dtype=dtype), copy=False)
+
+
+def require_finite(values: Array, name: str) -> None:
+    if values.dtype.kind == "f" and (count := int(np.isinf(values).sum())):
+        raise ValueError(
+            f"{name!r} has {count} infinite value(s), as from log(0) or a division by zero. "
+            "Drop those rows, or replace the values with NaN."
+        )
+
+
+def _date_advice(name: str, convert: str) -> str:
+    return (
+        f"Convert it to a number first, for example days since the start: "
+        f"t = {convert}; data[{name!r}] = (t - t.min()) / pd.Timedelta(days=1). "
+        "For one dummy per date, write C(...) around it."
+    )
+
+
+def diagnose(series: pd.Series, name: str) -> str | None:
+    """Say what is wrong with a column that is neither numbers nor plain categories."""
+    column = f"data[{name!r}]"
+    if series.dtype.kind in "biuf" or isinstance(series.dtype, pd.CategoricalDtype):
+        return None
+    found = pd.api.types.infer_dtype(series)
+    if series.dtype.kind == "m" or found.startswith("timedelta"):
+        return (
+            f"{name!r} holds durations. Convert it to a number first: {column} / "
+            "pd.Timedelta(days=1)."
+        )
+    if found == "period":
+        return f"{name!r} holds dates. " + _date_advice(name, f"{column}.dt.to_timestamp()")
+    if series.dtype.kind == "M" or found.startswith("date"):
+        return f"{name!r} holds dates. " + _date_advice(name, f"pd.to_datetime({column})")
+    values = [str(value) for value in series.iloc[:: len(series) // 5_000 + 1].unique()]
+    if 2 * len(dates := [value for value in values if _DATE.match(value)]) > len(values):
+        convert = f"pd.to_datetime({column}, format=...)"
+        return f"{name!r} holds dates as text, such as {dates[0]!r}. " + _date_advice(name, convert)
+    numeric = [value for value in values if _NUMBER.fullmatch(value)]
+    if 2 * len(numeric) <= len(values):
+        return None
+    odd = [value for value in values if not _parses(value)]
+    example = next((value for value in odd if value in numeric), (odd or values)[0])
+    if example in numeric and "," in example:
+        cure = (
+            "Read the file with decimal=',' or thousands=',' in pd.read_csv, whichever its "
+            "commas mean."
+        )
+    elif example in numeric and odd:
+        cure = f"Rewrite them as plain, signed numbers with {column}.str.replace and pd.to_numeric."
+    else:
+        cure = f"Convert it with pd.to_numeric({column}, errors='coerce')"
+        cure += f", or read the file with na_values=[{example!r}]." if odd else "."
+    return (
+        f"{name!r} holds numbers as text, such as {example!r}. {cure} If they are categories, "
+        "write C(...) around it."
+    )
+
+
+def look_alikes(levels: list[Any]) -> tuple[str, str] | None:
+    """Return two levels that differ only in case, spacing, a full stop or Unicode form."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str):
+            key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+            if seen.setdefault(key, level) != level:
+                return seen[key], level
+    return None
+
+
+def _parses(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """Return a column as float64 with NaN in its gaps, or say why it is not numeric."""
+    series = pd.Series(values).reset_index(drop=True)
+    missing = is_missing(series)
+    present = to_numpy_type(series[~missing] if missing.any() else series)
+    if isinstance(present.dtype, pd.CategoricalDtype):
+        present = to_numpy_type(present.astype(object))
+    if present.dtype.kind not in "biuf":
+        raise ValueError(
+            diagnose(present, name)
+            or f"{name!r} must be numeric, but holds values such as {present.iloc[0]!r}."
+        )
+    out = np.full(len(series), np.nan)
+    out[~missing] = present.to_numpy(dtype=float)
+    require_finite(out, name)
+    return out

@@ -1,0 +1,197 @@
+"""The checked arrays that a model is fitted to, and where their rows came from."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import choice
+from .._core.scaling import CollinearError, Moments
+from .._core.spline import Design
+from .._core.types import Array
+from .columns import as_floats
+from .table import Table, align
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Complete rows, as float arrays that the user's data does not share.
+
+    `columns` has one row for each variable, index variables first. `terms` maps each
+    formula term to its variables. `rows` are the positions, among `n_input` input
+    rows with labels `input_labels`, of the observations kept. `sources` names the
+    columns that weights, offset and exposure were read from, if any.
+    """
+
+    y: Array
+    columns: Array
+    response: str
+    index_names: list[str]
+    linear_names: list[str]
+    terms: dict[str, list[int]]
+    rows: Array
+    n_input: int
+    input_labels: pd.Index | None
+    n_missing: int = 0
+    n_zero_weight: int = 0
+    weights: Array | None = None
+    offset: Array | None = None
+    sources: dict[str, str | None] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def d(self) -> int:
+        return len(self.index_names)
+
+    @property
+    def names(self) -> list[str]:
+        return self.index_names + self.linear_names
+
+    @property
+    def mean_weight(self) -> float:
+        return 1.0 if self.weights is None else float(self.weights.mean())
+
+    @property
+    def design(self) -> Design:
+        return Design(self.columns[: self.d], self.columns[self.d :])
+
+    @property
+    def labels(self) -> pd.Index | None:
+        if self.input_labels is None or np.array_equal(self.rows, np.arange(self.n_input)):
+            return self.input_labels
+        return self.input_labels[self.rows]
+
+    def take(self, rows: Array) -> "Sample":
+        weights, offset = (
+            None if values is None else values[rows] for values in (self.weights, self.offset)
+        )
+        columns = self.columns.take(rows, axis=1)
+        return replace(
+            self,
+            y=self.y[rows],
+            columns=columns,
+            rows=self.rows[rows],
+            weights=weights,
+            offset=offset,
+        )
+
+    def emptied(self) -> "Sample":
+        labels = None if self.input_labels is None else pd.RangeIndex(0)
+        return replace(self.take(np.arange(0)), n_input=0, input_labels=labels)
+
+    def moments(self) -> Moments:
+        """Summarise the columns, or explain why they cannot be fitted."""
+        if self.n <= len(self.columns):
+            dropped = (
+                f" after dropping {self.n_missing} with missing values" if self.n_missing else ""
+            )
+            raise ValueError(
+                f"Too few rows: {self.n}{dropped}, for {len(self.columns)} columns. Even a "
+                "straight line needs more rows than columns; add data or drop variables."
+            )
+        if np.ptp(self.y, axis=0).max() == 0 and self.offset is None:
+            raise ValueError(
+                f"The response {self.response!r} is constant, so there is nothing to fit. Check "
+                "the column and any subset."
+            )
+        try:
+            return Moments.of(self.columns, self.d, self.weights)
+        except CollinearError as error:
+            raise ValueError(self._explain(error.columns.tolist())) from None
+
+    def _explain(self, columns: list[int]) -> str:
+        names = ", ".join(repr(self.names[j]) for j in columns[:8]) + (
+            ", ..." if len(columns) > 8 else ""
+        )
+        if all(np.ptp(self.columns[j]) == 0 for j in columns):
+            return (
+                f"Constant column(s) {names} carry no information beyond an intercept. Remove them."
+            )
+        if min(columns) < self.d <= max(columns):
+            return (
+                f"The columns {names} are collinear: the same information is both inside and "
+                "outside the index, which already has a linear slope. Keep it in one place only."
+            )
+        return (
+            f"The columns {names} are collinear: one is a linear combination of the others. "
+            "Remove one."
+        )
+
+
+class RowArguments:
+    """Weights, offset and exposure, matched to the rows that a subset leaves."""
+
+    def __init__(
+        self,
+        given: dict[str, Any],
+        table: Table | None,
+        labels: pd.Index | None,
+        n: int,
+        rows: Array,
+    ) -> None:
+        given = {name: value for name, value in given.items() if value is not None}
+        self.sources = {
+            name: value if isinstance(value, str) else None for name, value in given.items()
+        }
+        self.values, self.titles = {}, {}
+        for name, value in given.items():
+            self.titles[name] = title = f"{name} ({value})" if isinstance(value, str) else name
+            if name != "weights" and np.ndim(value) == 0 and not isinstance(value, str):
+                value = np.full(len(rows), value)
+            self.values[name] = as_floats(align(value, name, table, labels, n, rows), title)
+        for name, bad, rule in (
+            ("weights", np.less, "not be negative"),
+            ("exposure", np.less_equal, "be positive"),
+        ):
+            if name in self.values and (count := int(bad(self.values[name], 0).sum())):
+                raise ValueError(
+                    f"{self.titles[name]} must {rule}, but {count} value(s) are not valid; the "
+                    f"smallest is {np.nanmin(self.values[name]):g}. Correct them, or leave those "
+                    "rows out."
+                )
+        self.zero_weight = (
+            self.values["weights"] == 0 if "weights" in self.values else np.zeros(len(rows), bool)
+        )
+        if len(rows) and self.zero_weight.all():
+            raise ValueError(
+                f"{self.titles['weights']} are all zero. At least some must be positive."
+            )
+
+    def gaps(self) -> dict[str, Array]:
+        return {self.titles[name]: np.isnan(values) for name, values in self.values.items()}
+
+    def weights(self, keep: Array | slice) -> Array | None:
+        return self.values["weights"][keep] if "weights" in self.values else None
+
+    def offset(self, keep: Array | slice) -> Array | None:
+        """Return the offset plus the log of the exposure."""
+        parts = [
+            np.log(values[keep]) if name == "exposure" else values[keep]
+            for name, values in self.values.items()
+            if name != "weights"
+        ]
+        return np.sum(parts, axis=0) if parts else None
+
+
+def complete_rows(gaps: dict[str, Array], missing: str) -> Array:
+    """Flag the rows without gaps, or raise if gaps are not allowed or leave nothing."""
+    missing = choice("missing", missing, ("drop", "raise", "none"))
+    counts = {name: int(mask.sum()) for name, mask in gaps.items()}
+    complete = ~np.logical_or.reduce(list(gaps.values()))
+    if not complete.all():
+        worst = max(counts, key=lambda name: counts[name])
+        if not complete.any():
+            raise ValueError(
+                f"No complete rows are left: {worst!r} is missing in {counts[worst]} of "
+                f"{len(complete)}. Fill it, or leave it out."
+            )
+        if missing != "drop":
+            raise ValueError(
+                f"{worst!r} has {counts[worst]} missing value(s). Pass missing='drop' to leave "
+                "those rows out."
+            )
+    return complete

@@ -1,0 +1,1 @@
+"""Formulas. The only part of the package that knows patsy."""

@@ -1,0 +1,278 @@
+"""A formula bound to data: its design columns now, and for new rows later.
+
+Patsy names the columns and chooses the contrasts. The result is kept as plain
+values, because patsy's own design objects cannot be saved.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .. import _plain
+from .._checks import warn
+from .._core.types import Array
+from .._data.columns import is_missing, require_finite, to_numpy_type
+from .._data.sample import RowArguments, Sample, complete_rows
+from .._data.table import Table, align, select_rows
+from .._limits import check_width
+from .factors import Categories, Factor
+from .parse import Term, Terms, parse
+
+
+class Block(NamedTuple):
+    """Design columns that are products of factors; a categorical one has its contrasts."""
+
+    term: str
+    names: list[str]
+    factors: list[tuple[str, Array | None]]
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names visible to whoever called this function's caller."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if not isinstance(eval_env, int | patsy.EvalEnvironment):
+        raise TypeError(
+            f"eval_env must be an integer, a dict or a patsy.EvalEnvironment, not {eval_env!r}."
+        )
+    return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+@dataclass
+class Formula:
+    text: str
+    factors: dict[str, Factor]
+    blocks: list[Block]
+
+    def _build(self, values: dict[str, Array], n: int) -> Array:
+        out = np.empty((sum(len(block.names) for block in self.blocks), n))
+        start = 0
+        for block in self.blocks:
+            product = None
+            for code, contrasts in block.factors:
+                part = values[code] if contrasts is None else contrasts.T.take(values[code], axis=1)
+                product = part if product is None else (part[:, None] * product).reshape(-1, n)
+            out[start : start + len(block.names)] = 1 if product is None else product
+            start += len(block.names)
+        return out
+
+    def new_columns(self, table: Table) -> Array:
+        """Return the design for new rows, with NaN throughout a row that has a gap."""
+        raw = {
+            name: table.column(name)
+            for factor in self.factors.values()
+            for name in factor.columns.values()
+        }
+        rows = np.flatnonzero(
+            ~np.logical_or.reduce([is_missing(series) for series in raw.values()])
+        )
+        out = np.full((sum(len(block.names) for block in self.blocks), len(table)), np.nan)
+        for code in (code for code, factor in self.factors.items() if not factor.row_wise):
+            warn(
+                f"The term {code!r} depends on other rows, and is computed from the new rows "
+                "alone, so predictions may be wrong. Use center() or standardize(), which "
+                "remember the fit's data, or compute the term as a column."
+            )
+        if len(rows):
+            columns = _clean(raw, rows)
+            values = {
+                code: factor.encode(factor.evaluate(columns, len(rows)))
+                for code, factor in self.factors.items()
+            }
+            out[:, rows] = self._build(values, len(rows))
+            for value in values.values():
+                out[:, rows[value < 0 if value.ndim == 1 else np.isnan(value).any(axis=0)]] = np.nan
+        return out
+
+    def state(self) -> dict[str, Any]:
+        factors = {code: factor.state() for code, factor in self.factors.items()}
+        return {
+            "text": self.text,
+            "factors": factors,
+            "blocks": _plain.encode([block._asdict() for block in self.blocks]),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Formula":
+        state = _plain.decode(state)
+        factors = {code: Factor(**factor) for code, factor in state["factors"].items()}
+        return cls(state["text"], factors, [Block(**block) for block in state["blocks"]])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula.from_state, (self.state(),)
+
+
+def _clean(raw: dict[str, pd.Series], rows: Array) -> dict[str, pd.Series]:
+    columns = {}
+    for name, series in raw.items():
+        columns[name] = to_numpy_type(
+            series if len(rows) == len(series) else series.iloc[rows].reset_index(drop=True)
+        )
+        if columns[name].dtype.kind == "f":
+            require_finite(columns[name].to_numpy(), name)
+    return columns
+
+
+def _code(
+    terms: Terms, examples: dict[str, Any], widths: dict[str, int], n: int
+) -> tuple[list[Block], list[Block]]:
+    """Have patsy code the index and the linear terms, given one example row of each factor."""
+    sizes = {term: math.prod(widths[code] for code in term) for term in terms.inner + terms.linear}
+    widest = ":".join(max(sizes, key=lambda term: sizes[term]))
+    check_width(n, sum(sizes[term] for term in terms.inner), sum(sizes.values()), repr(widest))
+
+    def as_patsy(term: Term) -> patsy.Term:
+        return patsy.Term([patsy.LookupFactor(code) for code in term])
+
+    # Each side is coded knowing what the other spans, so that x in the index and
+    # x:g outside it, or C(g) inside and an intercept outside, do not overlap.
+    numeric = [
+        term for term in terms.inner if all(isinstance(examples[code], np.ndarray) for code in term)
+    ]
+    lists = [
+        [as_patsy(term) for term in side] for side in ([(), *terms.inner], terms.linear + numeric)
+    ]
+    try:
+        inner, outer = patsy.design_matrix_builders(
+            lists, lambda: iter([examples]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot code the formula's categories. {error}") from error
+
+    def blocks(info: patsy.DesignInfo, wanted: list[patsy.Term]) -> list[Block]:
+        found = []
+        for term in wanted:
+            names = info.column_names[info.term_slices[term]]
+            for part in info.term_codings[term]:
+                contrasts = {
+                    factor: coding.matrix for factor, coding in part.contrast_matrices.items()
+                }
+                factors = [(factor.name(), contrasts.get(factor)) for factor in part.factors]
+                found.append(Block(term.name(), names[: part.num_columns], factors))
+                names = names[part.num_columns :]
+        return found
+
+    index = blocks(inner, lists[0][1:])
+    if (first := inner.term_slices[lists[0][1]]).stop - first.start != 1:
+        raise ValueError(
+            f"The first index term, {index[0].term!r}, has {first.stop - first.start} columns, "
+            "but its coefficient is fixed at 1. Write a single numeric variable first."
+        )
+    return index, blocks(
+        outer, [term for term in outer.terms if term in lists[1][: len(terms.linear)]]
+    )
+
+
+def _response(terms: Terms, values: dict[str, Array | Categories]) -> Array:
+    parts = []
+    for term in terms.response:
+        value = values[term[0]]
+        if isinstance(value, Categories) and value.values.dtype.kind == "b":
+            value = value.values.to_numpy(dtype=float)[None]
+        if isinstance(value, Categories) or len(term) > 1:
+            raise ValueError(
+                f"The response {':'.join(term)!r} must be numeric. Convert it with pd.to_numeric, "
+                "or for two categories write a comparison such as I(y == 'yes')."
+            )
+        parts.append(value)
+    y = np.vstack(parts).T
+    return y[:, 0] if y.shape[1] == 1 else y
+
+
+def bind(
+    text: str,
+    table: Table,
+    namespace: Mapping[str, Any],
+    subset: Any,
+    row_arguments: dict[str, Any],
+    missing: str,
+) -> tuple[Formula, Sample]:
+    """Evaluate a formula on the complete rows of a table."""
+    terms = parse(text)
+    rows = select_rows(table.labels, subset)
+    if not len(rows):
+        raise ValueError("There are no rows to fit. Check data and subset.")
+    factors, raw = {}, {}
+    for code in dict.fromkeys(code for side in terms for term in side for code in term):
+        factors[code], borrowed = Factor.locate(code, table, namespace)
+        for name in factors[code].columns.values():
+            if name in borrowed or subset is not None:
+                raw[name] = align(
+                    borrowed.get(name, name), name, table, table.labels, len(table), rows
+                )
+            else:
+                raw[name] = table.column(name)
+    extras = RowArguments(row_arguments, table, table.labels, len(table), rows)
+    # Rows go before any transform sees them: one NaN would spoil standardize().
+    complete = complete_rows(
+        {name: is_missing(series) for name, series in raw.items()} | extras.gaps(), missing
+    )
+    kept = np.flatnonzero(complete & ~extras.zero_weight)
+    n_zero_weight = int(complete.sum()) - len(kept)
+    columns = _clean(raw, kept)
+    values = {code: factor.evaluate(columns, len(kept)) for code, factor in factors.items()}
+
+    gaps: dict[str, Any] = {
+        code: is_missing(value.values)
+        if isinstance(value, Categories)
+        else np.isnan(value).any(axis=0)
+        for code, value in values.items()
+    }
+    if not (defined := complete_rows(gaps, missing)).all():
+        codes = ", ".join(repr(code) for code, mask in gaps.items() if mask.any())
+        warn(
+            f"{codes} gave NaN in {int((~defined).sum())} complete row(s), which were dropped. "
+            "Check the values it is applied to."
+        )
+        kept = kept[defined]
+        for code, value in values.items():
+            if isinstance(value, Categories):
+                value.values = value.values[defined]
+            else:
+                values[code] = value[:, defined]
+
+    y = np.array(_response(terms, values))
+    factors = {code: factors[code] for term in terms.inner + terms.linear for code in term}
+    examples, widths = {}, {}
+    for code, factor in factors.items():
+        if isinstance(value := values[code], Categories):
+            levels = factor.learn_levels(value)
+            examples[code], widths[code] = (
+                patsy.builtins.C(pd.Series(levels[:1], dtype=object), value.contrast, levels),
+                len(levels),
+            )
+        else:
+            examples[code], widths[code] = np.zeros((1, len(value))), len(value)
+    index, linear = _code(terms, examples, widths, len(kept))
+    encoded = {code: factor.encode(values[code]) for code, factor in factors.items()}
+    if not defined.all():
+        columns = {name: series[defined] for name, series in columns.items()}
+    for code, factor in factors.items():
+        factor.check_row_wise(columns, encoded[code])
+    formula = Formula(text, factors, index + linear)
+    owners = [block.term for block in formula.blocks for _ in block.names]
+    return formula, Sample(
+        y=y,
+        columns=formula._build(encoded, len(kept)),
+        response=" + ".join(term[0] for term in terms.response),
+        index_names=[name for block in index for name in block.names],
+        linear_names=[name for block in linear for name in block.names],
+        terms={
+            term: [j for j, owner in enumerate(owners) if owner == term]
+            for term in dict.fromkeys(owners)
+        },
+        rows=rows[kept],
+        n_input=len(table),
+        input_labels=table.labels,
+        n_missing=len(rows) - len(kept) - n_zero_weight,
+        n_zero_weight=n_zero_weight,
+        weights=extras.weights(kept),
+        offset=extras.offset(kept),
+        sources=extras.sources,
+    )

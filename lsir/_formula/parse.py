@@ -1,0 +1,133 @@
+"""Splitting a formula into response, index and linear terms."""
+
+import io
+import tokenize
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import patsy
+
+from .._core.types import Array
+
+_EXAMPLE = "'y ~ index(x1 + x2) + z1'"
+
+Term = tuple[str, ...]  # the code of each factor; empty for the intercept
+
+
+class Terms(NamedTuple):
+    response: list[Term]
+    inner: list[Term]
+    linear: list[Term]
+
+
+def _tokens(code: str) -> Iterator[tuple[tokenize.TokenInfo, int]]:
+    """Yield each token with its depth in brackets. The inside of index() is not Python."""
+    depth = 0
+    for token in tokenize.generate_tokens(io.StringIO(code).readline):
+        if token.string.strip():
+            depth -= token.type == tokenize.OP and token.string in ")]}"
+            yield token, depth
+            depth += token.type == tokenize.OP and token.string in "([{"
+
+
+def _index_calls(code: str) -> int:
+    words = ["", *(token.string for token, _ in _tokens(code))]
+    return sum(
+        words[i : i + 2] == ["index", "("] and words[i - 1] != "." for i in range(1, len(words))
+    )
+
+
+def _describe(formula: str) -> tuple[list[Term], list[Term]]:
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except (patsy.PatsyError, tokenize.TokenError, SyntaxError) as error:
+        raise ValueError(
+            f"Cannot read the formula; it should look like {_EXAMPLE}.\n{error}"
+        ) from None
+    sides = description.lhs_termlist, description.rhs_termlist
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side] for side in sides
+    )
+    return left, right
+
+
+def _index_terms(call: str) -> list[Term]:
+    tokens = list(_tokens(call))
+    if [token.string for token, depth in tokens if depth == 0] != ["index", "(", ")"]:
+        raise ValueError(
+            f"index(...) must stand alone as a term, as in {_EXAMPLE}, not inside {call!r}."
+        )
+    inside = call[call.index("(") + 1 : -1]
+    if not inside.strip():
+        raise ValueError(f"index() is empty. Name at least one variable, as in {_EXAMPLE}.")
+    grouping, previous = [], "+"
+    for token, _ in tokens[2:-1]:
+        if token.type == tokenize.OP and token.string in "([{":
+            grouping.append(token.string == "(" and previous in ("+", "*", ":", "/", "("))
+        elif token.type == tokenize.OP and token.string in ")]}":
+            grouping.pop()
+        elif all(grouping) and token.string == "-":
+            raise ValueError(
+                f"{call}: in a formula '-' removes a term. The weights are estimated, signs "
+                "included, so write index(x1 + x2); to reverse or subtract variables, use I(-x2) "
+                "or I(x1 - x2). A '- 1' belongs outside the index."
+            )
+        elif all(grouping) and token.string in (",", "~"):
+            raise ValueError(f"{call}: join the index variables with '+', as in {_EXAMPLE}.")
+        elif all(grouping) and token.type == tokenize.NUMBER and previous in ("+", "("):
+            raise ValueError(
+                f"{call}: the index has no intercept of its own. Put '0' or '1' outside it."
+            )
+        previous = token.string
+    return [term for term in _describe(inside)[1] if term]
+
+
+def parse(formula: Any) -> Terms:
+    """Return the terms of a formula with exactly one index(...) call."""
+    if not isinstance(formula, str):
+        raise TypeError(
+            f"formula must be a string such as {_EXAMPLE}, not {type(formula).__name__}."
+        )
+    response, right = _describe(formula)
+    if not response:
+        raise ValueError(f"The formula has no response. Write it as {_EXAMPLE}.")
+    calls = {code: _index_calls(code) for term in response + right for code in term}
+    if not any(calls.values()):
+        raise ValueError(
+            f"The formula has no index(...). Wrap the variables that may bend, as in {_EXAMPLE}."
+        )
+    if sum(calls.values()) > 1:
+        raise ValueError(
+            "The formula has several index(...) calls. Put all index variables in one, as in "
+            f"{_EXAMPLE}."
+        )
+    call = max(calls, key=lambda code: calls[code])
+    if [term for term in response + right if call in term] != [(call,)] or (call,) in response:
+        raise ValueError(
+            "index(...) must stand alone on the right-hand side, with no interaction, as in "
+            f"{_EXAMPLE}."
+        )
+    index, linear = _index_terms(call), [term for term in right if term != (call,)]
+    for term in index:
+        if set(term) in map(set, linear):
+            raise ValueError(
+                f"{':'.join(term)!r} is both inside and outside index(...). The index already has "
+                "a linear slope, so keep the variable in one place only."
+            )
+    if both := [term for term in response if term in index + linear]:
+        raise ValueError(
+            f"The response {both[0][0]!r} is on both sides of the formula. Remove it from the "
+            "right."
+        )
+    return Terms(response, index, linear)
+
+
+def linear_constraint(names: list[str], hypothesis: Any) -> tuple[Array, Array]:
+    """Return (R, q) for a hypothesis R params = q, given as statsmodels accepts it."""
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read the hypothesis. The parameters are {names}.\n{error}"
+        ) from None
+    return constraint.coefs, constraint.constants[:, 0]
