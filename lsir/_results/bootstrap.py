@@ -1,0 +1,167 @@
+"""The bootstrap of a fit: its options and its results."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import choice, flag, generator, integer, number, warn
+from .._core.settings import Settings
+from .._core.types import Array
+from .._inference import resampling
+from .._inference.dependence import Dependence
+from .._limits import MAX_RESAMPLES
+from .tables import Displayed, Summary, Table, bounds, figure
+
+
+class BootstrapResults(Displayed):
+    """Refits on resamples, from `bootstrap`.
+
+    Attributes
+    ----------
+    params : pandas.DataFrame
+        One row for each resample that has as many knots as the fit.
+    knot_counts : pandas.Series
+        How many resamples have each number of knots.
+    n_boot, n_failed : int
+        The resamples drawn, and those that gave no estimate.
+    failures : dict
+        The number of failures for each reason.
+    method : str
+    """
+
+    def __init__(
+        self,
+        estimate: pd.Series,
+        draws: list[Array],
+        counts: list[int],
+        failures: list[str],
+        method: str,
+    ) -> None:
+        self._estimate, self.method = estimate, method
+        self.params = pd.DataFrame(np.reshape(draws, (-1, len(estimate))), columns=estimate.index)
+        self.knot_counts = (
+            pd.Series(counts, name="n_knots", dtype=int)
+            .value_counts()
+            .sort_index()
+            .rename("resamples")
+        )
+        self.n_boot, self.n_failed, self.failures = (
+            len(counts) + len(failures),
+            len(failures),
+            dict(Counter(failures)),
+        )
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each parameter over the resamples."""
+        return self.params.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the parameters over the resamples."""
+        return self.params.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals at level 1 - `alpha`, in columns ``lower`` and ``upper``."""
+        tail = number("alpha", alpha, 0, 1) / 2
+        return pd.DataFrame(
+            {"lower": self.params.quantile(tail), "upper": self.params.quantile(1 - tail)}
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return standard errors, intervals, knot counts and failures as a printable table."""
+        frame = pd.concat([self._estimate, self.bse, self.conf_int(alpha)], axis=1)
+        rows = [
+            [name, *(figure(value, values[1]) for value in values)]
+            for name, *values in frame.itertuples()
+        ]
+        caption = (
+            f"Bootstrap ({self.method}): {len(self.params)} of {self.n_boot} resamples, "
+            "percentile intervals"
+        )
+        counts = [
+            [f"{k} knot(s)", str(n), f"{n / self.knot_counts.sum():.1%}"]
+            for k, n in self.knot_counts.items()
+        ]
+        tables = [
+            Table(rows, ["", "estimate", "std err", *bounds(alpha)], caption),
+            Table(counts, ["", "resamples", "share"]),
+        ]
+        reasons = "".join(f"; {reason}: {count}" for reason, count in self.failures.items())
+        return Summary(tables, [f"Failed resamples: {self.n_failed}{reasons}."])
+
+
+def _method(method: str | None, dependence: Dependence, least_squares: bool) -> str:
+    default = "cluster" if dependence.n_groups else "block" if dependence.correlated else "pairs"
+    method = choice("method", method or default, ("pairs", "wild", "cluster", "block"))
+    if method == "cluster" and default != method:
+        raise ValueError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
+    if method == "block" and default != method:
+        raise ValueError("method='block' needs a fit with cov_type='HAC'.")
+    if method == "wild" and (not least_squares or len(dependence.n_groups) > 1):
+        raise ValueError(
+            "method='wild' needs a least-squares fit and at most one way of clustering. "
+            f"Use method={default!r}."
+        )
+    return method
+
+
+def _settings(settings: Settings, n_knots: int, reselect: bool) -> Settings:
+    if not reselect:
+        return replace(settings, n_knots=n_knots, lam=None)
+    if settings.knots:
+        raise ValueError(
+            "reselect=True cannot choose knots that knots= holds fixed. Leave one of them out."
+        )
+    return replace(settings, n_knots=None, max_knots=max(settings.max_knots, n_knots))
+
+
+def bootstrap(
+    results: Any,
+    n_boot: int,
+    method: str | None,
+    reselect: bool,
+    n_jobs: int | None,
+    rng: Any,
+    groups: Any,
+    progress: bool,
+) -> BootstrapResults:
+    n_boot = integer("n_boot", n_boot, 2, MAX_RESAMPLES)
+    model, parameters, dependence = results.model, results._parameters, results._dependence
+    sample = model._sample
+    if groups is not None:
+        dependence = model._dependence("cluster", {"groups": groups})
+    method = _method(method, dependence, model._loss.quadratic)
+    if method == "pairs" and groups is not None:
+        raise ValueError("method='pairs' cannot use groups. Use method='cluster'.")
+    settings = _settings(results._record.settings, results.n_knots, flag("reselect", reselect))
+    resampler = resampling.Resampler(
+        method,
+        sample.columns,
+        sample.d,
+        sample.y,
+        sample.weights,
+        sample.offset,
+        results.resid,
+        dependence,
+        model._loss,
+        settings,
+    )
+    outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
+    thetas = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    found = BootstrapResults(
+        pd.Series(results.params, parameters.names),
+        [theta[parameters.order] for theta in thetas if len(theta) == parameters.layout.size],
+        [sample.design.layout(theta).n_knots for theta in thetas],
+        [outcome for outcome in outcomes if isinstance(outcome, str)],
+        method,
+    )
+    if not thetas:
+        raise ValueError(
+            f"Every resample failed: {found.failures}. Try method='wild', or merge rare levels."
+        )
+    if found.n_failed:
+        warn(f"{found.n_failed} of {n_boot} resamples failed and are left out: {found.failures}.")
+    return found

@@ -1,0 +1,419 @@
+"""What a fit says about its index, knots and segments."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from .._checks import choice, integer, number, warn
+from .._core.spline import Design
+from .._core.types import Array
+from .._inference.knot_intervals import KnotTests
+from . import plots
+from .bootstrap import BootstrapResults, bootstrap
+from .derived import (
+    KnotTestResults,
+    MarginalEffects,
+    critical_value,
+    wald_columns,
+)
+from .effects import marginal_effects
+from .standard import StandardResults
+from .summary import Report, index_equation, unbounded_message
+from .tables import FrameSummary, Summary
+
+
+class IndexResults(StandardResults):
+    """The results that all three models share."""
+
+    @property
+    def n_knots(self) -> int:
+        """The number of knots."""
+        return self._record.n_knots
+
+    @property
+    def knots(self) -> Array:
+        """The knots, ascending, in the units of the index."""
+        return self._theta[self._parameters.layout.knots].copy()
+
+    @property
+    def beta(self) -> Array:
+        """The coefficients of the index, with the leading 1."""
+        return self._theta[self._parameters.layout.direction].copy()
+
+    @property
+    def bandwidth(self) -> float:
+        """The bandwidth that smoothed the hinges, in the units of the index."""
+        return self._record.bandwidth
+
+    @property
+    def lam(self) -> float | None:
+        """The chosen lambda, or None if the number of knots was given."""
+        return self._record.lam
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """Lambda, the number of knots, the loss and BIC along the path."""
+        return pd.DataFrame(self._record.selection)
+
+    @cached_property
+    def index_values(self) -> Array:
+        """The index at each row."""
+        self._require_data("index_values")
+        return self.beta @ self.model._sample.design.index
+
+    def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the slope of each segment.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each segment: ``start``, ``end``, ``rows``, ``slope``, ``std_err``,
+            ``pvalue``, ``lower`` and ``upper``.
+        """
+        lay, record = self._parameters.layout, self._record
+        gradients = np.zeros((lay.n_knots + 1, lay.size))
+        gradients[:, lay.slopes] = np.tri(lay.n_knots + 1)
+        if record.settings.flat in ("last", "both"):
+            gradients[-1] = 0
+        slopes, edges = (
+            gradients @ self._theta,
+            [record.index_range[0], *self.knots, record.index_range[1]],
+        )
+        columns = {
+            "start": edges[:-1],
+            "end": edges[1:],
+            "rows": record.segment_rows,
+            "slope": slopes,
+        }
+        return pd.DataFrame(
+            columns | wald_columns(slopes, self._errors(gradients), alpha, self._df)
+        ).rename_axis("segment")
+
+    def wald_test_beta(self, terms: str | Sequence[str] | None = None) -> ContrastResults:
+        """Test that coefficients of the index are zero, with the paper's chi-squared test.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            Index terms or columns, such as ``"x2"``. By default, all but the first.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+        """
+        sample, betas = self.model._sample, self._parameters.betas
+        places = list(range(betas.start, betas.stop))
+        if not places:
+            raise ValueError(
+                "The index has one variable, whose coefficient is fixed at 1, so there is no "
+                "beta to test."
+            )
+        if terms is not None:
+            known = {
+                f"beta[{name}]": [place]
+                for name, place in zip(sample.index_names[1:], places, strict=True)
+            }
+            known |= {name: found for name, found in self._terms().items() if found[0] in places}
+            names = [
+                name if name in known else f"beta[{name}]"
+                for name in ([terms] if isinstance(terms, str) else terms)
+            ]
+            if not names or not set(names) <= set(known):
+                raise ValueError(
+                    f"terms must name index variables among {[name[5:-1] for name in known]}, not "
+                    f"{terms!r}. The coefficient of {sample.index_names[0]!r} is fixed at 1."
+                )
+            places = sorted({place for name in names for place in known[name]})
+        return self.wald_test(np.eye(len(self.params))[places], use_f=False)
+
+    def _knot_tests(self, method: str, at_means: bool) -> KnotTests:
+        self._require_data(f"A {method} interval for a knot")
+        assert self._dependence is not None
+        base = self._record.means[: len(self.beta)] * at_means
+        return KnotTests(self._fitted, self._dependence, self._uncertainty.cov, method, base)
+
+    def _knot_cutoff(self, alpha: float) -> float:
+        # The inverted tests use t whatever use_t says, which matters with few rows or clusters.
+        return critical_value(alpha, self.df_resid_inference)
+
+    def _knot_limits(self, alpha: float, method: str) -> Array:
+        alpha = number("alpha", alpha, 0, 1)
+        if method == "wald" or self._record.settings.knots or not self.n_knots:
+            return self.conf_int(alpha)[self._parameters.knots]
+        if (method, alpha) not in self._intervals:
+            self._intervals[method, alpha] = self._knot_tests(method, False).intervals(
+                self._knot_cutoff(alpha)
+            )
+        return self._intervals[method, alpha].copy()
+
+    def knot_conf_int(
+        self, alpha: float = 0.05, method: str = "score", **bootstrap_options: Any
+    ) -> pd.DataFrame:
+        """Return a confidence interval for each knot, under the fit's weights and `cov_type`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"score", "wald", "profile", "bootstrap"}
+            Invert a smoothed score test; use the paper's estimate plus or minus standard
+            errors, which tends to under-cover; invert a likelihood-ratio test; or take
+            percentiles of `bootstrap`.
+        **bootstrap_options
+            For "bootstrap" only: ``n_boot``, ``n_jobs``, ``rng`` and ``progress``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``. Where the data do not bound a knot, the limit
+            is infinite and a warning says so.
+        """
+        method, names = (
+            choice("method", method, ("score", "wald", "profile", "bootstrap")),
+            self._parameters.knot_names,
+        )
+        if unknown := set(bootstrap_options) - (
+            {"n_boot", "n_jobs", "rng", "progress"} if method == "bootstrap" else set()
+        ):
+            raise TypeError(f"knot_conf_int(method={method!r}) takes no keyword {min(unknown)!r}.")
+        if method == "bootstrap" and names and not self._record.settings.knots:
+            alpha = number("alpha", alpha, 0, 1)
+            return self.bootstrap(**bootstrap_options).conf_int(alpha).loc[names]
+        limits = self._knot_limits(alpha, method)
+        for name, (low, high) in zip(names, limits, strict=True):
+            if np.isinf([low, high]).any():
+                warn(unbounded_message(name, low, high))
+        return pd.DataFrame(limits, names, ["lower", "upper"])
+
+    def knot_test(
+        self, direction: str = "linear", grid: Any = None, n_boot: int = 1000, rng: Any = 0
+    ) -> KnotTestResults:
+        """Test a straight line against at least one knot, under the fit's weights and clusters.
+
+        The arguments and the result are those of the model's `knot_test`.
+        """
+        self._require_data("knot_test")
+        fitted = self._fitted.theta[self._parameters.layout.direction]
+        return self.model._knot_test(
+            direction, grid, n_boot, rng, self._record.settings, self._dependence, fitted
+        )
+
+    def bootstrap(
+        self,
+        n_boot: int = 500,
+        *,
+        method: str | None = None,
+        reselect: bool = False,
+        n_jobs: int | None = None,
+        rng: Any = 0,
+        groups: Any = None,
+        progress: bool = True,
+    ) -> BootstrapResults:
+        """Refit on resamples of the data.
+
+        Parameters
+        ----------
+        n_boot : int
+            Number of resamples, at most 100,000.
+        method : {"pairs", "wild", "cluster", "block"}, optional
+            Resample rows; flip the signs of residuals (least squares only; by cluster if
+            there are groups); resample clusters; or resample blocks of ``maxlags + 1``
+            rows. By default "cluster" if there are groups, "block" under HAC, and
+            otherwise "pairs".
+        reselect : bool
+            Whether to choose the number of knots anew in each resample.
+        n_jobs : int, optional
+            Number of joblib workers. The draws do not depend on it.
+        rng : int, numpy.random.Generator or None
+        groups : array_like or str, optional
+            Clusters, if not those of the fit.
+        progress : bool
+            Whether to show a progress bar, with tqdm, once a run has taken two seconds.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        self._require_data("bootstrap")
+        return bootstrap(self, n_boot, method, reselect, n_jobs, rng, groups, progress)
+
+    def _margeff(self, link: Any) -> MarginalEffects:
+        self._require_data("get_margeff")
+        sample = self.model._sample
+        effects, gradients = marginal_effects(
+            sample.design, self._theta, sample.weights, sample.offset, link
+        )
+        if self._record.settings.flat in ("last", "both"):
+            effects[-2], gradients[-2] = 0, 0
+        return MarginalEffects(effects, self._errors(gradients), sample.index_names, self._df)
+
+    def get_margeff(self) -> MarginalEffects:
+        """Return each index variable's effect, slope times beta, by segment and on average."""
+        return self._margeff(None)
+
+    def _headline(self) -> list[tuple[str, str]]:
+        """Return the fit statistics that head the summary."""
+        raise NotImplementedError
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit: facts, coefficients, knots and segment slopes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Replacements for the response's name, the parameters' names and the title.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return Report(self, self._knot_limits(alpha, "score"), alpha, yname, xname, title).summary()
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> FrameSummary:
+        """Return `summary` with its ``tables`` as DataFrames, printed with `float_format`."""
+        return Report(self, self._knot_limits(alpha, "score"), alpha, yname, xname, title).summary2(
+            float_format
+        )
+
+    def remove_data(self) -> None:
+        """Discard everything that has one value for each row.
+
+        Prediction, Wald tests, slopes and the summary at the 95% level still work.
+        """
+        if self.model._sample.n:
+            self._knot_limits(0.05, "score")
+        super().remove_data()
+
+    def plot_fit(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot partial residuals against the index, with the fitted line and its uncertainty.
+
+        The linear terms are set to their means. The shaded knot intervals hold the other
+        index variables at their means, so they do not depend on where those have their zero.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        alpha : float
+            One minus the confidence level of the band and the knot intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        index, sample, means, beta = (
+            self.index_values,
+            self.model._sample,
+            self._record.means,
+            self.beta,
+        )
+        places = np.union1d(np.linspace(*self._record.index_range, 200), self.knots)
+        # The band follows the line on which the index variables move together in the data.
+        centred = index - beta @ means[: sample.d]
+        along = (sample.design.index - means[: sample.d, None]) @ centred / (centred @ centred)
+        points = means[: sample.d, None] + np.outer(along, places - beta @ means[: sample.d])
+        design = Design(points, np.repeat(means[sample.d :, None], len(places), axis=1))
+        line = self._prediction(design, None, None, None, None)
+        curve = np.vstack([places, line.predicted_mean, line.conf_int(alpha=alpha).T])
+        partial = np.interp(index, places, line.predicted_mean) + self.model._working_resid(
+            self._fitted
+        )
+        limits = np.column_stack([self.knots, self.knots])
+        if self.n_knots and not self._record.settings.knots:
+            tests = self._knot_tests("score", True)
+            limits += tests.intervals(self._knot_cutoff(alpha)) - tests.estimates[:, None]
+        ylabel = (
+            sample.response
+            + self.model._scale_note
+            + ", linear terms at their means" * (len(sample.linear_names) > 1)
+        )
+        labels = index_equation(sample.index_names, beta), ylabel
+        return plots.fit(
+            ax, (index, partial), curve, np.column_stack([self.knots, limits]), 1 - alpha, labels
+        )
+
+    def plot_selection(self, ax: Any = None) -> Any:
+        """Plot BIC against the number of knots along the path.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if self.lam is None:
+            raise ValueError(
+                "The number of knots was given, so there is no selection to plot. Fit without "
+                "n_knots or knots."
+            )
+        return plots.selection(ax, self.selection)
+
+    def plot_knot_profile(
+        self, ax: Any = None, *, knot: int | None = None, method: str = "score", alpha: float = 0.05
+    ) -> Any:
+        """Plot the test statistic for each place of a knot. Its interval lies below the cutoff.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        knot : int, optional
+            Which knot, counting from 1. By default, all.
+        method : {"score", "profile"}
+            The test, as in `knot_conf_int`.
+        alpha : float
+            One minus the confidence level of the cutoff.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if not self.n_knots or self._record.settings.knots:
+            raise ValueError(
+                "This fit has no estimated knot to profile. Fit with n_knots=1 or more."
+            )
+        which = (
+            range(self.n_knots) if knot is None else [integer("knot", knot, 1, self.n_knots) - 1]
+        )
+        method, cutoff = choice("method", method, ("score", "profile")), self._knot_cutoff(alpha)
+        tests, limits, curves = (
+            self._knot_tests(method, False),
+            self._knot_limits(alpha, method),
+            {},
+        )
+        for m in which:
+            reach = np.abs(limits[m] - self.knots[m]) / tests.errors[m]
+            reach = max(2 * cutoff, 1.3 * reach[np.isfinite(reach)].max(initial=0))
+            places, statistic = tests.profile(m, reach, 25 if self.nobs <= 20_000 else 4)
+            curves[f"knot[{m + 1}]"] = self.knots[m], places, statistic
+        labels = (
+            index_equation(self.model._sample.index_names, self.beta),
+            f"{method} statistic (chi-squared)",
+        )
+        return plots.profiles(ax, curves, cutoff**2, 1 - alpha, labels)
