@@ -1,0 +1,54 @@
+"""Independent computations that the tests compare against."""
+
+import numpy as np
+import statsmodels.api as sm
+
+from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
+from lsir.datasets import simulate
+
+FORMULA = "y ~ index(x1 + x2) + z1"
+KINDS = ["least squares", "logit", "poisson", "gamma", "quantile"]
+
+
+def hinge(x, width=0):
+    """The exact hinge, or the paper's formula for the uniform kernel."""
+    if not width:
+        return np.maximum(x, 0)
+    return np.where(x > width, x, (x + width) ** 2 * (np.abs(x) <= width) / (4 * width))
+
+
+def curve(params, data, width=0):
+    """The predictor of FORMULA, from a parameter vector."""
+    intercept, gamma, beta, slope, *rest = np.asarray(params)
+    index, k = (data.x1 + beta * data.x2).to_numpy(), len(rest) // 2
+    bends = sum(a * hinge(index - t, width) for a, t in zip(rest[:k], rest[k:], strict=True))
+    return intercept + gamma * data.z1.to_numpy() + slope * index + bends
+
+
+def jacobian(function, point, step=1e-6):
+    point = np.asarray(point, dtype=float)
+    moves = step * np.eye(len(point))
+    return np.array(
+        [(function(point + move) - function(point - move)) / (2 * step) for move in moves]
+    ).T
+
+
+def ssr_at(y, *columns):
+    design = np.column_stack(columns)
+    return float(((y - design @ np.linalg.lstsq(design, y, rcond=None)[0]) ** 2).sum())
+
+
+def two_knot_model(kind, n=800, seed=0, **options):
+    """Return a model of each kind on data with knots at -1 and 1, and the data."""
+    data, rng = simulate(2, n, rng=seed), np.random.default_rng([seed, 1])
+    eta = curve([2, 0.5, -1, 1, -2, 2, -1, 1], data)
+    if kind in ("least squares", "quantile"):
+        return (LSIR if kind == "least squares" else QuantileLSIR).from_formula(
+            FORMULA, data, **options
+        ), data
+    data["y"], family = {
+        "logit": (rng.binomial(1, 1 / (1 + np.exp(-1.5 * eta))), sm.families.Binomial()),
+        "poisson": (rng.poisson(np.exp(1 + eta / 2)), sm.families.Poisson()),
+        "gamma": (rng.gamma(8, np.exp(eta / 2) / 8), sm.families.Gamma(sm.families.links.Log())),
+    }[kind]
+    return GeneralizedLSIR.from_formula(FORMULA, data, family=family, **options), data

@@ -1,0 +1,241 @@
+"""The search: brute force, hard directions, invariance, and awkward data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, curve, hinge, ssr_at
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from lsir import LSIR
+from lsir.datasets import simulate
+
+quiet = pytest.mark.filterwarnings("ignore::lsir.LSIRWarning")
+no_warnings = pytest.mark.filterwarnings("error")
+seeds = st.integers(0, 10_000)
+
+
+def fit_xy(x, y, **options):
+    return LSIR(y, x, np.ones(len(y))).fit(**options)
+
+
+def brute_force(x, y, floor):
+    """The optimum is on a data value, or where two separate lines cross between neighbours."""
+    ones, values, places = np.ones(len(x)), np.sort(x), []
+    for low, high in zip(
+        values[floor - 1 : -floor], values[floor : len(x) - floor + 1], strict=True
+    ):
+        left, right = (np.polyfit(x[side], y[side], 1) for side in (x <= low, x >= high))
+        places += [low, high, np.clip((right[1] - left[1]) / (left[0] - right[0]), low, high)]
+    return min(ssr_at(y, ones, x, hinge(x - place)) for place in places)
+
+
+@quiet
+@given(seeds, st.sampled_from([20, 60, 250]), st.sampled_from([0, 0.3, 2]), st.booleans())
+def test_one_knot_equals_brute_force(seed, n, bend, skewed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(size=n) if skewed else rng.normal(size=n)
+    y = bend * hinge(x - 0.5) + rng.normal(size=n)
+    assert fit_xy(x, y, n_knots=1, min_segment=4).ssr == pytest.approx(
+        brute_force(x, y, 4), rel=1e-6
+    )
+
+
+@quiet
+@pytest.mark.parametrize("d", [2, 6, 12])
+@pytest.mark.parametrize("n_knots", [1, 2])
+def test_links_with_no_linear_trend(d, n_knots):
+    rng = np.random.default_rng([d, n_knots])
+    x, beta = (
+        rng.normal(size=(1000, d)),
+        np.append(0.01, rng.uniform(1, 2, d - 1) * rng.choice([-1, 1], d - 1)),
+    )
+    index = x @ beta / np.linalg.norm(beta)
+    link = np.abs(index) if n_knots == 1 else index - 2 * np.clip(index, -0.6745, 0.6745)
+    with pytest.warns(UserWarning, match="'x1', has almost no weight.*Write 'x.+' first"):
+        res = fit_xy(x, link + rng.normal(0, 0.5, 1000))
+    assert res.n_knots == n_knots
+    assert abs(np.corrcoef(res.index_values, index)[0, 1]) > 0.97
+
+
+def three_variables(seed, n):
+    rng = np.random.default_rng(seed)
+    data = simulate(1 + seed % 3, n, "t", rng).assign(x3=rng.normal(size=n))
+    return data.assign(x1=data.x1 - 0.5 * data.x3)
+
+
+def assert_same_fit(data, changed, terms="x1 + x2 + x3", undo=lambda y: y):
+    res = LSIR.from_formula("y ~ index(x1 + x2 + x3) + z1", data).fit()
+    other = LSIR.from_formula(f"y ~ index({terms}) + z1", changed).fit()
+    assert other.n_knots == res.n_knots
+    for fitted in (other.fittedvalues, other.predict(changed)):
+        assert (undo(fitted) - res.fittedvalues).abs().max() < 1e-3 * res.scale**0.5
+    errors = [fit.get_prediction().summary_frame().mean_se for fit in (res, other)]
+    assert_allclose(abs(undo(1.0) - undo(0.0)) * errors[1].sort_index(), errors[0], rtol=1e-2)
+
+
+sizes, columns = st.sampled_from([150, 600, 5000]), st.sampled_from(["y", "x1", "x2", "x3", "z1"])
+
+
+@quiet
+@given(seeds, sizes, columns, st.integers(-9, 9), st.sampled_from([-1, 1]))
+def test_rescaling(seed, n, column, power, sign):
+    data, factor = three_variables(seed, n), sign * 10.0**power
+    assert_same_fit(
+        data,
+        data.assign(**{column: data[column] * factor}),
+        undo=lambda y: y / (factor if column == "y" else 1),
+    )
+
+
+@quiet
+@given(seeds, sizes, columns, st.sampled_from([1e3, -1e6, 1e9]))
+def test_shifting(seed, n, column, shift):
+    data = three_variables(seed, n)
+    assert_same_fit(
+        data,
+        data.assign(**{column: data[column] + shift}),
+        undo=lambda y: y - shift * (column == "y"),
+    )
+
+
+@quiet
+@given(seeds, sizes, st.permutations(["x1", "x2", "x3"]))
+def test_reordering_rows_and_terms(seed, n, terms):
+    data = three_variables(seed, n)
+    assert_same_fit(data, data.sample(frac=1, random_state=seed), " + ".join(terms))
+
+
+def test_implied_intercept_is_an_intercept(data):
+    data["x1"] += 100
+    explicit, implied = (
+        LSIR.from_formula(f"{FORMULA} + g{end}", data).fit() for end in ("", " - 1")
+    )
+    assert_allclose(implied.predict(data), explicit.fittedvalues, atol=1e-6)
+    assert implied.rsquared == pytest.approx(explicit.rsquared)
+
+
+def test_without_an_intercept_the_first_segment_meets_the_origin(data):
+    data["x1"] += 8
+    data["y"] = curve([0, 0.5, -1, 1, -2, 8], data)
+    assert_allclose(
+        LSIR.from_formula(FORMULA + " - 1", data).fit().params, [0.5, -1, 1, -2, 8], atol=1e-7
+    )
+
+
+def test_rare_segment_in_a_large_sample():
+    data = simulate(4, 200_000, rng=5)
+    knot = (data.x1 - data.x2).quantile(0.995)
+    data["y"] += 1.5 * hinge(data.x1 - data.x2 - knot)
+    assert LSIR.from_formula(FORMULA, data).fit().knots == pytest.approx([knot], abs=0.3)
+
+
+def test_many_knots():
+    rng, knots = np.random.default_rng(0), np.linspace(-2.2, 2.2, 12)
+    x = rng.uniform(-2, 2, (6000, 2))
+    y = sum(
+        3 * (-1) ** m * hinge(x @ [1, 0.5] - knot) for m, knot in enumerate(knots)
+    ) + rng.normal(0, 0.2, 6000)
+    assert fit_xy(x, y, max_knots=20).knots == pytest.approx(knots, abs=0.06)
+
+
+def test_same_input_same_output_and_nothing_else_changes(data):
+    before, state = data.copy(), np.random.get_state()[1].copy()  # noqa: NPY002
+    first, second = (LSIR.from_formula(FORMULA, data, weights="w").fit() for _ in range(2))
+    assert str(first.summary()) == str(second.summary())
+    assert first.knot_test("search").pvalue == second.knot_test("search").pvalue
+    pd.testing.assert_frame_equal(data, before)
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+@no_warnings
+@pytest.mark.parametrize("n", [200, 30_000])
+@pytest.mark.parametrize(
+    "truth", [[], [1.5, 0.3], [-2, 2, -1, 1], [3, -2, -2, 3, -2, -0.7, 0.7, 2]], ids=len
+)
+def test_noise_free_data(n, truth):
+    data, truth = simulate(1, n), [1, 0.5, -1, 1, *truth]
+    res = LSIR.from_formula(FORMULA, data.assign(y=curve(truth, data))).fit()
+    assert_allclose(res.params, truth, atol=1e-7)
+    assert_allclose(res.knot_conf_int().mean(axis=1), res.knots, atol=1e-6)
+    assert "nan" not in str(res.summary())
+    if not res.n_knots:
+        assert res.knot_test().pvalue == 1
+
+
+@no_warnings
+@pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
+def test_little_noise_brings_no_smoothing_bias(noise):
+    data, truth = simulate(1, 300), [1, 0.5, -1, 1, -2, 2, -1, 1]
+    res = LSIR.from_formula(
+        FORMULA, data.assign(y=curve(truth, data) + np.random.default_rng(1).normal(0, noise, 300))
+    ).fit()
+    assert (np.abs(res.params - truth) / res.bse).max() < 3.5
+
+
+@no_warnings
+@pytest.mark.parametrize("n", [10, 15, 20, 30])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_few_rows_with_the_knot_on_a_data_value(n, noise):
+    x = np.arange(n, dtype=float)[::-1]
+    res = fit_xy(x, 1 + x - 3 * hinge(x - n // 2) + np.random.default_rng(n).normal(0, noise, n))
+    assert res.knots == pytest.approx([n // 2], abs=1e-7 + 2 * noise)
+    assert np.isfinite(res.knot_conf_int()).all(axis=None)
+    assert res.knot_test().statistic > 1
+
+
+@quiet
+def test_small_samples_rarely_show_a_false_knot():
+    rng = np.random.default_rng(0)
+    assert (
+        np.mean([fit_xy(rng.normal(size=25), rng.normal(size=25)).n_knots for _ in range(100)])
+        < 0.1
+    )
+
+
+@no_warnings
+@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize("kind", ["mostly zero", "five values"])
+def test_tied_index(kind, noise):
+    rng = np.random.default_rng(0)
+    x = (
+        rng.uniform(0, 6, 400) * (rng.random(400) < 0.2)
+        if kind == "mostly zero"
+        else rng.integers(1, 6, 400)
+    )
+    res = fit_xy(x, x - 2 * hinge(x - 3) + rng.normal(0, noise, 400))
+    assert res.knots == pytest.approx([3], abs=1e-7 + noise)
+    assert res.knot_test().pvalue < 0.001
+    assert np.isfinite(res.knot_conf_int()).all(axis=None)
+
+
+@no_warnings
+def test_two_distinct_values_give_a_line():
+    x = np.arange(100) % 2
+    y = x + np.random.default_rng(0).normal(size=100)
+    assert fit_xy(x, y).n_knots == 0
+    with pytest.raises(ValueError, match="distinct index values"):
+        fit_xy(x, y, n_knots=1)
+
+
+@pytest.mark.parametrize(
+    ("signal", "options", "message"),
+    [
+        (
+            lambda x: 40 * hinge(x - 0.95),
+            {"n_knots": 1, "min_segment": 40},
+            "pressed against min_segment.*lower min_segment",
+        ),
+        (lambda x: 3.0 * (x > 0.5), {}, "imitate a jump.*Add a dummy"),
+        (lambda x: x, {"n_knots": 1}, "cannot locate|pressed"),
+        (lambda x: 0.25 * np.abs(x - 0.5), {"n_knots": 1}, "cannot locate.*fewer knots"),
+    ],
+)
+def test_warnings_say_what_to_do(signal, options, message):
+    x = np.linspace(0, 1, 300)
+    with pytest.warns(UserWarning) as caught:
+        res = fit_xy(x, signal(x) + np.random.default_rng(1).normal(0, 0.3, 300), **options)
+    assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
+    assert caught[0].filename == __file__
+    assert "Warning:" in str(res.summary())

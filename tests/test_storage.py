@@ -1,0 +1,162 @@
+"""Saving, loading and remove_data."""
+
+import io
+import os
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import FORMULA
+from numpy.testing import assert_allclose
+
+import lsir
+from lsir import LSIR
+
+REFERENCE = Path(__file__).parent / "reference"
+STATEFUL = (
+    "y ~ index(standardize(x1) + center(x2)) + bs(z1, knots=inner) + cr(w, df=3, "
+    "constraints='center') + C(g, Sum) + np.sqrt(firm)"
+)
+
+
+@pytest.fixture
+def stateful(data):
+    return LSIR.from_formula(STATEFUL, data, weights="w", eval_env={"inner": [0.0], "np": np}).fit(
+        cov_type="cluster", cov_kwds={"groups": "firm"}
+    )
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_new_process_summarises_and_predicts(data, stateful, tmp_path, remove_data):
+    stateful.save(tmp_path / "fit.pickle", remove_data=remove_data)
+    data[:5].to_csv(tmp_path / "new.csv")
+    code = (
+        "import pickle, pandas; r = pickle.load(open('fit.pickle', 'rb')); print(r.summary()); "
+        "print(*r.predict(pandas.read_csv('new.csv')))"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    *summary, predictions = run.stdout.splitlines()
+    assert summary == str(stateful.summary()).splitlines()
+    assert_allclose(np.array(predictions.split(), float), stateful.fittedvalues[:5])
+
+
+def test_the_state_is_plain(stateful):
+    operations = list(pickletools.genops(pickle.dumps(stateful, protocol=3)))
+    assert [argument for code, argument, _ in operations if code.name == "GLOBAL"] == [
+        "lsir._storage restore"
+    ]
+
+
+def test_a_loaded_fit_is_whole(stateful, tmp_path):
+    stateful.save(tmp_path / "fit")
+    for loaded in (
+        lsir.load(tmp_path / "fit"),
+        type(stateful).load(str(tmp_path / "fit")),
+        sm.load(str(tmp_path / "fit")),
+    ):
+        pd.testing.assert_series_equal(loaded.resid, stateful.resid)
+    assert_allclose(
+        loaded.knot_conf_int(method="profile"), stateful.knot_conf_int(method="profile"), rtol=1e-5
+    )
+    assert_allclose(
+        loaded.get_robustcov_results("HC3").bse, stateful.get_robustcov_results("HC3").bse
+    )
+    assert loaded.knot_test().pvalue == stateful.knot_test().pvalue
+
+
+DAYS = pd.date_range("2020-01-01", periods=500, name="day")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        DAYS,
+        DAYS.tz_localize("Asia/Tokyo"),
+        DAYS.to_period("D"),
+        DAYS - DAYS[0],
+        DAYS.astype(str),
+        pd.MultiIndex.from_arrays([DAYS, DAYS.month]),
+    ],
+)
+def test_row_labels_survive(data, labels):
+    res = LSIR.from_formula("y ~ index(x1)", data.set_axis(labels)).fit(n_knots=0)
+    assert pickle.loads(pickle.dumps(res)).resid.index.equals(labels)
+
+
+@pytest.mark.parametrize("name", ["least_squares", "generalized", "quantile"])
+def test_format_1_opens(name):
+    data, res = (
+        pd.read_csv(REFERENCE / "simulated.csv"),
+        lsir.load(REFERENCE / f"format1_{name}.pickle"),
+    )
+    x, p = (data.x - data.x[:100].mean()) / data.x[:100].std(ddof=0), res.params.to_numpy()
+    eta = p[0] + p[1] * (data.z > 0) + p[2] * x + p[3] * np.maximum(x - p[4], 0)
+    assert_allclose(res.predict(data), np.exp(eta) if name == "generalized" else eta)
+    assert_allclose(res.fittedvalues, res.predict(data[:100]))
+    assert "within 25 clusters" in str(res.summary())
+    assert_allclose(
+        res.get_robustcov_results("cluster", groups=np.arange(100) // 4).bse, res.bse, rtol=1e-6
+    )
+
+
+def test_a_later_format_or_another_file_is_refused(res):
+    restore, (state,) = lsir._storage._reduce(res)
+    with pytest.raises(ValueError, match="Upgrade lsir"):
+        restore(state | {"format": 2})
+    for content in (pickle.dumps(res)[:-40], pickle.dumps([1])):
+        with pytest.raises(ValueError, match="saved"):
+            lsir.load(io.BytesIO(content))
+
+
+def test_remove_data(data):
+    res = LSIR.from_formula(FORMULA, data).fit()
+    summary, predictions, size = (
+        str(res.summary()),
+        res.get_prediction(data).summary_frame(),
+        len(pickle.dumps(res)),
+    )
+    res.remove_data()
+    assert len(pickle.dumps(res)) < size / 4
+    assert res.model.endog is None
+    assert str(res.summary()) == summary
+    pd.testing.assert_frame_equal(res.get_prediction(data).summary_frame(), predictions)
+    for call in (
+        lambda: res.resid,
+        res.knot_test,
+        res.bootstrap,
+        res.plot_fit,
+        res.predict,
+        res.model.fit,
+        lambda: res.knot_conf_int(0.2),
+    ):
+        with pytest.raises(ValueError, match="remove_data"):
+            call()
+
+
+def test_a_local_function_costs_only_prediction(data):
+    res = LSIR.from_formula(
+        "y ~ index(x1 + half(x2))", data, eval_env={"half": lambda x: x / 2}
+    ).fit()
+    loaded = pickle.loads(pickle.dumps(res))
+    assert str(loaded.summary()) == str(res.summary())
+    with pytest.raises(ValueError, match="uses half"):
+        loaded.predict(data)
+
+
+def test_a_failed_save_leaves_the_file(res, tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    (target := tmp_path / "fit").write_text("precious")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        res.save(target)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "precious")]
