@@ -1,0 +1,219 @@
+"""Time the whole call, from formula to standard errors, beside OLS and other packages.
+
+The peers cannot estimate an index, so they are given the true one. They are tools of
+this study only: R with its package segmented, and piecewise-regression and pwlf from PyPI.
+Run it on an idle machine.
+"""
+
+import argparse
+import importlib
+import shutil
+import subprocess
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from _runner import show
+from inference import FORMULA
+from outcomes import SIGNAL, draw, model_for
+
+from lsir import LSIR
+from lsir.datasets import simulate
+
+R_CODE = """
+suppressMessages(library(segmented)); d <- read.csv("{path}"); set.seed(1)
+run <- function() summary(selgmented(lm(y ~ w + z1, d), ~w, type = "bic", Kmax = 5, msg = FALSE))
+times <- replicate({repeats}, system.time(capture.output(run()))[["elapsed"]])
+cat(median(times))
+"""
+
+
+def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def fit(data: pd.DataFrame, formula: str = FORMULA, **options: Any) -> Any:
+    res = LSIR.from_formula(formula, data).fit(**options)
+    assert len(res.bse)
+    return res
+
+
+def ols(data: pd.DataFrame, formula: str = FORMULA) -> Any:
+    return smf.ols(formula.replace("index", ""), data).fit().bse
+
+
+def selgmented(data: pd.DataFrame, repeats: int) -> float:
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        data.assign(w=data.x1 - data.x2).to_csv(path)
+        code = R_CODE.format(path=path.as_posix(), repeats=repeats)
+        return float(
+            subprocess.run(
+                ["Rscript", "-e", code], capture_output=True, text=True, check=True
+            ).stdout.split()[-1]
+        )
+
+
+def python_peer(name: str, data: pd.DataFrame) -> float:
+    """Time a peer. These take no covariates, so z1's true effect is taken out too."""
+    try:
+        peer = importlib.import_module(name)
+    except ImportError:
+        return np.nan
+    index, y = (data.x1 - data.x2).to_numpy(), (data.y - 0.5 * data.z1).to_numpy()
+    if name == "piecewise_regression":
+        return seconds(lambda: peer.ModelSelection(index, y, max_breakpoints=5, verbose=False))
+    model = peer.PiecewiseLinFit(index, y, seed=0)
+    return seconds(lambda: (model.fit(3), model.standard_errors(method="non-linear")))
+
+
+def peers() -> None:
+    """Median over samples; the peers' times are multiples of lsir's"""
+    rows = []
+    for n, samples in ((1_000, 21), (100_000, 7), (1_000_000, 3)):
+        frames = [simulate(2, n, rng=seed) for seed in range(samples)]
+        ours, floor = np.array(
+            [[seconds(partial(call, data), 3) for call in (fit, ols)] for data in frames]
+        ).T
+        others = [
+            selgmented(frames[0], 5 if n == 1_000 else 1) if n <= 100_000 else np.nan,
+            python_peer("piecewise_regression", frames[0]) if n == 1_000 else np.nan,
+            python_peer("pwlf", frames[0]) if n <= 100_000 else np.nan,
+        ]
+        ratios = ("" if np.isnan(other) else f"{other / np.median(ours):.1f}" for other in others)
+        rows.append(
+            [
+                f"{n:,}",
+                f"{np.median(ours):.3f} s",
+                f"{np.median(ours / floor):.1f}",
+                f"{max(ours / floor):.1f}",
+                *ratios,
+            ]
+        )
+    show(
+        [
+            "Rows",
+            "lsir",
+            "lsir / OLS",
+            "Slowest sample",
+            "selgmented",
+            "piecewise-regression",
+            "pwlf",
+        ],
+        rows,
+    )
+
+
+def growth() -> None:
+    """Time, and peak memory beyond the data for the fit and then the knot test"""
+    rows = []
+    for n in (100_000, 1_000_000, 10_000_000):
+        data = simulate(2, n)
+        tracemalloc.start()
+        res = fit(data)
+        res.knot_test()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        repeats = 3 if n < 10**7 else 1
+        times = seconds(partial(fit, data), repeats), seconds(res.knot_test, repeats)
+        rows.append([f"{n:,}", *(f"{value:.2f} s" for value in times), f"{peak / 1e6:.0f} MB"])
+    show(["Rows", "Fit", "knot_test()", "Memory"], rows)
+
+
+def designs() -> None:
+    """Larger models"""
+    rng, rows = np.random.default_rng(0), []
+    for n in (100_000, 1_000_000):
+        base = simulate(2, n, rng=rng)
+        index, noise = base.x1 - base.x2, rng.standard_normal(n)
+        wide = pd.DataFrame(rng.standard_normal((n, 30))).add_prefix("x")
+        total = wide.sum(axis=1) / np.sqrt(10)
+        groups = rng.integers(201, size=n)
+        twelve = sum(
+            3 * (-1) ** m * np.maximum(index - t, 0) for m, t in enumerate(np.linspace(-3, 3, 12))
+        )
+        cases = {
+            "30 index variables": (
+                wide.assign(y=total - 2 * total.clip(-1, 1) + noise),
+                f"y ~ index({' + '.join(wide)})",
+                {},
+                2,
+            ),
+            "200 dummy columns": (
+                base.assign(g=pd.Categorical(groups), y=base.y + groups / 100),
+                FORMULA + " + g",
+                {},
+                2,
+            ),
+            "12 knots, max_knots=20": (
+                base.assign(y=twelve + noise),
+                FORMULA,
+                {"max_knots": 20},
+                12,
+            ),
+            "0.5% of rows beyond the knot": (
+                base.assign(y=index + np.maximum(index - index.quantile(0.995), 0) + noise),
+                FORMULA,
+                {},
+                1,
+            ),
+        }
+        for name, (data, formula, options, true) in cases.items():
+            start = time.perf_counter()
+            found = fit(data, formula, **options).n_knots
+            ours = time.perf_counter() - start
+            rows.append(
+                [
+                    name,
+                    f"{n:,}",
+                    f"{ours:.1f} s",
+                    f"{ours / seconds(partial(ols, data, formula)):.1f}",
+                    f"{found} of {true}",
+                ]
+            )
+    show(["Design", "Rows", "lsir", "lsir / OLS", "Knots found"], sorted(rows))
+
+
+def outcomes() -> None:
+    """Other outcomes, as multiples of least squares on the same columns: median (slowest)"""
+
+    def other(kind: str, data: pd.DataFrame) -> Any:
+        model, options = model_for(kind, data)
+        return model.fit(**options).bse
+
+    rows = []
+    for n, samples in ((2_000, 11), (100_000, 3)):
+        rows.append([f"{n:,}"])
+        for kind in SIGNAL:
+            frames = [draw(np.random.default_rng(seed), kind, n) for seed in range(samples)]
+            ratios = [
+                seconds(partial(other, kind, data), 3) / seconds(partial(fit, data), 3)
+                for data in frames
+            ]
+            rows[-1].append(f"{np.median(ratios):.1f} ({max(ratios):.1f})")
+    show(["Rows", *SIGNAL], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, growth, designs, outcomes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)} (default: all)")
+    warnings.simplefilter("ignore")
+    for chosen in parser.parse_args().parts or parts:
+        print(f"\n## {parts[chosen].__doc__}\n")
+        parts[chosen]()
