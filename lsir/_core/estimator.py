@@ -18,8 +18,6 @@ from .search import Search
 from .settings import Settings, default_width, smoothing_for
 from .types import Array
 
-_ROUGH_CYCLES = 25  # for each lambda on the path of the paper's solver
-
 
 class PathPoint(NamedTuple):
     """One fit on the path: lambda (NaN without a penalty), its knots, loss and BIC."""
@@ -97,9 +95,8 @@ class _Estimator:
                 maxiter=maxiter or 5000,
                 tol=tol or 1e-5,
             )
-        return Polisher(self.problem, self.smoothing, maxiter or 200, tol or 1e-6)(
-            starts, penalty, local=local
-        )
+        polish = Polisher(self.problem, self.smoothing, maxiter or 200, tol or 1e-6)
+        return polish(starts, penalty, local=local)
 
     def _estimate(
         self, solution: Solution, lam: float, path: list[PathPoint] | None = None
@@ -115,9 +112,8 @@ class _Estimator:
         """Tune a smoothed loss to a fit that the search did not provide."""
         for _ in range(0 if self.problem.loss.is_exact else 3):
             if self._count(starts):
-                starts = refine(self.problem, starts, [self.width], maxiter=20, margin=12, most=4)[
-                    0
-                ].thetas
+                fits, _ = refine(self.problem, starts, [self.width], maxiter=20, margin=12, most=4)
+                starts = fits.thetas
             else:
                 starts = fit_line(self.problem, tol=0.01)[0][None]
             self.problem = self.problem.tuned(starts[0])
@@ -157,29 +153,22 @@ class _Estimator:
         # Polishing moves the unsmoothed loss a little, which can change a close choice.
         while (best := min(counts, key=lambda k: found.score(fits[k][1], k))) not in solutions:
             solutions[best] = self._solve(found.pools[best].thetas)
-            theta = solutions[best].theta
-            fits[best] = (
-                theta,
-                self._point(0, theta).value if self.problem.loss.is_exact else fits[best][1],
-            )
+            theta, value = solutions[best].theta, fits[best][1]
+            # A smoothed loss was sharpened too, which the other counts' values were not.
+            fits[best] = theta, self._point(0, theta).value if self.problem.loss.is_exact else value
         lams = self._unshrunk_lambdas(fits)
         path = [self._point(lams[k], *fits[k]) for k in counts]
         chosen = path[counts.index(best)]
         # In a small sample the path ends before knots that noise explains (see Goal.charge).
-        beyond = [point.n_knots for point in path if point.bic < chosen.bic]
-        path = [
-            point
-            for point in path
-            if point.n_knots < min(beyond, default=np.inf) or point is chosen
-        ]
+        end = min((point.n_knots for point in path if point.bic < chosen.bic), default=np.inf)
+        path = [point for point in path if point.n_knots < end or point is chosen]
         return self._estimate(solutions[best], chosen.lam, path)
 
     def _unshrunk_lambdas(self, fits: dict[int, tuple[Array, float]]) -> dict[int, float]:
         """Return a falling lambda for each count, where possible one at which it is the best."""
         unit = self.settings.penalty_at(1.0)
-        cost = self.problem.n * float(
-            unit.value(np.array(unit.concavity))
-        )  # of one knot, over lambda^2
+        # What an unshrunk knot adds to the objective, over lambda squared.
+        cost = self.problem.n * float(unit.value(np.array(unit.concavity)))
         lams, ceiling = {}, np.inf
         for k, (theta, value) in fits.items():
             gains = {
@@ -200,30 +189,22 @@ class _Estimator:
 
     def given_path(self, lams: list[float]) -> Estimate:
         """Minimise the penalised objective at each lambda, from the best fit of each count."""
+        penalties = [self.settings.penalty_at(lam) for lam in lams]
         if self.start is not None:
-            solutions = [
-                self._solve(self._tune(self.start[None]), self.settings.penalty_at(lam), local=True)
-                for lam in lams
-            ]
-        else:
-            counts = frozenset(range(self.goal.fewest, self.goal.most + 1))
-            found = self._search(replace(self.goal, wanted=counts, thorough=False))
-            pools = found.pools
-            for penalty in map(self.settings.penalty_at, lams if self.goal.thorough else ()):
-                costs = {
-                    k: pool.values[0] + self._cost(pool.thetas[0], penalty)
-                    for k, pool in pools.items()
-                }
-                margin = min(costs.values()) + self.problem.dispersion(min(costs.values()))
-                for count in [k for k in costs if costs[k] <= margin]:
-                    found.deepen(count)
-            unshrunk = [self._solve(pools[k].thetas) for k in sorted(counts & set(pools))]
-            if not unshrunk:
-                raise self._no_room(self.goal.fewest)
-            solutions = [
-                self._best_penalised(unshrunk, self.settings.penalty_at(lam)) for lam in lams
-            ]
-        return self._choose(lams, solutions)
+            start = self._tune(self.start[None])
+            return self._choose(lams, [self._solve(start, p, local=True) for p in penalties])
+        counts = frozenset(range(self.goal.fewest, self.goal.most + 1))
+        found = self._search(replace(self.goal, wanted=counts, thorough=False))
+        pools = found.pools
+        for penalty in penalties if self.goal.thorough else ():
+            costs = {k: f.values[0] + self._cost(f.thetas[0], penalty) for k, f in pools.items()}
+            margin = min(costs.values()) + self.problem.dispersion(min(costs.values()))
+            for count in [k for k in costs if costs[k] <= margin]:
+                found.deepen(count)
+        unshrunk = [self._solve(pools[k].thetas) for k in sorted(counts & set(pools))]
+        if not unshrunk:
+            raise self._no_room(self.goal.fewest)
+        return self._choose(lams, [self._best_penalised(unshrunk, p) for p in penalties])
 
     def _best_penalised(self, unshrunk: list[Solution], penalty: Penalty) -> Solution:
         candidates = []
@@ -253,43 +234,28 @@ class _Estimator:
 
     def admm_path(self, lams: list[float] | None) -> Estimate:
         """Run the paper's algorithm from the smallest lambda up, each fit starting the next."""
-        theta = admm.even_start(self.problem, self.goal.most) if self.start is None else self.start
+        problem, penalty_at = self.problem, self.settings.penalty_at
+
+        def rough(theta: Array, penalty: Penalty | None) -> Solution:
+            return admm.solve(problem, theta, self.smoothing, penalty, maxiter=25, tol=1e-3)
+
+        theta = admm.even_start(problem, self.goal.most) if self.start is None else self.start
         if lams is not None and (len(lams) == 1 or self.start is not None):
-            return self._choose(
-                lams, [self._solve(theta[None], self.settings.penalty_at(lam)) for lam in lams]
-            )
-        theta = admm.solve(
-            self.problem, theta, self.smoothing, None, maxiter=_ROUGH_CYCLES, tol=1e-3
-        ).theta
+            return self._choose(lams, [self._solve(theta[None], penalty_at(lam)) for lam in lams])
+        theta = rough(theta, None).theta
         if lams is None:
-            noise = np.sqrt(
-                self.problem.dispersion(self.problem.values(theta[None])[0]) / self.problem.n
-            )
-            lams = np.geomspace(
-                max(1.0, np.sqrt(np.mean(self.problem.y**2))), noise / 4, 40
-            ).tolist()
-        solutions: list[Solution] = []
+            noise = np.sqrt(problem.dispersion(problem.values(theta[None])[0]) / problem.n)
+            lams = np.geomspace(max(1.0, np.sqrt(np.mean(problem.y**2))), noise / 4, 40).tolist()
+        fits: list[Solution] = []
         for lam in reversed(lams):
-            fit = admm.solve(
-                self.problem,
-                theta,
-                self.smoothing,
-                self.settings.penalty_at(lam),
-                maxiter=_ROUGH_CYCLES,
-                tol=1e-3,
-            )
-            solutions.insert(0, fit)
-            theta = fit.theta
-        finished: set[int] = set()
+            fits.insert(0, rough(theta, penalty_at(lam)))
+            theta = fits[0].theta
         # Only a fit that BIC picks is run to convergence; that may change the pick.
-        while (
-            best := int(np.argmin([self._point(0, fit.theta).bic for fit in solutions]))
-        ) not in finished:
-            solutions[best] = self._solve(
-                solutions[best].theta[None], self.settings.penalty_at(lams[best])
-            )
+        finished: set[int] = set()
+        while (best := int(np.argmin([self._point(0, f.theta).bic for f in fits]))) not in finished:
+            fits[best] = self._solve(fits[best].theta[None], penalty_at(lams[best]))
             finished.add(best)
-        return self._choose(lams, solutions)
+        return self._choose(lams, fits)
 
 
 def estimate(

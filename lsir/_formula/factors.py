@@ -22,6 +22,7 @@ from .._data.columns import as_floats, diagnose, look_alikes, require_finite, to
 from .._data.table import Table
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+_SEQUENCES = pd.Series, np.ndarray, list
 
 
 @dataclass
@@ -101,9 +102,7 @@ class Factor:
                     f"The term {code!r} reaches into the frame {name!r}. Name columns of data "
                     "directly."
                 )
-            elif isinstance(value, pd.Series | np.ndarray | list) and np.shape(value) == (
-                len(table),
-            ):
+            elif isinstance(value, _SEQUENCES) and np.shape(value) == (len(table),):
                 factor.columns[name], borrowed[name] = name, value
             elif name in namespace and name != code:
                 if value is not _PROVIDED.get(name):
@@ -124,13 +123,14 @@ class Factor:
     def _run(self, data: dict[str, pd.Series]) -> Any:
         if self.code in data:
             return data[self.code]
+        lost = self.lost
         try:
             outside = {name: _resolve(value) for name, value in self.outside.items()}
         except (ImportError, AttributeError):
-            outside, self.lost = {}, list(self.outside)
-        if self.lost:
+            outside, lost = {}, list(self.outside)
+        if lost:
             raise ValueError(
-                f"The term {self.code!r} uses {', '.join(self.lost)}, which the saved fit could "
+                f"The term {self.code!r} uses {', '.join(lost)}, which the saved fit could "
                 "not keep or import. Compute the term as a column before fitting, or move the "
                 "function into a module."
             )
