@@ -161,11 +161,8 @@ def estimates(study: Study) -> None:
     paper = pd.read_csv(
         Path(__file__).with_name("paper_estimates.csv"), comment="#", index_col=[0, 1, 2, 3]
     ).sort_index()
-    runs = study.run(
-        one_fit,
-        [(fit, n, *s) for fit in ("default", "known") for n in (1000, 2000) for s in SETTINGS],
-        1000,
-    )
+    fits = [("default", 1000), ("default", 2000), ("known", 1000)]
+    runs = study.run(one_fit, [(*fit, *setting) for fit in fits for setting in SETTINGS], 1000)
     tables = {}
     for (fit, n, case, error), outcomes in runs.items():
         theirs = paper.loc[case, n, error].filter(like="known" if fit == "known" else "chosen")

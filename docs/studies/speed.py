@@ -6,6 +6,7 @@ Run it on an idle machine.
 """
 
 import argparse
+import contextlib
 import importlib
 import shutil
 import subprocess
@@ -77,7 +78,8 @@ def python_peer(name: str, data: pd.DataFrame) -> float:
         return np.nan
     index, y = (data.x1 - data.x2).to_numpy(), (data.y - 0.5 * data.z1).to_numpy()
     if name == "piecewise_regression":
-        return seconds(lambda: peer.ModelSelection(index, y, max_breakpoints=5, verbose=False))
+        with contextlib.redirect_stdout(None):
+            return seconds(lambda: peer.ModelSelection(index, y, max_breakpoints=5, verbose=False))
     model = peer.PiecewiseLinFit(index, y, seed=0)
     return seconds(lambda: (model.fit(3), model.standard_errors(method="non-linear")))
 
