@@ -1,0 +1,90 @@
+"""Every example in the README and the docs runs, and the reference is complete."""
+
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import lsir
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, namespace)
+    pyplot.close("all")
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
+        assert set(shown.splitlines()) <= set(printed.splitlines())
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_quickstart(capsys):
+    assert runpy.run_path(str(ROOT / "docs/examples/quickstart.py"))["res"].n_knots == 1
+    assert "Sup-score test" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("example", "file", "n_knots"),
+    [
+        ("real_estate", "real_estate", 1),
+        ("fish_toxicity", "fish_toxicity", 2),
+        ("debt_growth", "hansen_debt_growth", 1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The data cannot locate")
+def test_worked_example(data_folder, monkeypatch, example, file, n_knots):
+    monkeypatch.setattr(sys, "argv", [example, str(data_folder / f"{file}.csv")])
+    assert runpy.run_path(str(ROOT / f"docs/examples/{example}.py"))["res"].n_knots == n_knots
+
+
+def test_a_study_resumes(tmp_path):
+    command = [
+        sys.executable,
+        ROOT / "docs/studies/replicate.py",
+        "line",
+        "--quick",
+        "--jobs=1",
+        f"--cache={tmp_path}",
+    ]
+    first = subprocess.run(command, capture_output=True, check=True).stdout
+    lost, *kept = sorted(tmp_path.iterdir())
+    lost.unlink()
+    times = [path.stat().st_mtime_ns for path in kept]
+    assert subprocess.run(command, capture_output=True, check=True).stdout == first
+    assert lost.exists()
+    assert [path.stat().st_mtime_ns for path in kept] == times
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    members = [
+        name for name in dir(lsir.LSIRResults) if not name.startswith("_") and name != "initialize"
+    ]
+    keywords = list(inspect.signature(lsir.LSIR.fit).parameters)[1:]
+    assert [
+        name for name in lsir.__all__ + members + keywords if not re.search(rf"\b{name}\b", text)
+    ] == []
+    assert [name for name in members if not inspect.getdoc(getattr(lsir.LSIRResults, name))] == []
+
+
+def test_the_core_knows_only_numpy_and_scipy():
+    for path in ROOT.glob("lsir/**/*.py"):
+        imports = set(
+            re.findall(
+                r"^\s*(?:from|import) (\.\.|\w+)", path.read_text(encoding="utf-8"), re.MULTILINE
+            )
+        )
+        assert "patsy" not in imports or path.parent.name == "_formula"
+        assert not imports & {"..", "pandas", "statsmodels"} or path.parent.name != "_core"
