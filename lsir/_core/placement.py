@@ -59,7 +59,11 @@ def _grid(problem: Problem, direction: Array, size: int) -> Array:
             1, np.log10(problem.n) / 6
         )
         ranks = ranks[np.unique(np.rint(shares * (len(ranks) - 1)).astype(int))]
-    return values[ranks - 1] + MARGIN
+    grid = values[ranks - 1] + MARGIN
+    if problem.design.d == 1 and len(ranks) and values[ranks[-1]] < values[-1] - MARGIN:
+        # An exact search also needs the highest place allowed, just below an observation.
+        grid = np.append(grid, values[ranks[-1]] - MARGIN)
+    return grid
 
 
 class _Scan(NamedTuple):
