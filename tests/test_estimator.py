@@ -148,6 +148,17 @@ def test_middling_lambda_shrinks_to_a_stationary_point(penalty, solver):
     assert model.fit(lam=5, penalty=penalty, solver=solver).n_knots == 0
 
 
+def test_a_knot_worth_only_a_shrunk_slope_change_is_found():
+    # In this sample ADMM keeps such a knot, which no unpenalised fit has.
+    data = simulate(1, 1000, rng=[0, 1524603763, 77])
+    model = LSIR.from_formula(FORMULA + " - 1", data)
+    lam = model.fit().lam
+    fits = [model.fit(lam=lam, bandwidth=0.01, solver=solver) for solver in ("newton", "admm")]
+    newton, admm = (objective([0, *fit.params], data, "scad", lam, 0.01) for fit in fits)
+    assert fits[1].n_knots == 2
+    assert newton <= admm + 1e-9
+
+
 def test_sandwich_has_the_penalty_term():
     data = simulate(1, 600, rng=3).assign(x1=lambda d: d.x1 - d.x2, x2=0)
     res = LSIR.from_formula("y ~ index(x1) + z1", data).fit(lam=0.22, penalty="mcp", bandwidth=0.05)

@@ -11,6 +11,7 @@ from .goal import Goal
 from .levels import search
 from .linear import fit_line
 from .penalties import HINGE_SD, Penalty
+from .placement import with_shrunk_knot
 from .problem import Problem
 from .refine import Polisher, Solution, refine
 from .scaling import with_positive_unit
@@ -212,13 +213,29 @@ class _Estimator:
             if penalty.slope(self._sizes(fit.theta)).any():
                 fit = self._solve(fit.theta[None], penalty, local=True)
             if self._count(fit.theta) >= self.goal.fewest:
-                value = self.problem.values(fit.theta[None], fit.smoothing)[0]
-                candidates.append(replace(fit, objective=value + self._cost(fit.theta, penalty)))
+                candidates.append(self._scored(fit, penalty))
         if not candidates:
             raise ValueError(
                 f"lam={penalty.lam:g} removes the knots that flat= needs. Use a smaller lam."
             )
-        return min(candidates, key=lambda fit: fit.objective)
+        best = min(candidates, key=lambda fit: fit.objective)
+        # A knot that is only worth a small slope change is in no unshrunk fit.
+        for _ in range(self.goal.most - self._count(best.theta)):
+            start = with_shrunk_knot(
+                self.problem, best.theta, self.problem.n * HINGE_SD * penalty.lam
+            )
+            if start is None:
+                break
+            fit = self._scored(self._solve(start[None], penalty, local=True), penalty)
+            if not (fit.converged and fit.objective < best.objective):
+                break
+            best = fit
+        return best
+
+    def _scored(self, fit: Solution, penalty: Penalty) -> Solution:
+        """Restate a fit's objective under this penalty and the search's loss."""
+        value = self.problem.values(fit.theta[None], fit.smoothing)[0]
+        return replace(fit, objective=value + self._cost(fit.theta, penalty))
 
     def _sizes(self, theta: Array) -> Array:
         """Return the quantities that the penalty acts on."""
@@ -233,23 +250,19 @@ class _Estimator:
         return self._estimate(solutions[best], lams[best], path)
 
     def admm_path(self, lams: list[float] | None) -> Estimate:
-        """Run the paper's algorithm from the smallest lambda up, each fit starting the next."""
+        """Run the paper's algorithm at each lambda, always from the same start."""
         problem, penalty_at = self.problem, self.settings.penalty_at
+        start = admm.even_start(problem, self.goal.most) if self.start is None else self.start
+        if lams is not None:
+            return self._choose(lams, [self._solve(start[None], penalty_at(lam)) for lam in lams])
 
-        def rough(theta: Array, penalty: Penalty | None) -> Solution:
-            return admm.solve(problem, theta, self.smoothing, penalty, maxiter=25, tol=1e-3)
+        def rough(penalty: Penalty | None) -> Solution:
+            return admm.solve(problem, start, self.smoothing, penalty, maxiter=25, tol=1e-3)
 
-        theta = admm.even_start(problem, self.goal.most) if self.start is None else self.start
-        if lams is not None and (len(lams) == 1 or self.start is not None):
-            return self._choose(lams, [self._solve(theta[None], penalty_at(lam)) for lam in lams])
-        theta = rough(theta, None).theta
-        if lams is None:
-            noise = np.sqrt(problem.dispersion(problem.values(theta[None])[0]) / problem.n)
-            lams = np.geomspace(max(1.0, np.sqrt(np.mean(problem.y**2))), noise / 4, 40).tolist()
-        fits: list[Solution] = []
-        for lam in reversed(lams):
-            fits.insert(0, rough(theta, penalty_at(lam)))
-            theta = fits[0].theta
+        value = problem.values(rough(None).theta[None])[0]
+        noise = np.sqrt(problem.dispersion(value) / problem.n)
+        lams = np.geomspace(max(1.0, np.sqrt(np.mean(problem.y**2))), noise / 2, 16).tolist()
+        fits = [rough(penalty_at(lam)) for lam in lams]
         # Only a fit that BIC picks is run to convergence; that may change the pick.
         finished: set[int] = set()
         while (best := int(np.argmin([self._point(0, f.theta).bic for f in fits]))) not in finished:

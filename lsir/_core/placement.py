@@ -216,6 +216,19 @@ def insertions(
     return proposals
 
 
+def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | None:
+    """Start the knot that gains most when each unit of slope change costs `toll`, if any does."""
+    if (scan := _scan(problem, theta, 100)) is None:
+        return None
+    variance = np.maximum(scan.gram.diagonal(), scan.floor)
+    surplus = np.maximum(np.abs(scan.score) - toll, 0) * scan.allowed
+    best = [(surplus**2 / variance).argmax()]
+    # A small start leaves the fit as it is, and fixes the sign that the penalty needs.
+    change = 1e-3 * np.sign(scan.score[best]) * surplus[best] / variance[best]
+    lay = problem.design.layout(theta)
+    return _with_knots(theta, lay, scan.grid[best], change) if change.any() else None
+
+
 def without_knots(theta: Array, lay: Layout, which: Array | int) -> Array:
     return np.delete(
         theta, np.append(lay.changes.start + np.asarray(which), lay.knots.start + np.asarray(which))
