@@ -135,14 +135,12 @@ class Fitted:
     def _left_out(self, resid: Array, codes: Array) -> Array:
         """Return each row's score one Newton step towards the fit without its cluster."""
         resid, curvature = resid.copy(), self.terms[1]
+        inverse = self.basis.T @ self.inverse[0] @ self.basis
         for rows in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
             part = self.jacobian(rows)
             weighted = part if curvature is None else part * curvature[rows]
             rest = self.basis.T @ (self.information - weighted @ part.T) @ self.basis
-            if (
-                np.abs(np.linalg.eigvals(self.basis.T @ self.inverse[0] @ self.basis @ rest)).min()
-                < 1e-8
-            ):
+            if np.abs(np.linalg.eigvals(inverse @ rest)).min() < 1e-8:
                 raise ValueError(
                     "cov_type='cluster-crv3' leaves out each cluster in turn, and without one of "
                     "them the model is not identified, as with a dummy for each cluster. Use "
@@ -153,16 +151,17 @@ class Fitted:
             )
         return resid
 
+    @cached_property
+    def pearson(self) -> float:
+        """Pearson's chi-squared, on the standardised scale."""
+        resid, curvature = self.terms
+        scaled = resid if curvature is None else resid / np.maximum(curvature, 1e-300)
+        return float(resid @ scaled)
+
     def dispersion(self, divisor: float) -> float:
         """Return the known dispersion, or else Pearson's estimate with this divisor."""
-        resid, curvature = self.terms
-        if self.problem.loss.dispersion is not None:
-            return self.problem.loss.dispersion
-        return float(
-            resid
-            @ (resid if curvature is None else resid / np.maximum(curvature, 1e-300))
-            / divisor
-        )
+        known = self.problem.loss.dispersion
+        return self.pearson / divisor if known is None else known
 
 
 def covariance(fitted: Fitted, dependence: Dependence, divisor: float) -> Array:

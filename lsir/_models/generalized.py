@@ -291,12 +291,7 @@ class GeneralizedLSIR(IndexModel):
         ) / 2
 
     def _pearson(self, fitted: Fitted) -> float:
-        resid, curvature = fitted.terms
-        return (
-            float(resid @ (resid if curvature is None else resid / np.maximum(curvature, 1e-300)))
-            * self._loss_factor(fitted)
-            / 2
-        )
+        return fitted.pearson * self._loss_factor(fitted) / 2
 
     def _statistics(self, fitted: Fitted) -> dict[str, float]:
         eta, scale = self._user_predictor(fitted), max(self._scale(fitted, False)[1], 1e-150)
