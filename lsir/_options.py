@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, flag, integer, number, numbers, warn
-from ._core.penalties import PENALTIES
-from ._core.settings import Settings
-from ._core.smoothing import KERNELS
-from ._core.types import Array
 from ._inference.dependence import Dependence
 from ._limits import MAX_KNOTS, MAX_LAMBDAS
+from ._problem.penalties import PENALTIES
+from ._problem.smoothing import KERNELS
+from ._search.settings import Settings
+from ._types import Array
 
 _COV_KEYS = {
     "cluster": ("groups", "use_correction", "df_correction"),

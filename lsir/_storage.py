@@ -11,7 +11,6 @@ from typing import Any
 from statsmodels.genmod import families
 
 from . import _plain
-from ._core.settings import Settings
 from ._data.sample import Sample
 from ._formula.formula import Formula
 from ._inference.dependence import Dependence
@@ -20,6 +19,7 @@ from ._models.least_squares import LSIR
 from ._models.quantile import QuantileLSIR
 from ._results.record import Record, Uncertainty
 from ._results.standard import ResultsWrapper
+from ._search.settings import Settings
 
 FORMAT = 1
 _MODELS: dict[str, Any] = {

@@ -79,12 +79,17 @@ def test_the_reference_names_everything_public():
     assert [name for name in members if not inspect.getdoc(getattr(lsir.LSIRResults, name))] == []
 
 
-def test_the_core_knows_only_numpy_and_scipy():
+def test_imports_point_one_way():
+    """A folder imports only from those above it in the table of docs/development.md."""
+    rows = re.findall(r"^\| (`_.*?) \|", (ROOT / "docs/development.md").read_text("utf-8"), re.M)
+    rank = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     for path in ROOT.glob("lsir/**/*.py"):
-        imports = set(
-            re.findall(
-                r"^\s*(?:from|import) (\.\.|\w+)", path.read_text(encoding="utf-8"), re.MULTILINE
-            )
-        )
-        assert "patsy" not in imports or path.parent.name == "_formula"
-        assert not imports & {"..", "pandas", "statsmodels"} or path.parent.name != "_core"
+        part, text = path.relative_to(ROOT / "lsir").parts[0], path.read_text("utf-8")
+        if part in ("__init__.py", "datasets.py"):
+            continue
+        own = rank[part.removesuffix(".py")]
+        dots = r"\." if part.endswith(".py") else r"\.\."
+        assert all(rank[name] <= own for name in re.findall(rf"from {dots}(_\w+)", text)), path
+        libraries = set(re.findall(r"^\s*(?:from|import) (\w+)", text, re.M))
+        assert "patsy" not in libraries or part == "_formula", path
+        assert not libraries & {"pandas", "statsmodels"} or own > rank["_search"], path

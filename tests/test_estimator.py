@@ -10,8 +10,8 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lsir import LSIR
-from lsir._core import smoothing
-from lsir._core.penalties import MCP, SCAD
+from lsir._problem import smoothing
+from lsir._problem.penalties import MCP, SCAD
 from lsir.datasets import simulate, true_params
 
 KERNELS = {

@@ -56,11 +56,9 @@ class Study:
             parser.error(f"unknown part {min(unknown)!r}")
         # Work is reused only while the numerical code is unchanged.
         package = Path(lsir.__file__).parent
-        sources = [
-            *sorted(package.glob("_core/*.py")),
-            *sorted(package.glob("_inference/*.py")),
-            package / "datasets.py",
-        ]
+        folders = "_problem", "_solvers", "_search", "_inference"
+        sources = [path for folder in folders for path in sorted(package.glob(f"{folder}/*.py"))]
+        sources.append(package / "datasets.py")
         self._code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
     def main(self) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
 from .._limits import check_width
+from .._types import Array
 from .columns import as_floats
 from .sample import RowArguments, Sample, complete_rows
 from .table import Table, from_polars, is_polars

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
+from .._types import Array
 
 _NUMBER = re.compile(
     r"""[\s'"=(]*[-+−–<>]?\s*[$€£¥]?\s*-?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)"-]?\s*"""

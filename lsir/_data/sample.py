@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice
-from .._core.scaling import CollinearError, Moments
-from .._core.spline import Design
-from .._core.types import Array
+from .._problem.scaling import CollinearError, Moments
+from .._problem.spline import Design
+from .._types import Array
 from .columns import as_floats
 from .table import Table, align
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
+from .._types import Array
 
 
 def is_polars(data: Any) -> bool:

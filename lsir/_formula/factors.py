@@ -17,9 +17,9 @@ import patsy.builtins
 
 from .. import _plain
 from .._checks import warn
-from .._core.types import Array
 from .._data.columns import as_floats, diagnose, look_alikes, require_finite, to_numpy_type
 from .._data.table import Table
+from .._types import Array
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 _SEQUENCES = pd.Series, np.ndarray, list

@@ -16,11 +16,11 @@ import patsy.builtins
 
 from .. import _plain
 from .._checks import warn
-from .._core.types import Array
 from .._data.columns import is_missing, require_finite, to_numpy_type
 from .._data.sample import RowArguments, Sample, complete_rows
 from .._data.table import Table, align, select_rows
 from .._limits import check_width
+from .._types import Array
 from .factors import Categories, Factor
 from .parse import Term, Terms, parse
 

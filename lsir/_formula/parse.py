@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import patsy
 
-from .._core.types import Array
+from .._types import Array
 
 _EXAMPLE = "'y ~ index(x1 + x2) + z1'"
 

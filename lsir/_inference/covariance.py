@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.penalties import HINGE_SD, Penalty
-from .._core.problem import Problem
-from .._core.scaling import Scaling
-from .._core.smoothing import Smoothing
-from .._core.spline import Layout, blocks
-from .._core.types import Array, Rows
+from .._problem.penalties import HINGE_SD, Penalty
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
+from .._problem.smoothing import Smoothing
+from .._problem.spline import Layout, blocks
+from .._types import Array, Rows
 from .dependence import Dependence
 
 _SINGULAR = 1e-13

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.spline import blocks
-from .._core.types import Array, Rows
+from .._problem.spline import blocks
+from .._types import Array, Rows
 
 Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.segments import segment_sizes
-from .._core.types import Array
+from .._problem.floors import segment_sizes
+from .._types import Array
 from .covariance import Fitted
 
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.descent import Descent, descend
-from .._core.smoothing import Smoothing
-from .._core.types import Array, Rows
+from .._problem.smoothing import Smoothing
+from .._solvers.descent import Descent, descend
+from .._types import Array, Rows
 from .covariance import Fitted, free_directions, restricted_inverse
 from .dependence import Dependence
 

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._core.directions import signed, spread
-from .._core.linear import fit_line
-from .._core.placement import hinge_gram, tail_sums
-from .._core.problem import Problem
-from .._core.scaling import Scaling
-from .._core.segments import default_floors
-from .._core.smoothing import REACH, Smoothing, hinge
-from .._core.spline import blocks
-from .._core.types import Array, Rows
+from .._problem.floors import default_floors
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
+from .._problem.smoothing import REACH, Smoothing, hinge
+from .._problem.spline import blocks
+from .._search.directions import signed, spread
+from .._search.placement import hinge_gram, tail_sums
+from .._solvers.linear import fit_line
+from .._types import Array, Rows
 from .dependence import Dependence, Scores, cluster_sums
 
 LEVELS = (0.1, 0.05, 0.01)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.estimator import estimate
-from .._core.losses import Loss
-from .._core.scaling import Moments, standardise
-from .._core.settings import Settings, constrain
-from .._core.spline import Design
-from .._core.types import Array
+from .._problem.losses import Loss
+from .._problem.scaling import Moments, standardise
+from .._problem.spline import Design
+from .._search.estimator import estimate
+from .._search.settings import Settings, constrain
+from .._types import Array
 from .dependence import Dependence
 
 _TASK = 10  # resamples sent to a worker at a time

@@ -10,20 +10,20 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import flag, numbers, warn
-from .._core.estimator import Estimate, estimate
-from .._core.scaling import Scaling
-from .._core.segments import Floors, segment_sizes
-from .._core.settings import Settings, constrain, smoothing_for
-from .._core.smoothing import Smoothing
-from .._core.types import Array
 from .._inference.covariance import Fitted, covariance
 from .._inference.dependence import Dependence
 from .._inference.diagnostics import diagnose
 from .._limits import MAX_KNOTS
 from .._options import make_settings
+from .._problem.floors import Floors, segment_sizes
+from .._problem.scaling import Scaling
+from .._problem.smoothing import Smoothing
 from .._results.index import IndexResults
 from .._results.record import Parameters, Record, Uncertainty
 from .._results.standard import ResultsWrapper
+from .._search.estimator import Estimate, estimate
+from .._search.settings import Settings, constrain, smoothing_for
+from .._types import Array
 from .unfitted import UnfittedModel
 
 

@@ -9,16 +9,16 @@ from scipy import linalg, special, stats
 from statsmodels.genmod import families
 
 from .._checks import choice
-from .._core.losses import DevianceLoss, SquaredLoss
-from .._core.types import Array
 from .._data.arrays import sample_from_arrays
 from .._data.sample import Sample
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
+from .._problem.losses import DevianceLoss, SquaredLoss
 from .._results.derived import MarginalEffects, PredictionResults
 from .._results.index import IndexResults
 from .._results.record import Parameters
 from .._results.tables import figure
+from .._types import Array
 from .base import IndexModel
 from .least_squares import normal_likelihood
 

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._core.losses import SquaredLoss
-from .._core.types import Array
 from .._data.arrays import sample_from_arrays
 from .._data.sample import RowArguments
 from .._data.table import Table
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
+from .._problem.losses import SquaredLoss
 from .._results.derived import PredictionResults
 from .._results.index import IndexResults
 from .._results.tables import figure, fixed
+from .._types import Array
 from .base import IndexModel
 
 

@@ -10,17 +10,17 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from .._checks import flag, warn
-from .._core.losses import Loss
-from .._core.scaling import Moments
-from .._core.smoothing import EXACT, Smoothing, bandwidth_rate
-from .._core.spline import Design
-from .._core.types import Array
 from .._data.arrays import new_columns
 from .._data.sample import RowArguments, Sample
 from .._data.table import Table, align
 from .._formula.formula import Formula, bind
 from .._limits import MAX_KNOTS
+from .._problem.losses import Loss
+from .._problem.scaling import Moments
+from .._problem.smoothing import EXACT, Smoothing, bandwidth_rate
+from .._problem.spline import Design
 from .._results.record import Parameters
+from .._types import Array
 
 
 class SampleModel(LikelihoodModel):

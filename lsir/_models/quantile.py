@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from .._checks import number
-from .._core.losses import CheckLoss, robust_sd
-from .._core.problem import Problem
-from .._core.scaling import Scaling
-from .._core.types import Array
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
+from .._problem.losses import CheckLoss, robust_sd
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
 from .._results.derived import KnotTestResults
 from .._results.index import IndexResults
 from .._results.tables import figure, fixed
+from .._types import Array
 from .base import IndexModel
 
 

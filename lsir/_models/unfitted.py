@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice, generator, integer, numbers
-from .._core.problem import Problem
-from .._core.scaling import Scaling, standardise
-from .._core.settings import Settings, smoothing_for
-from .._core.types import Array
 from .._inference.dependence import Dependence
 from .._inference.knot_test import LEVELS, sup_score_test
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
 from .._options import make_dependence, make_settings
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling, standardise
 from .._results.derived import KnotTestResults
+from .._search.settings import Settings, smoothing_for
+from .._types import Array
 from .likelihood import SampleModel
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice, flag, generator, integer, number, warn
-from .._core.settings import Settings
-from .._core.types import Array
 from .._inference import resampling
 from .._inference.dependence import Dependence
 from .._limits import MAX_RESAMPLES
+from .._search.settings import Settings
+from .._types import Array
 from .tables import Displayed, Summary, Table, bounds, figure
 
 

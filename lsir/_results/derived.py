@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from .._checks import number
-from .._core.types import Array
+from .._types import Array
 from . import plots
 from .tables import Displayed, Summary, Table, bounds, facts, figure, fixed
 

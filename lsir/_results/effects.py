@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.smoothing import EXACT, density
-from .._core.spline import Design, blocks
-from .._core.types import Array
+from .._problem.smoothing import EXACT, density
+from .._problem.spline import Design, blocks
+from .._types import Array
 
 
 def marginal_effects(

@@ -9,9 +9,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from .._checks import choice, integer, number, warn
-from .._core.spline import Design
-from .._core.types import Array
 from .._inference.knot_intervals import KnotTests
+from .._problem.spline import Design
+from .._types import Array
 from . import plots
 from .bootstrap import BootstrapResults, bootstrap
 from .derived import (

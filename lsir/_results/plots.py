@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
+from .._types import Array
 
 _MOST_POINTS = 5_000  # beyond this a scatter is drawn as a density
 

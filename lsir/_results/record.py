@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.settings import Settings
-from .._core.spline import Layout, layout_for
-from .._core.types import Array
 from .._data.sample import Sample
+from .._problem.spline import Layout, layout_for
+from .._search.settings import Settings
+from .._types import Array
 
 
 class Parameters:

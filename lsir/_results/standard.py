@@ -17,12 +17,12 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._checks import flag, number
-from .._core.smoothing import EXACT, Smoothing
-from .._core.spline import Design, blocks
-from .._core.types import Array
 from .._formula.parse import linear_constraint
 from .._inference.covariance import Fitted
 from .._inference.dependence import Dependence
+from .._problem.smoothing import EXACT, Smoothing
+from .._problem.spline import Design, blocks
+from .._types import Array
 from .derived import PredictionResults
 from .record import Parameters, Record, Uncertainty
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
+from .._types import Array
 from .record import Parameters, Record
 from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .penalties import PENALTIES, Penalty
-from .problem import Problem
-from .scaling import Scaling
-from .segments import Floors, default_floors, most_ties
-from .smoothing import Smoothing, bandwidth_rate
+from .._problem.floors import Floors, default_floors, most_ties
+from .._problem.penalties import PENALTIES, Penalty
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
+from .._problem.smoothing import Smoothing, bandwidth_rate
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .problem import Problem
-from .smoothing import EXACT, Smoothing
-from .types import Array
+from .._problem.problem import Problem
+from .._problem.smoothing import EXACT, Smoothing
+from .._types import Array
 
 
 def solve(matrix: Array, right: Array) -> Array:

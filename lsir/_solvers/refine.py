@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._problem.penalties import Penalty
+from .._problem.problem import MANY_ROWS, Problem
+from .._problem.smoothing import Smoothing
+from .._problem.spline import without_knots
+from .._types import Array
 from .descent import Descent, descend, local_covariance
 from .linear import fit_line
-from .penalties import Penalty
-from .placement import without_knots
-from .problem import MANY_ROWS, Problem
-from .smoothing import Smoothing
-from .types import Array
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._problem.floors import MARGIN
+from .._problem.penalties import HINGE_SD, Penalty
+from .._problem.problem import STIFFNESS, Problem
+from .._problem.smoothing import Smoothing
+from .._problem.spline import Layout
+from .._types import Array
 from .linear import solve
-from .penalties import HINGE_SD, Penalty
-from .problem import STIFFNESS, Problem
-from .segments import MARGIN
-from .smoothing import Smoothing
-from .spline import Layout
-from .types import Array
 
 
 @dataclass(frozen=True)

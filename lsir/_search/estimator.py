@@ -5,19 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import admm
+from .._problem.penalties import HINGE_SD, Penalty
+from .._problem.problem import Problem
+from .._problem.scaling import with_positive_unit
+from .._solvers import admm
+from .._solvers.linear import fit_line
+from .._solvers.refine import Polisher, Solution, refine
+from .._types import Array
+from .directions import even_start
 from .fixed_knots import fixed_knot_starts
 from .goal import Goal
 from .levels import search
-from .linear import fit_line
-from .penalties import HINGE_SD, Penalty
 from .placement import with_shrunk_knot
-from .problem import Problem
-from .refine import Polisher, Solution, refine
-from .scaling import with_positive_unit
 from .search import Search
 from .settings import Settings, default_width, smoothing_for
-from .types import Array
 
 
 class PathPoint(NamedTuple):
@@ -130,7 +131,7 @@ class _Estimator:
         elif self.problem.anchors is not None:
             starts = self._tune(fixed_knot_starts(self.problem, self.width))
         elif self.settings.solver == "admm":
-            starts = admm.even_start(self.problem, count)[None]
+            starts = even_start(self.problem, count)[None]
         else:
             goal = replace(self.goal, most=min(count + 1, self.room), wanted=frozenset([count]))
             if (pool := self._search(goal).pools.get(count)) is None:
@@ -252,7 +253,7 @@ class _Estimator:
     def admm_path(self, lams: list[float] | None) -> Estimate:
         """Run the paper's algorithm at each lambda, always from the same start."""
         problem, penalty_at = self.problem, self.settings.penalty_at
-        start = admm.even_start(problem, self.goal.most) if self.start is None else self.start
+        start = even_start(problem, self.goal.most) if self.start is None else self.start
         if lams is not None:
             return self._choose(lams, [self._solve(start[None], penalty_at(lam)) for lam in lams])
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .problem import Problem
+from .._problem.problem import Problem
 
 
 @dataclass(frozen=True)

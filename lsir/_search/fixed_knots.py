@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .descent import keep_floors
+from .._problem.problem import Problem
+from .._problem.smoothing import EXACT
+from .._solvers.descent import keep_floors
+from .._solvers.linear import fit_line, fit_slopes
+from .._solvers.refine import refine
+from .._types import Array
 from .directions import signed, spread
 from .goal import Goal
 from .levels import search
-from .linear import fit_line, fit_slopes
-from .problem import Problem
-from .refine import refine
-from .smoothing import EXACT
-from .types import Array
 
 
 def fixed_knot_starts(problem: Problem, width: float) -> Array:

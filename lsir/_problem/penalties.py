@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .types import Array
+from .._types import Array
 
 # The penalty acts on u = HINGE_SD * |alpha|. What a line cannot fit of a central
 # hinge on a unit-variance index has about this standard deviation, so u is the

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .types import Array
+from .._types import Array
 
 # Index values closer than this are tied. Knots keep this far from a row that
 # they press against, so that rounding cannot change its segment.

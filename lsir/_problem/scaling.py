@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._types import Array
 from .losses import Loss
 from .problem import Problem
 from .spline import Design, blocks
-from .types import Array
 
 _COLLINEAR = 1e-12  # smallest eigenvalue allowed in a correlation matrix
 

@@ -12,8 +12,8 @@ from functools import cache
 
 import numpy as np
 
+from .._types import Array, Rows
 from .smoothing import Smoothing, density, hinge_in_place
-from .types import Array, Rows
 
 _BLOCK = 72_000  # numbers in one block of work, so that it stays in cache
 
@@ -156,3 +156,9 @@ class Design:
         total[lay.knots, lay.knots] = np.diag(bend.sum(axis=1))
         total[lay.direction, lay.direction] = (x * bend.sum(axis=0)) @ x.T
         return total
+
+
+def without_knots(theta: Array, lay: Layout, which: Array | int) -> Array:
+    return np.delete(
+        theta, np.append(lay.changes.start + np.asarray(which), lay.knots.start + np.asarray(which))
+    )

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Array, Rows
+from .floors import Floors
 from .losses import Loss, SquaredLoss
-from .segments import Floors
 from .smoothing import EXACT, REACH, Smoothing
 from .spline import Design, Layout, blocks
-from .types import Array, Rows
 
 # Linear constraints enter normal equations as rows of this relative weight.
 STIFFNESS = 1e7

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .descent import Descent, local_covariance
+from .._problem.problem import Problem
+from .._problem.smoothing import EXACT
+from .._solvers.descent import Descent, local_covariance
+from .._solvers.linear import fit_line, fit_slopes
+from .._solvers.refine import distinct, neighbours, refine
+from .._types import Array
 from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fits, signed
 from .goal import Goal
-from .linear import fit_line, fit_slopes
 from .placement import Proposal, deletions, insertions
-from .problem import Problem
-from .refine import distinct, neighbours, refine
-from .smoothing import EXACT
-from .types import Array
 
 
 class _Effort(NamedTuple):

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._problem.floors import Floors, default_floors
+from .._problem.problem import MANY_ROWS, Problem
+from .._types import Array
 from .goal import Goal
-from .problem import MANY_ROWS, Problem
 from .search import Search
-from .segments import Floors, default_floors
-from .types import Array
 
 _SUBSAMPLE = 2_000
 _GROWTH = 60

@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from .descent import descend
-from .linear import fit_slopes
-from .losses import robust_sd
-from .problem import Problem
-from .smoothing import Smoothing
-from .spline import blocks
-from .types import Array
+from .._problem.losses import robust_sd
+from .._problem.problem import Problem
+from .._problem.smoothing import Smoothing
+from .._problem.spline import blocks
+from .._solvers.descent import descend
+from .._solvers.linear import fit_line, fit_slopes
+from .._types import Array
 
 FLEXIBLE = Smoothing(0.25)
 _SHARES = np.array([0.08, 0.28, 0.5, 0.72, 0.92])
@@ -126,3 +126,8 @@ def flexible_fits(
     ends = ends.take(np.argsort(ends.values, kind="stable"))
     ends = ends.take(np.array(_distinct(ends.thetas[:, lay.direction], 0.995)))
     return ends.thetas, ends.values
+
+
+def even_start(problem: Problem, n_knots: int) -> Array:
+    """Return a start with knots at equal shares of the rows. The paper names none."""
+    return evenly_spaced(problem, leading_fits(problem, fit_line(problem)[0])[0][0], n_knots)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._types import Array
 from .smoothing import density
-from .types import Array
 
 
 class Response(NamedTuple):

@@ -2,22 +2,16 @@
 
 import numpy as np
 
+from .._problem.penalties import HINGE_SD, Penalty
+from .._problem.problem import STIFFNESS, Problem
+from .._problem.smoothing import Smoothing
+from .._problem.spline import without_knots
+from .._types import Array
 from .descent import Objective, keep_floors, unit_directions
-from .directions import evenly_spaced, leading_fits
 from .linear import fit_line, fit_slopes
-from .penalties import HINGE_SD, Penalty
-from .placement import without_knots
-from .problem import STIFFNESS, Problem
 from .refine import Solution, noise_width
-from .smoothing import Smoothing
-from .types import Array
 
 _INNER_ITERATIONS = 50
-
-
-def even_start(problem: Problem, n_knots: int) -> Array:
-    """Return a start with knots at equal shares of the rows. The paper names none."""
-    return evenly_spaced(problem, leading_fits(problem, fit_line(problem)[0])[0][0], n_knots)
 
 
 class _Cycles:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .linear import solve
-from .problem import STIFFNESS, Problem
-from .segments import MARGIN, rows_below
-from .smoothing import EXACT
-from .spline import Layout, blocks
-from .types import Array
+from .._problem.floors import MARGIN, rows_below
+from .._problem.problem import STIFFNESS, Problem
+from .._problem.smoothing import EXACT
+from .._problem.spline import Layout, blocks, without_knots
+from .._solvers.linear import solve
+from .._types import Array
 
 
 class Proposal(NamedTuple):
@@ -227,12 +227,6 @@ def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | Non
     change = 1e-3 * np.sign(scan.score[best]) * surplus[best] / variance[best]
     lay = problem.design.layout(theta)
     return _with_knots(theta, lay, scan.grid[best], change) if change.any() else None
-
-
-def without_knots(theta: Array, lay: Layout, which: Array | int) -> Array:
-    return np.delete(
-        theta, np.append(lay.changes.start + np.asarray(which), lay.knots.start + np.asarray(which))
-    )
 
 
 def deletions(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .types import Array
+from .._types import Array
 
 # Bandwidths from the knot beyond which each smoothed hinge equals the exact one.
 REACH = {"uniform": 1.0, "epanechnikov": 1.0, "logistic": 37.0, "gaussian": 9.0}

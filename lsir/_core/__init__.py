@@ -1,1 +1,0 @@
-"""The estimator on plain arrays. Depends on NumPy and SciPy alone."""

@@ -1,0 +1,1 @@
+"""What the model is: the spline, its smoothing, losses, penalties and constraints."""

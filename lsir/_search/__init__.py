@@ -1,0 +1,1 @@
+"""Where to start, and how many knots to keep."""

@@ -1,0 +1,1 @@
+"""How one start is improved: Newton steps, or the paper's ADMM."""
