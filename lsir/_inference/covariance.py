@@ -21,7 +21,7 @@ def free_directions(problem: Problem, theta: Array, smoothing: Smoothing) -> Arr
     lay = problem.design.layout(theta)
     gauge = np.zeros(lay.size)
     gauge[lay.direction] = smoothing.gauge(theta[lay.direction])
-    rows = np.vstack([problem.constraints(lay), gauge])[:, lay.slope :]
+    rows = np.vstack([problem.constraints.rows(lay), gauge])[:, lay.slope :]
     # Constraints do not involve the linear terms, so those keep their own axes.
     tail = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
     basis = np.zeros((lay.size, lay.size - len(rows)))

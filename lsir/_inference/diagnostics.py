@@ -90,7 +90,7 @@ def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
 def diagnose(fitted: Fitted, cov: Array, index_names: list[str]) -> list[str]:
     """Return a message for each thing that is wrong with the fit."""
     messages = list(_weak_first_variable(fitted, cov, index_names))
-    if fitted.layout.n_knots and fitted.problem.anchors is None:
+    if fitted.layout.n_knots and fitted.problem.constraints.anchors is None:
         messages.extend(_knots(fitted, cov))
     if not fitted.inverse[1]:
         messages.append(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Rows
+from .constraints import UNCONSTRAINED, Constraints
 from .floors import Floors
 from .losses import Loss, SquaredLoss
 from .smoothing import EXACT, REACH, Smoothing
-from .spline import Design, Layout, blocks
+from .spline import Design, blocks
 
 # Linear constraints enter normal equations as rows of this relative weight.
 STIFFNESS = 1e7
@@ -34,8 +35,7 @@ class Problem:
     The index variables are whitened, so every direction b gives an index of unit
     variance. `unit @ b` is the coefficient of the first variable as the user wrote
     it. `resolution` is the smallest residual that rounding in the data could not
-    explain. Knot m is fixed at `anchors[m] @ b` when there are anchors. `sketch`
-    is a subsample of the index variables, for quantiles that need not be exact.
+    explain. `sketch` is a subsample of the index variables, for quantiles that need not be exact.
     """
 
     design: Design
@@ -46,8 +46,7 @@ class Problem:
     offset: Array | None = None
     resolution: float = 1e-9
     floors: Floors | None = None
-    flat: str | None = None
-    anchors: Array | None = None
+    constraints: Constraints = UNCONSTRAINED
     sketch: Array | None = None
 
     @property
@@ -57,7 +56,7 @@ class Problem:
     @property
     def oriented(self) -> bool:
         """Whether b and -b are different models, so that `unit @ b` must stay positive."""
-        return self.design.origin is not None or self.flat is not None or self.anchors is not None
+        return self.design.origin is not None or self.constraints.active
 
     def take(self, rows: Array) -> "Problem":
         weights = None if self.weights is None else self.weights[rows]
@@ -163,21 +162,9 @@ class Problem:
         known = self.loss.dispersion
         return 2 * value / known if known else self.n * float(np.log(self.dispersion(value)))
 
-    def constraints(self, lay: Layout) -> Array:
-        """Return rows c with c @ theta = 0, for flat segments and fixed knots."""
-        if self.flat is None and self.anchors is None:
-            return np.empty((0, lay.size))
-        rows = np.zeros((2 + lay.n_knots, lay.size))
-        rows[0, lay.slope] = self.flat in ("first", "both")
-        rows[1, lay.slopes] = self.flat in ("last", "both")
-        if self.anchors is not None and lay.n_knots == len(self.anchors):
-            rows[2:, lay.knots], rows[2:, lay.direction] = np.eye(lay.n_knots), -self.anchors
-        return rows[rows.any(axis=1)]
-
     def n_free(self, n_knots: int) -> int:
         """Return the number of estimated parameters."""
-        held = {None: 0, "both": 2}.get(self.flat, 1) + (0 if self.anchors is None else n_knots)
-        return self.design.p + self.design.d + 2 * n_knots - held
+        return self.design.p + self.design.d + 2 * n_knots - self.constraints.count(n_knots)
 
     def tuned(self, theta: Array) -> "Problem":
         """Return the problem with the smoothing of its loss suited to this fit."""

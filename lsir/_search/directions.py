@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from .._problem.constraints import UNCONSTRAINED
 from .._problem.losses import robust_sd
 from .._problem.problem import Problem
 from .._problem.smoothing import Smoothing
@@ -121,7 +122,7 @@ def flexible_fits(
     lay = design.layout(thetas)
     frozen = np.zeros(lay.size, bool)
     frozen[lay.knots] = True
-    loose = replace(problem, floors=None, flat=None, anchors=None)
+    loose = replace(problem, floors=None, constraints=UNCONSTRAINED)
     ends = descend(loose, thetas, FLEXIBLE, maxiter=8 + design.d, tol=0.3, frozen=frozen)
     ends = ends.take(np.argsort(ends.values, kind="stable"))
     ends = ends.take(np.array(_distinct(ends.thetas[:, lay.direction], 0.995)))

@@ -128,7 +128,7 @@ class _Estimator:
             starts = self._tune(self.start[None])
         elif not count:
             starts = self._tune(fit_line(self.problem)[0][None])
-        elif self.problem.anchors is not None:
+        elif self.problem.constraints.anchors is not None:
             starts = self._tune(fixed_knot_starts(self.problem, self.width))
         elif self.settings.solver == "admm":
             starts = even_start(self.problem, count)[None]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._problem.constraints import UNCONSTRAINED
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._solvers.descent import keep_floors
@@ -18,23 +19,23 @@ from .levels import search
 def fixed_knot_starts(problem: Problem, width: float) -> Array:
     """Return refined starts, from many directions, whose knots are at the anchors."""
     design = problem.design
-    assert problem.anchors is not None
+    assert problem.constraints.anchors is not None
     line = fit_line(problem, tol=0.01)[0]
     directions = [
         line[None, design.layout(line).direction],
         spread(design.d, 48 if problem.n < 1e5 else 4),
     ]
     if design.d > 1:
-        count = len(problem.anchors)
+        count = len(problem.constraints.anchors)
         goal = Goal(0, count, frozenset([count]), thorough=False)
-        for pool in search(replace(problem, anchors=None, flat=None), goal, width).pools.values():
+        for pool in search(replace(problem, constraints=UNCONSTRAINED), goal, width).pools.values():
             directions.append(pool.thetas[:, design.layout(pool.thetas).direction])
         # Far from the origin few directions put the knots among the data: add some that do.
-        middle = problem.anchors.mean(axis=0)
+        middle = problem.constraints.anchors.mean(axis=0)
         stacked = np.vstack(directions)
         directions.append(stacked - np.outer(stacked @ middle, middle) / (middle @ middle + 1))
     b = signed(problem, np.vstack(directions))
-    thetas = design.blank(b, b @ problem.anchors.T)
+    thetas = design.blank(b, b @ problem.constraints.anchors.T)
     thetas = thetas[[keep_floors(problem, theta[None], theta[None])[0][0] for theta in thetas]]
     if not len(thetas):
         raise ValueError(

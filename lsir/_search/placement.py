@@ -116,11 +116,11 @@ def _scan(problem: Problem, theta: Array, size: int) -> _Scan | None:
     if lay.n_knots:
         b = theta[lay.direction]
         information[lay.direction, lay.direction] += STIFFNESS * top * np.outer(b, b)
-    if problem.flat is not None:
+    if problem.constraints.flat is not None:
         # A flat segment is one more, heavily weighted, observation of a slope of zero.
-        rows, weight = problem.constraints(lay)[:, :k], 1e3 * top
+        rows, weight = problem.constraints.rows(lay)[:, :k], 1e3 * top
         information += weight * rows.T @ rows
-        if problem.flat != "first":
+        if problem.constraints.flat != "first":
             gram, cross = gram + weight, cross + weight * rows[-1][:, None]
     solved = solve(information, np.column_stack([score, cross]))
     step, spill = solved[:, 0], solved[:, 1:]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._problem.constraints import Constraints
 from .._problem.floors import Floors, default_floors, most_ties
 from .._problem.penalties import PENALTIES, Penalty
 from .._problem.problem import Problem
@@ -34,7 +35,7 @@ class Settings:
     @property
     def fewest_knots(self) -> int:
         """The knots needed for the index to matter at all, given the flat segments."""
-        return {None: 0, "both": 2}.get(self.flat, 1)
+        return Constraints(self.flat).fewest_knots
 
     def penalty_at(self, lam: float) -> Penalty:
         kind = PENALTIES[self.penalty]
@@ -55,7 +56,9 @@ def constrain(problem: Problem, scaling: Scaling, settings: Settings) -> Problem
         end, inner = min(end, share), min(inner, share)
     ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), design.index))
     anchors = None if settings.knots is None else scaling.first_axis(np.array(settings.knots))
-    return replace(problem, floors=Floors(end, inner, ties), flat=settings.flat, anchors=anchors)
+    return replace(
+        problem, floors=Floors(end, inner, ties), constraints=Constraints(settings.flat, anchors)
+    )
 
 
 def default_width(problem: Problem, settings: Settings) -> float:
@@ -72,6 +75,6 @@ def default_width(problem: Problem, settings: Settings) -> float:
 def smoothing_for(problem: Problem, settings: Settings) -> Smoothing:
     if settings.bandwidth is not None:
         return Smoothing(settings.bandwidth, settings.kernel, problem.unit)
-    if problem.anchors is not None and problem.design.d == 1:
+    if problem.constraints.anchors is not None and problem.design.d == 1:
         return Smoothing(0.0, settings.kernel)  # no kink can move, so none needs smoothing
     return Smoothing(default_width(problem, settings), settings.kernel)

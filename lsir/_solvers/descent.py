@@ -80,7 +80,7 @@ def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, 
         knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots])
         if knots is None:
             allowed[i] = False
-        elif problem.anchors is not None:
+        elif problem.constraints.anchors is not None:
             allowed[i] = np.abs(knots - wanted).max() <= 4 * MARGIN
         elif (moved := np.flatnonzero(knots != wanted)).size:
             pins = np.zeros((len(trial), lay.n_knots, lay.size)) if pins is None else pins
@@ -178,7 +178,7 @@ class _Steps:
         self.objective, self.newton, self.frozen = objective, newton, frozen
         self.damping, self.stride = np.zeros(size), np.ones(size)
         self._second_order: dict[int, Array] = {}
-        shared = objective.problem.constraints(objective.lay)
+        shared = objective.problem.constraints.rows(objective.lay)
         rows = np.broadcast_to(shared, (size, *shared.shape))
         if held is not None:
             rows = np.concatenate([rows, held[:, None]], axis=1)
@@ -334,7 +334,7 @@ def local_covariance(problem: Problem, theta: Array, information: Array, unit: f
     lay = problem.design.layout(theta)
     gauge = np.zeros(lay.size)
     gauge[lay.direction] = theta[lay.direction]
-    rows = np.vstack([problem.constraints(lay), gauge])
+    rows = np.vstack([problem.constraints.rows(lay), gauge])
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     top = information.diagonal().max() + 1e-100
     bump = np.diag(9 * unit * lay.is_geometry + 1e-12 * top)

@@ -189,7 +189,12 @@ class Polisher:
                 problem, starts, smoothing, maxiter=3, tol=0.05, give_up=1, penalty=penalty
             )
             fits = distinct(problem, fits, 0, 0, 1)
-            if hop and penalty is None and problem.n <= MANY_ROWS and problem.anchors is None:
+            if (
+                hop
+                and penalty is None
+                and problem.n <= MANY_ROWS
+                and problem.constraints.anchors is None
+            ):
                 fits = _hop(problem, fits, smoothing)
             starts = fits.thetas
         iterations = 0
