@@ -1,12 +1,21 @@
 """Independent computations that the tests compare against."""
 
+from pathlib import Path
+
 import numpy as np
+import pytest
 import statsmodels.api as sm
+from hypothesis import strategies as st
+from scipy import integrate
 
 from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 from lsir.datasets import simulate
 
 FORMULA = "y ~ index(x1 + x2) + z1"
+quiet = pytest.mark.filterwarnings("ignore::lsir.LSIRWarning")
+no_warnings = pytest.mark.filterwarnings("error")
+seeds = st.integers(0, 10_000)
+REFERENCE = Path(__file__).parent / "reference"
 KINDS = ["least squares", "logit", "poisson", "gamma", "quantile"]
 
 
@@ -52,3 +61,31 @@ def two_knot_model(kind, n=800, seed=0, **options):
         "gamma": (rng.gamma(8, np.exp(eta / 2) / 8), sm.families.Gamma(sm.families.links.Log())),
     }[kind]
     return GeneralizedLSIR.from_formula(FORMULA, data, family=family, **options), data
+
+
+# The integrands in the paper's definitions of the penalties.
+PENALTY_SLOPES = {
+    "scad": lambda x, lam: lam * min(1, max(3.7 - x / lam, 0) / 2.7),
+    "mcp": lambda x, lam: lam * max(1 - x / (3 * lam), 0),
+}
+
+
+def penalty_value(name, u, lam):
+    return integrate.quad(
+        PENALTY_SLOPES[name], 0, u, (lam,), points=[min(c * lam, u) for c in (1, 3, 3.7)]
+    )[0]
+
+
+def objective(params, data, name, lam, width):
+    """Equation (4) over n, on the documented scale."""
+    params, sd_y = np.asarray(params), data.y.std(ddof=0)
+    sd_index = (data.x1 + params[2] * data.x2).std(ddof=0)
+    sizes = np.abs(params[4 : 4 + (len(params) - 4) // 2]) * sd_index / (4 * sd_y)
+    width = width or sd_index * (np.log(5) / len(data)) ** 0.8
+    return np.mean((data.y - curve(params, data, width)) ** 2) / (2 * sd_y**2) + sum(
+        penalty_value(name, u, lam) for u in sizes
+    )
+
+
+def fit_xy(x, y, **options):
+    return LSIR(y, x, np.ones(len(y))).fit(**options)

@@ -13,9 +13,11 @@ from .._data.arrays import sample_from_arrays
 from .._data.sample import Sample
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
-from .._problem.losses import DevianceLoss, SquaredLoss
-from .._results.derived import MarginalEffects, PredictionResults
+from .._problem.deviance import DevianceLoss
+from .._problem.losses import SquaredLoss
 from .._results.index import IndexResults
+from .._results.margins import MarginalEffects
+from .._results.prediction import PredictionResults
 from .._results.record import Parameters
 from .._results.tables import figure
 from .._types import Array

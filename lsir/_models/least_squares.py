@@ -10,8 +10,8 @@ from .._data.table import Table
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
 from .._problem.losses import SquaredLoss
-from .._results.derived import PredictionResults
 from .._results.index import IndexResults
+from .._results.prediction import PredictionResults
 from .._results.tables import figure, fixed
 from .._types import Array
 from .base import IndexModel

@@ -9,11 +9,12 @@ from .._checks import number
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
-from .._problem.losses import CheckLoss, robust_sd
+from .._problem.check_loss import CheckLoss
+from .._problem.losses import robust_sd
 from .._problem.problem import Problem
 from .._problem.scaling import Scaling
-from .._results.derived import KnotTestResults
 from .._results.index import IndexResults
+from .._results.knot_test import KnotTestResults
 from .._results.tables import figure, fixed
 from .._types import Array
 from .base import IndexModel

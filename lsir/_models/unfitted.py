@@ -13,7 +13,7 @@ from .._limits import MAX_GRID, MAX_TEST_DRAWS
 from .._options import make_dependence, make_settings
 from .._problem.problem import Problem
 from .._problem.scaling import Scaling, standardise
-from .._results.derived import KnotTestResults
+from .._results.knot_test import KnotTestResults
 from .._search.settings import Settings, smoothing_for
 from .._types import Array
 from .likelihood import SampleModel

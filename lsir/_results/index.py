@@ -14,16 +14,13 @@ from .._problem.spline import Design
 from .._types import Array
 from . import plots
 from .bootstrap import BootstrapResults, bootstrap
-from .derived import (
-    KnotTestResults,
-    MarginalEffects,
-    critical_value,
-    wald_columns,
-)
 from .effects import marginal_effects
+from .knot_test import KnotTestResults
+from .margins import MarginalEffects
 from .standard import StandardResults
 from .summary import Report, index_equation, unbounded_message
 from .tables import FrameSummary, Summary
+from .wald import critical_value, wald_columns
 
 
 class IndexResults(StandardResults):

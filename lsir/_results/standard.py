@@ -23,7 +23,7 @@ from .._inference.dependence import Dependence
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import Design, blocks
 from .._types import Array
-from .derived import PredictionResults
+from .prediction import PredictionResults
 from .record import Parameters, Record, Uncertainty
 
 

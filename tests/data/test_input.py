@@ -1,70 +1,18 @@
-"""Formulas, and data as people have it."""
+"""Data as people have it."""
 
 import io
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
-import patsy
 import polars as pl
 import pytest
-from helpers import FORMULA
+from helpers import (
+    FORMULA,
+)
 from numpy.testing import assert_allclose
 
 from lsir import LSIR
-
-
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("y ~ x1 + x2", "no index"),
-        ("y ~ index(x1) + index(x2)", "several index"),
-        ("y ~ index(index(x1) + x2)", "several index"),
-        ("y ~ index() + z1", "is empty"),
-        ("y ~ index(x1 - x2)", r"I\(-x2\)"),
-        ("y ~ index(x1 + x2 - 1)", "belongs outside"),
-        ("y ~ index(0 + x1)", "no intercept"),
-        ("y ~ index(x1, x2)", "join"),
-        ("y ~ index(x1):z1", "stand alone"),
-        ("y ~ np.exp(index(x1))", "stand alone"),
-        ("index(x1) ~ x2", "stand alone"),
-        ("index(x1) + z1", "no response"),
-        ("y ~ index(x1 + ", "Cannot read"),
-        ("y ~ index(C(g) + x1)", "first index term"),
-        ("y ~ index(x1 + x2) + x2", "'x2' is both inside and outside"),
-        ("y ~ index(x1 + x2) + standardize(x2)", "both inside and outside"),
-        ("y ~ index(x1 + x2 + I(x1 - x2))", "collinear"),
-        ("y ~ index(x1) + z1 + I(2 * z1)", r"'z1', 'I\(2 \* z1\)' are collinear"),
-        ("y ~ index(x1 + I(0 * x2 + 3))", "Constant column"),
-        ("y ~ index(x1) + I(0 * x2 + 3)", "Constant column"),
-        ("y ~ index(x1 + np.log(firm))", r"'np.log\(firm\)' has 10 infinite"),
-        ("I(0 * y) ~ index(x1)", "response.*is constant"),
-        ("g ~ index(x1)", "must be numeric"),
-        ("y + z1 ~ index(x1)", "2 columns"),
-        ("y ~ index(X1)", "no column 'X1'. The closest is 'x1'"),
-        ("y ~ index(log(w))", "np.log"),
-        ("y ~ index(x1) + C(z1)", "looks like an ID"),
-    ],
-)
-def test_bad_formulas(data, formula, message):
-    with pytest.raises(ValueError, match=message):
-        LSIR.from_formula(formula, data)
-
-
-def test_columns_are_patsys_in_written_order(data):
-    def squash(x):
-        return np.tanh(x / scale)
-
-    scale, outside = 2, data.w.to_numpy() ** 2  # noqa: F841
-    index, linear = "x2 + C(g, Sum) + squash(x1):z1", "bs(z1, df=4) + C(year):center(w) + g:outside"
-    model = LSIR.from_formula(f"y ~ index({index}) + {linear}", data)
-    assert model.exog_names[:4] == ["x2", "C(g, Sum)[S.a]", "C(g, Sum)[S.b]", "squash(x1):z1"]
-    expected = (
-        patsy.dmatrix(index, data, return_type="dataframe")
-        .iloc[:, 1:]
-        .join(patsy.dmatrix(linear, data, return_type="dataframe"))
-    )
-    assert_allclose(model.exog, expected[model.exog_names], atol=1e-12)
 
 
 def test_arrays_match_the_formula(data, res):
@@ -142,25 +90,6 @@ def test_same_answer_as_clean_data(tidy, variant):
         np.sort(res.predict(messy if not dropped else messy[:500])),
         np.sort(expected.fittedvalues),
         atol=1e-6,
-    )
-
-
-@pytest.mark.parametrize(
-    ("names", "formula"),
-    [
-        (["a b", "c.d", "é (€)"], "y ~ index(Q('a b') + Q('c.d')) + Q('é (€)')"),
-        (["durée", "c.d", "µ"], "y ~ index(durée + c.d) + I(µ)"),
-        (["x", "xx", "xxx"], "y ~ index(x + xx) + xxx"),
-        (["index", "C", "np"], "y ~ index(index + C) + np"),
-        (["a", "index(b)", "index"], "y ~ index(a + Q('index(b)')) + index"),
-    ],
-)
-def test_awkward_names(data, res, names, formula):
-    renamed = data.rename(columns=dict(zip(["x1", "x2", "z1"], names, strict=True)))
-    found = LSIR.from_formula(formula, renamed).fit()
-    assert_allclose(found.params, res.params)
-    assert found.t_test(f"{found.params.index[2]} = -1").tvalue == pytest.approx(
-        res.t_test("beta[x2] = -1").tvalue
     )
 
 
@@ -251,67 +180,3 @@ def test_other_bad_data(data):
 def test_bad_weights(data, weights, message):
     with pytest.raises(ValueError, match=f"weights.*{message}"):
         LSIR.from_formula(FORMULA, data, weights=weights(data))
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"n_knots": -1},
-        {"n_knots": 1.5},
-        {"n_knots": 51},
-        {"max_knots": 10**9},
-        {"penalty": "lasso"},
-        {"concavity": 2},
-        {"lam": -1},
-        {"lam": []},
-        {"lam": range(10**9)},
-        {"lam": 0.1, "n_knots": 1},
-        {"bic_constant": 0},
-        {"kernel": "box"},
-        {"bandwidth": np.nan},
-        {"nu": 0.6, "bandwidth": 1},
-        {"min_segment": 0},
-        {"min_segment": 400, "n_knots": 1},
-        {"solver": "sgd"},
-        {"knots": [1, 1]},
-        {"knots": [0], "n_knots": 2},
-        {"flat": "middle"},
-        {"flat": "both", "n_knots": 1},
-        {"cov_type": "HC9"},
-        {"cov_type": "cluster"},
-        {"cov_type": "HAC"},
-        {"use_t": "yes"},
-        {"maxiter": 0},
-        {"tol": -1},
-        {"start_params": [1, 2, 3]},
-        {"nknots": 1},
-    ],
-    ids=str,
-)
-def test_bad_options_are_named(data, options):
-    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
-        LSIR.from_formula(FORMULA, data).fit(**options)
-
-
-def test_limits_and_unknown_keywords(data, res):
-    rows = np.arange(6000)
-    wide = pd.DataFrame({"y": rows % 7, "x": rows, "a": rows % 1500, "b": rows % 1499})
-    for call, message in [
-        (lambda: LSIR.from_formula("y ~ index(x) + C(a):C(b)", wide), "limit is 2,000"),
-        (lambda: LSIR.from_formula("y ~ index(x + C(a))", wide), "limit is 200"),
-        (lambda: LSIR(rows, rows, np.broadcast_to(0.0, (6000, 10**6))), "limit is 2,000"),
-        (lambda: res.knot_test(n_boot=10**9), "n_boot.*limit"),
-        (lambda: res.knot_test(grid=10**9), "grid.*limit"),
-        (lambda: res.knot_test(grid=range(10**9)), "grid.*limit"),
-        (lambda: res.knot_test(grid=[1e6]), "inside its range"),
-        (lambda: res.bootstrap(10**9), "n_boot.*limit"),
-        (lambda: res.knot_conf_int(n_boot=10), "n_boot"),
-        (lambda: res.knot_conf_int(95), "alpha"),
-        (lambda: res.get_robustcov_results("HC1", maxlags=2), "no option 'maxlags'"),
-        (lambda: LSIR.from_formula(FORMULA, data, wieghts="w"), "wieghts"),
-        (lambda: LSIR.from_formula("y ~ index(x1)", data).fit(knots=[99]), "inside the range"),
-    ]:
-        with pytest.raises((ValueError, TypeError), match=message):
-            call()
-    with pytest.warns(UserWarning, match="penalty has no effect"):
-        LSIR.from_formula(FORMULA, data).fit(n_knots=2, penalty="mcp")

@@ -1,20 +1,24 @@
 """Generalised linear and quantile models."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import FORMULA, KINDS, hinge, two_knot_model
+from helpers import (
+    FORMULA,
+    KINDS,
+    REFERENCE,
+    hinge,
+    two_knot_model,
+)
 from numpy.testing import assert_allclose
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 
-REFERENCE = Path(__file__).parent / "reference"
 SIMULATED = pd.read_csv(REFERENCE / "simulated.csv").assign(
     trials=lambda d: 5 + d.index % 4,
     share=lambda d: np.minimum(d.poisson, d.trials) / d.trials,

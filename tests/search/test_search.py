@@ -1,23 +1,23 @@
-"""The search: brute force, hard directions, invariance, and awkward data."""
+"""The search: brute force, hard directions and awkward data."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import FORMULA, curve, hinge, ssr_at
+from helpers import (
+    FORMULA,
+    curve,
+    fit_xy,
+    hinge,
+    no_warnings,
+    quiet,
+    seeds,
+    ssr_at,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lsir import LSIR
 from lsir.datasets import simulate
-
-quiet = pytest.mark.filterwarnings("ignore::lsir.LSIRWarning")
-no_warnings = pytest.mark.filterwarnings("error")
-seeds = st.integers(0, 10_000)
-
-
-def fit_xy(x, y, **options):
-    return LSIR(y, x, np.ones(len(y))).fit(**options)
 
 
 def brute_force(x, y, floor):
@@ -59,63 +59,6 @@ def test_links_with_no_linear_trend(d, n_knots):
     assert abs(np.corrcoef(res.index_values, index)[0, 1]) > 0.97
 
 
-def three_variables(seed, n):
-    rng = np.random.default_rng(seed)
-    data = simulate(1 + seed % 3, n, "t", rng).assign(x3=rng.normal(size=n))
-    return data.assign(x1=data.x1 - 0.5 * data.x3)
-
-
-def assert_same_fit(data, changed, terms="x1 + x2 + x3", undo=lambda y: y):
-    res = LSIR.from_formula("y ~ index(x1 + x2 + x3) + z1", data).fit()
-    other = LSIR.from_formula(f"y ~ index({terms}) + z1", changed).fit()
-    assert other.n_knots == res.n_knots
-    for fitted in (other.fittedvalues, other.predict(changed)):
-        assert (undo(fitted) - res.fittedvalues).abs().max() < 1e-3 * res.scale**0.5
-    errors = [fit.get_prediction().summary_frame().mean_se for fit in (res, other)]
-    assert_allclose(abs(undo(1.0) - undo(0.0)) * errors[1].sort_index(), errors[0], rtol=1e-2)
-
-
-sizes, columns = st.sampled_from([150, 600, 5000]), st.sampled_from(["y", "x1", "x2", "x3", "z1"])
-
-
-@quiet
-@given(seeds, sizes, columns, st.integers(-9, 9), st.sampled_from([-1, 1]))
-def test_rescaling(seed, n, column, power, sign):
-    data, factor = three_variables(seed, n), sign * 10.0**power
-    assert_same_fit(
-        data,
-        data.assign(**{column: data[column] * factor}),
-        undo=lambda y: y / (factor if column == "y" else 1),
-    )
-
-
-@quiet
-@given(seeds, sizes, columns, st.sampled_from([1e3, -1e6, 1e9]))
-def test_shifting(seed, n, column, shift):
-    data = three_variables(seed, n)
-    assert_same_fit(
-        data,
-        data.assign(**{column: data[column] + shift}),
-        undo=lambda y: y - shift * (column == "y"),
-    )
-
-
-@quiet
-@given(seeds, sizes, st.permutations(["x1", "x2", "x3"]))
-def test_reordering_rows_and_terms(seed, n, terms):
-    data = three_variables(seed, n)
-    assert_same_fit(data, data.sample(frac=1, random_state=seed), " + ".join(terms))
-
-
-def test_implied_intercept_is_an_intercept(data):
-    data["x1"] += 100
-    explicit, implied = (
-        LSIR.from_formula(f"{FORMULA} + g{end}", data).fit() for end in ("", " - 1")
-    )
-    assert_allclose(implied.predict(data), explicit.fittedvalues, atol=1e-6)
-    assert implied.rsquared == pytest.approx(explicit.rsquared)
-
-
 def test_without_an_intercept_the_first_segment_meets_the_origin(data):
     data["x1"] += 8
     data["y"] = curve([0, 0.5, -1, 1, -2, 8], data)
@@ -138,15 +81,6 @@ def test_many_knots():
         3 * (-1) ** m * hinge(x @ [1, 0.5] - knot) for m, knot in enumerate(knots)
     ) + rng.normal(0, 0.2, 6000)
     assert fit_xy(x, y, max_knots=20).knots == pytest.approx(knots, abs=0.06)
-
-
-def test_same_input_same_output_and_nothing_else_changes(data):
-    before, state = data.copy(), np.random.get_state()[1].copy()  # noqa: NPY002
-    first, second = (LSIR.from_formula(FORMULA, data, weights="w").fit() for _ in range(2))
-    assert str(first.summary()) == str(second.summary())
-    assert first.knot_test("search").pvalue == second.knot_test("search").pvalue
-    pd.testing.assert_frame_equal(data, before)
-    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
 
 @no_warnings
@@ -217,25 +151,3 @@ def test_two_distinct_values_give_a_line():
     assert fit_xy(x, y).n_knots == 0
     with pytest.raises(ValueError, match="distinct index values"):
         fit_xy(x, y, n_knots=1)
-
-
-@pytest.mark.parametrize(
-    ("signal", "options", "message"),
-    [
-        (
-            lambda x: 40 * hinge(x - 0.95),
-            {"n_knots": 1, "min_segment": 40},
-            "pressed against min_segment.*lower min_segment",
-        ),
-        (lambda x: 3.0 * (x > 0.5), {}, "imitate a jump.*Add a dummy"),
-        (lambda x: x, {"n_knots": 1}, "cannot locate|pressed"),
-        (lambda x: 0.25 * np.abs(x - 0.5), {"n_knots": 1}, "cannot locate.*fewer knots"),
-    ],
-)
-def test_warnings_say_what_to_do(signal, options, message):
-    x = np.linspace(0, 1, 300)
-    with pytest.warns(UserWarning) as caught:
-        res = fit_xy(x, signal(x) + np.random.default_rng(1).normal(0, 0.3, 300), **options)
-    assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
-    assert caught[0].filename == __file__
-    assert "Warning:" in str(res.summary())

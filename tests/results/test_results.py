@@ -1,19 +1,11 @@
-"""Tests, predictions, effects, tables and plots."""
-
-import csv
-import io
-import xml.etree.ElementTree as ElementTree
+"""Tests, predictions and effects."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from helpers import FORMULA, KINDS, curve, jacobian, two_knot_model
-from matplotlib import pyplot
+from helpers import FORMULA, curve, jacobian
 from numpy.testing import assert_allclose
 from scipy import stats
-from stargazer.stargazer import Stargazer
-from statsmodels.iolib.summary2 import summary_col
 
 from lsir import LSIR
 from lsir.datasets import simulate
@@ -167,72 +159,3 @@ def test_marginal_effects():
             np.sqrt(gradient @ res.cov_params() @ gradient), rel=rtol
         )
     assert "average: x2" in str(res.get_margeff())
-
-
-def test_summary(res):
-    text = str(res.summary())
-    assert max(map(len, text.splitlines())) <= 80
-    assert f"index = x1 - {-res.beta['x2']:.5g}*x2" in text
-    assert "95% score intervals" in text
-    (knot_row,) = (line for line in text.splitlines() if line.startswith("knot[1]"))
-    assert_allclose(
-        np.array(knot_row.split()[1:5], float),
-        [res.knots[0], res.bse["knot[1]"], *res.knot_conf_int().iloc[0]],
-        atol=1e-4,
-    )
-    assert not any("P>" in cell for cell in res.summary().tables[2].header)
-    assert_allclose(res.summary2().tables[1]["Coef."], res.params[:-2])
-    assert "90% score" in res.summary2(alpha=0.1).as_text()
-    assert res._repr_html_() == res.summary().as_html()
-
-
-@pytest.mark.parametrize("method", ["summary", "summary2"])
-def test_names_stay_text(data, method):
-    name = "=1+<b>&_%$#{}\\x," + "long" * 20
-    frame = data[["y", "x1", "x2"]].assign(**{name: data.z1, "Intercept": 1})
-    summary = getattr(
-        LSIR(frame.y.rename("<i>@y"), frame[["x1", "x2"]], frame[["Intercept", name]]).fit(), method
-    )()
-    assert max(map(len, summary.as_text().splitlines())) <= 80
-    page = ElementTree.fromstring(f"<div>{summary.as_html()}</div>")
-    assert {name, "<i>@y"} <= set(page.itertext())
-    assert r"=1+\textless{}b\textgreater{}\&\_\%\$\#\{\}\textbackslash{}x" in summary.as_latex()
-    (row,) = (
-        row for row in csv.reader(io.StringIO(summary.as_csv())) if row and "longlong" in row[0]
-    )
-    assert row[0] == "'" + name
-    assert len(row) == 7
-
-
-def test_tables_beside_ols(data, res):
-    fits = [smf.ols("y ~ x1 + x2 + z1", data).fit(), res]
-    for text in (summary_col(fits, float_format="%.3f").as_text(), Stargazer(fits).render_html()):
-        assert "knot[2]" in text
-        assert f"{res.params['knot[2]']:.3f}" in text
-        assert f"{fits[0].params['x1']:.3f}" in text
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_plots(kind):
-    res = two_knot_model(kind)[0].fit()
-    figure, axes = pyplot.subplots(4)
-    for plot, ax in zip(
-        [res.plot_fit, res.plot_selection, res.plot_knot_profile, res.knot_test().plot],
-        axes,
-        strict=True,
-    ):
-        assert plot(ax=ax) is figure
-        assert ax.lines
-    figure.canvas.draw()
-    x, y = axes[0].lines[0].get_data()
-    assert_allclose(np.polyfit(x[:5], y[:5], 1)[0], res.params["slope[0]"])
-    assert_allclose(axes[0].collections[0].get_offsets()[:, 0], res.index_values)
-    x, statistic = axes[2].lines[0].get_data()
-    assert_allclose(np.interp(res.knot_conf_int().iloc[0], x, statistic), 3.85, rtol=0.15)
-    pyplot.close(figure)
-
-
-def test_a_large_scatter_becomes_a_density():
-    figure = LSIR.from_formula(FORMULA, simulate(2, 30_000)).fit().plot_fit()
-    assert figure.axes[0].collections[0].get_array().sum() > 29_900
-    pyplot.close(figure)

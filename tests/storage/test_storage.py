@@ -6,19 +6,20 @@ import pickle
 import pickletools
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import FORMULA
+from helpers import (
+    FORMULA,
+    REFERENCE,
+)
 from numpy.testing import assert_allclose
 
 import lsir
 from lsir import LSIR
 
-REFERENCE = Path(__file__).parent / "reference"
 STATEFUL = (
     "y ~ index(standardize(x1) + center(x2)) + bs(z1, knots=inner) + cr(w, df=3, "
     "constraints='center') + C(g, Sum) + np.sqrt(firm)"

@@ -1,0 +1,69 @@
+"""Predictions with their uncertainty."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .wald import critical_value
+
+
+class PredictionResults:
+    """Predictions with their uncertainty, from `get_prediction`.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : numpy.ndarray
+        The prediction and its standard error, NaN for incomplete rows.
+    row_labels : pandas.Index or None
+    """
+
+    def __init__(
+        self,
+        eta: Array,
+        error: Array,
+        link: Any,
+        noise: Array | None,
+        df: float | None,
+        labels: pd.Index | None,
+    ) -> None:
+        self._eta, self._error, self._link, self._noise, self._df = eta, error, link, noise, df
+        with np.errstate(all="ignore"):  # links overflow harmlessly far from the data
+            self.predicted_mean = eta if link is None else link.inverse(eta)
+            self.se_mean = error if link is None else error * np.abs(link.inverse_deriv(eta))
+        self.row_labels = labels
+
+    @property
+    def se_obs(self) -> Array:
+        """The standard error of a new observation. Least squares only."""
+        if self._noise is None:
+            raise ValueError(
+                "Intervals for a new observation assume normal errors, so only least-squares "
+                "fits have them. For other outcomes, fit QuantileLSIR at two quantiles."
+            )
+        return np.sqrt(self._error**2 + self._noise)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return lower and upper limits, one row for each prediction.
+
+        Parameters
+        ----------
+        obs : bool
+            Whether to cover a new observation rather than the mean.
+        alpha : float
+            One minus the confidence level.
+        """
+        half = critical_value(alpha, self._df) * (self.se_obs if obs else self._error)
+        limits = np.column_stack([self._eta - half, self._eta + half])
+        with np.errstate(over="ignore"):
+            return limits if self._link is None else np.sort(self._link.inverse(limits), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions, standard errors and intervals, with statsmodels' column names."""
+        columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        for name in ("mean", "obs")[: 1 + (self._noise is not None)]:
+            columns[f"{name}_ci_lower"], columns[f"{name}_ci_upper"] = self.conf_int(
+                name == "obs", alpha
+            ).T
+        return pd.DataFrame(columns, index=self.row_labels)

@@ -1,0 +1,33 @@
+"""Warnings about a fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import (
+    hinge,
+)
+
+from lsir import LSIR
+
+
+@pytest.mark.parametrize(
+    ("signal", "options", "message"),
+    [
+        (
+            lambda x: 40 * hinge(x - 0.95),
+            {"n_knots": 1, "min_segment": 40},
+            "pressed against min_segment.*lower min_segment",
+        ),
+        (lambda x: 3.0 * (x > 0.5), {}, "imitate a jump.*Add a dummy"),
+        (lambda x: x, {"n_knots": 1}, "cannot locate|pressed"),
+        (lambda x: 0.25 * np.abs(x - 0.5), {"n_knots": 1}, "cannot locate.*fewer knots"),
+    ],
+)
+def test_warnings_say_what_to_do(signal, options, message):
+    x = np.linspace(0, 1, 300)
+    with pytest.warns(UserWarning) as caught:
+        y = signal(x) + np.random.default_rng(1).normal(0, 0.3, 300)
+        res = LSIR(y, x, np.ones(300)).fit(**options)
+    assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
+    assert caught[0].filename == __file__
+    assert "Warning:" in str(res.summary())

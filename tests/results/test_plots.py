@@ -1,0 +1,36 @@
+"""Plots."""
+
+import numpy as np
+import pytest
+from helpers import FORMULA, KINDS, two_knot_model
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+from lsir import LSIR
+from lsir.datasets import simulate
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_plots(kind):
+    res = two_knot_model(kind)[0].fit()
+    figure, axes = pyplot.subplots(4)
+    for plot, ax in zip(
+        [res.plot_fit, res.plot_selection, res.plot_knot_profile, res.knot_test().plot],
+        axes,
+        strict=True,
+    ):
+        assert plot(ax=ax) is figure
+        assert ax.lines
+    figure.canvas.draw()
+    x, y = axes[0].lines[0].get_data()
+    assert_allclose(np.polyfit(x[:5], y[:5], 1)[0], res.params["slope[0]"])
+    assert_allclose(axes[0].collections[0].get_offsets()[:, 0], res.index_values)
+    x, statistic = axes[2].lines[0].get_data()
+    assert_allclose(np.interp(res.knot_conf_int().iloc[0], x, statistic), 3.85, rtol=0.15)
+    pyplot.close(figure)
+
+
+def test_a_large_scatter_becomes_a_density():
+    figure = LSIR.from_formula(FORMULA, simulate(2, 30_000)).fit().plot_fit()
+    assert figure.axes[0].collections[0].get_array().sum() > 29_900
+    pyplot.close(figure)

@@ -1,0 +1,57 @@
+"""Summaries and tables."""
+
+import csv
+import io
+import xml.etree.ElementTree as ElementTree
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from stargazer.stargazer import Stargazer
+from statsmodels.iolib.summary2 import summary_col
+
+from lsir import LSIR
+
+
+def test_summary(res):
+    text = str(res.summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert f"index = x1 - {-res.beta['x2']:.5g}*x2" in text
+    assert "95% score intervals" in text
+    (knot_row,) = (line for line in text.splitlines() if line.startswith("knot[1]"))
+    assert_allclose(
+        np.array(knot_row.split()[1:5], float),
+        [res.knots[0], res.bse["knot[1]"], *res.knot_conf_int().iloc[0]],
+        atol=1e-4,
+    )
+    assert not any("P>" in cell for cell in res.summary().tables[2].header)
+    assert_allclose(res.summary2().tables[1]["Coef."], res.params[:-2])
+    assert "90% score" in res.summary2(alpha=0.1).as_text()
+    assert res._repr_html_() == res.summary().as_html()
+
+
+@pytest.mark.parametrize("method", ["summary", "summary2"])
+def test_names_stay_text(data, method):
+    name = "=1+<b>&_%$#{}\\x," + "long" * 20
+    frame = data[["y", "x1", "x2"]].assign(**{name: data.z1, "Intercept": 1})
+    summary = getattr(
+        LSIR(frame.y.rename("<i>@y"), frame[["x1", "x2"]], frame[["Intercept", name]]).fit(), method
+    )()
+    assert max(map(len, summary.as_text().splitlines())) <= 80
+    page = ElementTree.fromstring(f"<div>{summary.as_html()}</div>")
+    assert {name, "<i>@y"} <= set(page.itertext())
+    assert r"=1+\textless{}b\textgreater{}\&\_\%\$\#\{\}\textbackslash{}x" in summary.as_latex()
+    (row,) = (
+        row for row in csv.reader(io.StringIO(summary.as_csv())) if row and "longlong" in row[0]
+    )
+    assert row[0] == "'" + name
+    assert len(row) == 7
+
+
+def test_tables_beside_ols(data, res):
+    fits = [smf.ols("y ~ x1 + x2 + z1", data).fit(), res]
+    for text in (summary_col(fits, float_format="%.3f").as_text(), Stargazer(fits).render_html()):
+        assert "knot[2]" in text
+        assert f"{res.params['knot[2]']:.3f}" in text
+        assert f"{fits[0].params['x1']:.3f}" in text
