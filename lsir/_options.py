@@ -11,6 +11,7 @@ from ._inference.dependence import Dependence
 from ._limits import MAX_KNOTS, MAX_LAMBDAS
 from ._problem.penalties import PENALTIES
 from ._problem.smoothing import KERNELS
+from ._search.count import CRITERIA
 from ._search.settings import Settings
 from ._types import Array
 
@@ -58,6 +59,7 @@ def make_settings(raw: Settings) -> Settings:
         flat=_optional(choice, "flat", raw.flat, ("first", "last", "both")),
         maxiter=_optional(integer, "maxiter", raw.maxiter, 1),
         tol=_optional(number, "tol", raw.tol, 0),
+        criterion=choice("criterion", raw.criterion, CRITERIA),
     )
     _check_combination(settings)
     return settings
@@ -81,7 +83,7 @@ def _check_combination(settings: Settings) -> None:
                 "lam chooses the number of knots, which n_knots or knots has fixed. Leave one of "
                 "them out."
             )
-        for name in ("penalty", "concavity", "bic_constant"):
+        for name in ("criterion", "penalty", "concavity", "bic_constant"):
             if getattr(settings, name) != getattr(default, name):
                 warn(
                     f"{name} has no effect when the number of knots is given, as that fit has no "

@@ -85,7 +85,10 @@ def restore(state: dict[str, Any]) -> Any:
         )
     formula = None if state["formula"] is None else Formula.from_state(state["formula"])
     state = _plain.decode(state)
-    record = Record(**state["record"] | {"settings": Settings(**state["record"]["settings"])})
+    record = Record(
+        **state["record"]
+        | {"settings": Settings(**{"criterion": "bic"} | state["record"]["settings"])}
+    )
     model = object.__new__(_MODELS[state["model"]])
     if state["model"] == "generalized":
         model._set_family(_family(state["family"]))

@@ -1,4 +1,4 @@
-"""Type aliases shared by the package."""
+"""Type aliases, and the one constant that every layer needs."""
 
 from typing import Any
 
@@ -7,3 +7,6 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Rows = slice | NDArray[np.intp]
+
+
+TINY = 1e-100  # keeps a divisor positive, and is lost beside any real number here

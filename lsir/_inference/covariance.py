@@ -73,7 +73,11 @@ class Fitted:
     def is_perfect(self) -> bool:
         problem = self.problem
         bar = problem.perfect if problem.loss.is_exact else problem.n * problem.resolution
-        return problem.unsmoothed(self.theta) <= bar
+        return (
+            problem.n
+            * np.average(problem.loss.unsmoothed(problem.y, self.eta), weights=problem.weights)
+            <= bar
+        )
 
     def jacobian(self, rows: Rows) -> Array:
         return self.problem.design.jacobian(self.theta, self.smoothing, rows)

@@ -10,6 +10,9 @@ from .._types import Array, Rows
 
 Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 
+# Blocks of a series are at least this long, as few lags understate a slow drift in the errors.
+_BLOCK_PER_ROOT_N = 1.25
+
 
 @dataclass(frozen=True)
 class Dependence:
@@ -50,6 +53,15 @@ class Dependence:
             if self.kind == "nonrobust"
             else f"robust to unequal variances ({self.kind})"
         )
+
+    def clusters(self, n: int) -> tuple[Array, ...]:
+        """Return the codes of each way of clustering. A series is cut into blocks."""
+        if self.groups is not None:
+            return tuple(self.groups)
+        if self.lag_weights is None or len(self.lag_weights) == 1:
+            return ()
+        length = max(len(self.lag_weights), round(_BLOCK_PER_ROOT_N * np.sqrt(n)))
+        return (np.arange(n) * max(n // length, 2) // n,)
 
     def df(self, df_resid: int) -> int:
         """Return the degrees of freedom for t and F tests."""

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._problem.smoothing import Smoothing
-from .._solvers.descent import Descent, descend
+from .._solvers.descent import descend
+from .._solvers.fits import Fits
 from .._types import Array, Rows
 from .covariance import Fitted, free_directions, restricted_inverse
 from .dependence import Dependence
@@ -65,7 +66,7 @@ class KnotTests:
             information, free_directions(self.problem, theta, self.smoothing)
         )[0]
 
-    def hold(self, knots: Array, places: Array, near: Descent) -> Descent:
+    def hold(self, knots: Array, places: Array, near: Fits) -> Fits:
         """Refit with each knot held at its place, starting from a fit that is near."""
         rows, starts = self._rows(knots, places), near.thetas.copy()
         for start, row, information in zip(starts, rows, near.information, strict=True):
@@ -74,7 +75,7 @@ class KnotTests:
             start -= path * (row @ start) / (row @ path or 1)
         return descend(self.problem, starts, self.smoothing, maxiter=12, tol=0.03, held=rows)
 
-    def statistics(self, knots: Array, places: Array, fits: Descent) -> Array:
+    def statistics(self, knots: Array, places: Array, fits: Fits) -> Array:
         """Return normal statistics, positive for a place above where the data put the knot.
 
         NaN marks a place outside the data.

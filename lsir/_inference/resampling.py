@@ -2,13 +2,14 @@
 
 import importlib.util
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._problem.losses import Loss
 from .._problem.scaling import Moments, standardise
 from .._problem.spline import Design
+from .._search.count import Rule
 from .._search.estimator import estimate
 from .._search.settings import Settings, constrain
 from .._types import Array
@@ -31,6 +32,7 @@ class Resampler:
     dependence: Dependence
     loss: Loss
     settings: Settings
+    rule: Rule
 
     def _rows(self, rng: np.random.Generator) -> Array:
         n = len(self.y)
@@ -63,6 +65,7 @@ class Resampler:
         weights, offset = (
             None if values is None else values[rows] for values in (self.weights, self.offset)
         )
+        rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
         design = Design(columns[: self.d], columns[self.d :])
         try:
             moments = Moments.of(columns, self.d, weights)
@@ -71,7 +74,7 @@ class Resampler:
         try:
             problem, scaling = standardise(design, moments, y[rows], self.loss, weights, offset)
             solution = estimate(
-                constrain(problem, scaling, self.settings), self.settings, thorough=False
+                constrain(problem, scaling, self.settings), self.settings, rule, thorough=False
             ).solution
         except ValueError:
             return "no admissible fit"

@@ -18,9 +18,11 @@ from .._options import make_settings
 from .._problem.floors import Floors, segment_sizes
 from .._problem.scaling import Scaling
 from .._problem.smoothing import Smoothing
+from .._progress import reporting
 from .._results.index import IndexResults
 from .._results.record import Parameters, Record, Uncertainty
 from .._results.standard import ResultsWrapper
+from .._search.count import Contest, Rule
 from .._search.estimator import Estimate, estimate
 from .._search.settings import Settings, constrain, smoothing_for
 from .._types import Array
@@ -57,6 +59,7 @@ class IndexModel(UnfittedModel):
         *,
         n_knots: int | None = None,
         max_knots: int = 5,
+        criterion: str = "robust",
         penalty: str = "scad",
         concavity: float | None = None,
         lam: Any = None,
@@ -85,6 +88,9 @@ class IndexModel(UnfittedModel):
             A known number of knots, 0 included. By default it is chosen.
         max_knots : int
             The most knots to choose (M_n), up to 50.
+        criterion : {"robust", "bic"}
+            How the count is chosen. "robust" allows for unequal variances, and for the
+            clusters or autocorrelation that `cov_type` names. "bic" is the paper's rule.
         penalty : {"scad", "mcp"}
         concavity : float, optional
             The penalty's t: by default 3.7 for SCAD and 3 for MCP.
@@ -145,6 +151,7 @@ class IndexModel(UnfittedModel):
                 flat,
                 maxiter,
                 tol,
+                criterion,
             )
         )
         if settings.solver == "admm" and not self._loss.quadratic:
@@ -155,7 +162,9 @@ class IndexModel(UnfittedModel):
         problem, scaling = self._standardise()
         dependence = self._dependence(cov_type, cov_kwds)
         start = None if start_params is None else self._start(start_params, settings, scaling)
-        found = estimate(constrain(problem, scaling, settings), settings, start)
+        with reporting("fitting"):
+            rule = self._rule(settings, dependence)
+            found = estimate(constrain(problem, scaling, settings), settings, rule, start)
         fitted = Fitted(
             found.problem, scaling, found.solution.theta, found.solution.smoothing, found.penalty
         )
@@ -174,6 +183,15 @@ class IndexModel(UnfittedModel):
         return self._results(
             self._record(found, fitted, settings, notes), fitted, dependence, use_t, uncertainty
         )
+
+    def _rule(self, settings: Settings, dependence: Dependence) -> Rule:
+        clusters = dependence.clusters(self._sample.n)
+        trusted = dependence.kind == "nonrobust" and self._states_dispersion()
+        return Rule(settings.criterion, settings.bic_constant, clusters, trusted)
+
+    def _states_dispersion(self) -> bool:
+        """Say whether the data are of the kind for which the loss's dispersion holds."""
+        return False
 
     def _start(self, start_params: Any, settings: Settings, scaling: Scaling) -> Array:
         parameters = Parameters.matching(
@@ -207,11 +225,22 @@ class IndexModel(UnfittedModel):
         order, b = Parameters(sample, lay.n_knots).order, fitted.theta[lay.direction]
         index, first = np.dot(b, problem.design.index), problem.unit @ b
         centre = fitted.scaling.index_mean @ user[lay.direction]
-        lams, counts, values, bics = (np.array(column) for column in zip(*found.path, strict=True))
+        lams, fits, bics, contests, chosen = zip(*found.path, strict=True)
+        counts, values = (
+            np.array([fit.n_knots for fit in fits]),
+            np.array([fit.value for fit in fits]),
+        )
         factor = self._loss_factor(fitted)
-        if problem.loss.dispersion is None:  # the paper's BIC is in the log of the user's loss
-            bics += np.log(factor / 2)
-        selection = {"lam": lams, "n_knots": counts, self._loss_name: values * factor, "bic": bics}
+        # The paper's BIC is in the log of the user's loss.
+        shift = np.log(factor / 2) if problem.loss.dispersion is None else 0
+        selection = {
+            "lam": np.array(lams),
+            "n_knots": counts,
+            self._loss_name: values * factor,
+            "bic": np.array(bics) + shift,
+        }
+        selection |= dict(zip(Contest._fields, np.array(contests).T, strict=True))
+        selection["chosen"] = np.array(chosen)
         return Record(
             settings=settings,
             params=user[order],

@@ -13,7 +13,7 @@ from .._data.arrays import sample_from_arrays
 from .._data.sample import Sample
 from .._formula.formula import caller_namespace
 from .._inference.covariance import Fitted
-from .._problem.deviance import DevianceLoss
+from .._problem.deviance import DevianceLoss, LogitLoss, PoissonLoss
 from .._problem.losses import SquaredLoss
 from .._results.index import IndexResults
 from .._results.margins import MarginalEffects
@@ -215,10 +215,13 @@ class GeneralizedLSIR(IndexModel):
             self.family.n = 1  # an earlier GLM fit leaves its numbers of trials here
         link = self.family.link
         identity = isinstance(link, families.links.Power) and link.power == 1
+        quick = {("Binomial", "Logit"): LogitLoss, ("Poisson", "Log"): PoissonLoss}
+        standard = getattr(families.links, type(link).__name__, None) is type(link)
+        kind = quick.get((self._kind, type(link).__name__ * standard), DevianceLoss)
         self._loss = (
             SquaredLoss()
             if self._kind == "Gaussian" and identity
-            else DevianceLoss(self.family, *FAMILIES[self._kind][:2])
+            else kind(self.family, *FAMILIES[self._kind][:2])
         )
         self._check_exposure(exposure)
 
@@ -248,6 +251,11 @@ class GeneralizedLSIR(IndexModel):
                 f"be {rule}."
             )
         return sample
+
+    def _states_dispersion(self) -> bool:
+        y, weights = self._sample.y, self._sample.weights
+        totals = y if weights is None else y * weights
+        return FAMILIES[self._kind][1] is not None and np.allclose(totals, np.rint(totals), 0, 1e-6)
 
     def _mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -6,21 +6,39 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .losses import Loss, Response, mean_and_sd
+from .losses import Loss, Response, mean_and_sd, mean_weight
 
 
 @dataclass(frozen=True)
 class DevianceLoss(Loss):
-    """Half the unit deviance of a statsmodels family, at the predictor scale * eta."""
+    """Half the unit deviance of a statsmodels family, at the predictor scale * eta.
+
+    `pearson_ratio` turns a mean deviance into a dispersion. It is taken as 1, unless most
+    responses are at an end of their range, as with rare events.
+    """
 
     family: Any
     mean_range: tuple[float, float]
     known_dispersion: float | None
+    by_deviance: bool = False
     scale: float = 1.0
+    pearson_ratio: float = 1.0
 
     @property
     def dispersion(self) -> float | None:
         return self.known_dispersion
+
+    def noise(self, twice_mean: float) -> float:
+        return twice_mean * self.pearson_ratio
+
+    def _ratio_at_a_constant(self, y: Array, weights: Array | None) -> float:
+        if np.isin(y, self.mean_range).mean() < 0.5:
+            return 1.0
+        mean = np.full(len(y), np.average(y, weights=weights))
+        with np.errstate(all="ignore"):
+            pearson = np.average((y - mean) ** 2 / self.family.variance(mean), weights=weights)
+            ratio = pearson / np.average(self.family.resid_dev(y, mean) ** 2, weights=weights)
+        return float(ratio) if 0 < ratio < np.inf else 1.0
 
     def _rough_predictor(self, y: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -35,11 +53,10 @@ class DevianceLoss(Loss):
         centre = mean if centred else 0.0
         shift = np.full(len(y), centre) if offset is None else offset + centre
         # The search sees weights of mean one; their size goes into the dispersion.
-        size = 1.0 if weights is None else float(weights.mean())
-        known = self.known_dispersion and self.known_dispersion / size
-        return Response(
-            replace(self, known_dispersion=known, scale=scale), y, shift / scale, centre, scale
-        )
+        known = self.known_dispersion and self.known_dispersion / mean_weight(weights)
+        ratio = self._ratio_at_a_constant(y, weights)
+        loss = replace(self, known_dispersion=known, scale=scale, pearson_ratio=ratio)
+        return Response(loss, y, shift / scale, centre, scale)
 
     def start(self, y: Array) -> Array:
         return self._rough_predictor(y) / self.scale
@@ -69,3 +86,35 @@ class DevianceLoss(Loss):
         # Squared residuals are a skewed estimate of variance for counts and 0/1 data.
         assert curvature is not None
         return np.sqrt(curvature * (resid @ resid) / (curvature.sum() + 1e-300))
+
+
+# Statsmodels' families take several times as long as these two closed forms.
+
+_LARGEST_EXPONENT = 200.0  # beyond any mean, and its square is still finite
+
+
+def _x_log_x(x: Array) -> Array:
+    return x * np.log(np.maximum(x, np.finfo(float).tiny))
+
+
+class LogitLoss(DevianceLoss):
+    """The binomial deviance under the logit link."""
+
+    def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        eta = np.clip(eta * self.scale, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        odds = np.exp(eta)
+        failure = 1 / (1 + odds)
+        success = odds * failure
+        loss = np.log1p(odds) - y * eta + (_x_log_x(y) + _x_log_x(1 - y))
+        resid = (self.scale * y) * failure - (self.scale * (1 - y)) * success
+        return np.maximum(loss, 0), resid, self.scale**2 * success * failure
+
+
+class PoissonLoss(DevianceLoss):
+    """The Poisson deviance under the log link."""
+
+    def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        eta = np.minimum(eta * self.scale, _LARGEST_EXPONENT)
+        mean = np.exp(eta)
+        loss = mean - y * eta + (_x_log_x(y) - y)
+        return np.maximum(loss, 0), self.scale * (y - mean), self.scale**2 * mean

@@ -9,6 +9,15 @@ from .._types import Array
 # Index values closer than this are tied. Knots keep this far from a row that
 # they press against, so that rounding cannot change its segment.
 MARGIN = 1e-11
+_LONG_ROW = 5_000  # from here, counting one knot at a time is quicker
+
+
+# The default floors. The method page gives the reasons.
+_ROWS_PER_ROOT_N = 0.75
+_FEWEST_ROWS = 3  # two rows are fitted exactly, whatever they are
+_NARROW_INDEX = 3
+_ROWS_PER_EXTRA_VARIABLE = 5
+_LEEWAY = 2 / 3  # a floor that gives way falls to this share of the segment that needed it
 
 
 def default_floors(n: int, d: int = 1) -> tuple[int, int]:
@@ -16,14 +25,14 @@ def default_floors(n: int, d: int = 1) -> tuple[int, int]:
 
     With many index variables (d), turning the index can pick the rows of a short segment.
     """
-    end = max(3, round(0.75 * np.sqrt(n)))
-    return end, 2 * end + 5 * max(d - 3, 0)
+    end = max(_FEWEST_ROWS, round(_ROWS_PER_ROOT_N * np.sqrt(n)))
+    return end, 2 * end + _ROWS_PER_EXTRA_VARIABLE * max(d - _NARROW_INDEX, 0)
 
 
 def rows_below(index: Array, knots: Array) -> Array:
     """Count the rows at or below each knot: (..., n) and (..., K) give (..., K)."""
     below = index[..., None, :] <= knots[..., None]
-    if index.shape[-1] < 5_000:
+    if index.shape[-1] < _LONG_ROW:
         return below.view(np.uint8).sum(axis=-1, dtype=np.uint16).astype(np.intp)
     counts = [np.count_nonzero(row) for row in below.reshape(-1, index.shape[-1])]
     return np.array(counts, dtype=np.intp).reshape(knots.shape)
@@ -37,19 +46,33 @@ def segment_sizes(index: Array, knots: Array) -> Array:
     return sizes
 
 
+# Values are hashed to a table with few enough cells to be quick, and enough to seldom collide.
+_TIE_RESOLUTION, _SPARE_BITS, _MOST_BITS = 2**28 - 1, 4, 16
+
+
 def most_ties(values: Array) -> int:
     """Return an upper bound on the number of equal values, counted without a sort."""
-    cells = 16 * min(len(values), 2**12) - 1
-    return int(np.bincount((values * 2**28 + np.pi).astype(np.int64) % cells).max())
+    cells = 2 ** min(len(values).bit_length() + _SPARE_BITS, _MOST_BITS)
+    return int(np.bincount((values * _TIE_RESOLUTION + np.pi).astype(np.int64) & (cells - 1)).max())
 
 
 @dataclass(frozen=True)
 class Floors:
-    """Row floors for end and inner segments. Each also needs two distinct index values."""
+    """Row floors for end and inner segments. Each also needs two distinct index values.
+
+    `ties` bounds the rows that share an index value. `soft` floors are defaults,
+    which give way to evidence.
+    """
 
     end: int
     inner: int
     ties: int = 1
+    soft: bool = False
+
+    def lowest(self, d: int) -> "Floors":
+        """Return how far soft floors can give way, for an index of d variables."""
+        rows = min(_FEWEST_ROWS + d - 1, self.end)
+        return Floors(rows, rows, self.ties)
 
     def capacity(self, n: int) -> int:
         """Return the most knots that n rows allow."""
@@ -64,7 +87,21 @@ class Floors:
         inner = (below[:, 1:] - below[:, :-1] < max(self.inner, self.ties + 1)).any(axis=1)
         return inner | (below[:, 0] < end) | (below[:, -1] > index.shape[1] - end)
 
-    def _lowest(self, values: Array, left: float, floor: int) -> float:
+    def shortfall(self, sizes: Array) -> float:
+        """Return how many times the floors must be halved, segment by segment, to allow these."""
+        return float(np.log2(np.maximum(self.required(len(sizes) - 1) / sizes, 1)).sum())
+
+    def below(self, sizes: Array, d: int) -> "Floors":
+        """Return floors that leave segments of these sizes some room to move."""
+        end, inner = (
+            _LEEWAY * min(sizes[0], sizes[-1]),
+            _LEEWAY * sizes[1:-1].min(initial=sizes.sum()),
+        )
+        least = self.lowest(d).end
+        end, inner = np.clip([end, inner], least, [self.end, self.inner])
+        return Floors(int(end), int(inner), self.ties)
+
+    def _first_place(self, values: Array, left: float, floor: int) -> float:
         """Return the lowest place for a knot whose left neighbour is at `left`."""
         n = len(values)
         last = values.searchsorted(left, "right") + floor - 1
@@ -73,7 +110,7 @@ class Floors:
         second = values.searchsorted(values[values.searchsorted(left - 2 * MARGIN)] + MARGIN)
         return np.inf if second >= n else max(values[last] + MARGIN, values[second] - MARGIN)
 
-    def _highest(self, values: Array, right: float, floor: int) -> float:
+    def _last_place(self, values: Array, right: float, floor: int) -> float:
         first = values.searchsorted(right, "right") - floor
         if first < 0:
             return -np.inf
@@ -91,17 +128,17 @@ class Floors:
         knots, k = wanted.tolist(), len(wanted)
         for j in range(k - 2, -1, -1):
             if knots[j] > current[j]:
-                room = self._highest(values, max(knots[j + 1], current[j + 1]), self.inner)
+                room = self._last_place(values, max(knots[j + 1], current[j + 1]), self.inner)
                 knots[j] = min(knots[j], max(room, current[j]))
         first, last = (
-            self._lowest(values, -np.inf, self.end),
-            self._highest(values, np.inf, self.end),
+            self._first_place(values, -np.inf, self.end),
+            self._last_place(values, np.inf, self.end),
         )
         knots[0] = max(knots[0], first)
         for j in range(1, k):
-            knots[j] = max(knots[j], self._lowest(values, knots[j - 1], self.inner))
+            knots[j] = max(knots[j], self._first_place(values, knots[j - 1], self.inner))
         if knots[-1] > last:
             knots[-1] = last
             for j in range(k - 2, -1, -1):
-                knots[j] = min(knots[j], self._highest(values, knots[j + 1], self.inner))
+                knots[j] = min(knots[j], self._last_place(values, knots[j + 1], self.inner))
         return np.array(knots) if first - 2 * MARGIN <= knots[0] < np.inf else None

@@ -1,6 +1,8 @@
 """What the search needs to know of a loss, and the squared error."""
 
+import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -23,11 +25,24 @@ class Loss(ABC):
 
     quadratic: ClassVar[bool] = False
     is_exact: ClassVar[bool] = True  # False for a smoothed loss, which needs tuning
+    by_deviance: bool = False  # estimate the dispersion from the loss, not from Pearson's statistic
 
     @property
     def dispersion(self) -> float | None:
         """The unit in which twice a fall in loss is chi-squared; None if it is estimated."""
         return None
+
+    def noise(self, twice_mean: float) -> float:
+        """Return the search's own such unit, for a fit with this doubled mean loss.
+
+        It is always estimated, so that overdispersion and the size of the weights
+        do not steer the search.
+        """
+        return twice_mean
+
+    def misfit(self, twice_mean: float) -> float:
+        """Return the integral of 1 / noise, whose differences times n are chi-squared."""
+        return math.log(twice_mean) / self.noise(1.0)
 
     @property
     def score_variance(self) -> float | None:
@@ -63,6 +78,10 @@ class Loss(ABC):
     def with_tuning(self, tuning: dict[str, float]) -> "Loss":
         return self
 
+    def pooling(self, on: bool) -> "Loss":
+        """Return the loss with a steadier curvature, for long steps, or with its exact one."""
+        return self
+
     def sharpened(self) -> "Loss":
         """Return a less smoothed loss."""
         return self
@@ -84,10 +103,17 @@ def mean_and_sd(x: Array, weights: Array | None) -> tuple[float, float]:
     return mean, float(np.sqrt(np.average((x - mean) ** 2, weights=weights))) or 1.0
 
 
+@dataclass(frozen=True)
 class SquaredLoss(Loss):
     """(y - eta)^2 / 2."""
 
-    quadratic = True
+    quadratic: ClassVar[bool] = True
+
+    known_dispersion: float | None = None
+
+    @property
+    def dispersion(self) -> float | None:
+        return self.known_dispersion
 
     def standardise(
         self, y: Array, weights: Array | None, offset: Array | None, centred: bool
@@ -95,14 +121,23 @@ class SquaredLoss(Loss):
         y = y if offset is None else y - offset
         mean, scale = mean_and_sd(y, weights)
         centre = mean if centred else 0.0
-        return Response(self, (y - centre) / scale, None, centre, scale)
+        known = self.known_dispersion and self.known_dispersion / (mean_weight(weights) * scale**2)
+        return Response(SquaredLoss(known), (y - centre) / scale, None, centre, scale)
 
     def working(self, y: Array, eta: Array) -> tuple[Array, Array, None]:
         resid = y - eta
         return 0.5 * resid * resid, resid, None
 
 
+def mean_weight(weights: Array | None) -> float:
+    """Return the factor that standardising takes out of the weights."""
+    return 1.0 if weights is None else float(weights.mean())
+
+
+_SD_PER_MEDIAN_GAP, _SD_PER_MEAN_GAP = 1.4826, 1.2533  # under normality
+
+
 def robust_sd(x: Array) -> float:
     """Return a standard deviation that outliers do not move and ties do not zero."""
     gaps = np.abs(x - np.median(x))
-    return float(1.4826 * np.median(gaps)) or float(1.2533 * gaps.mean())
+    return float(_SD_PER_MEDIAN_GAP * np.median(gaps)) or float(_SD_PER_MEAN_GAP * gaps.mean())

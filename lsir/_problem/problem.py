@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Rows
+from .._types import TINY, Array, Rows
 from .constraints import UNCONSTRAINED, Constraints
-from .floors import Floors
+from .floors import Floors, segment_sizes
 from .losses import Loss, SquaredLoss
 from .smoothing import EXACT, REACH, Smoothing
 from .spline import Design, blocks
@@ -16,8 +16,12 @@ from .spline import Design, blocks
 # Linear constraints enter normal equations as rows of this relative weight.
 STIFFNESS = 1e7
 
-# Beyond this many rows, minima a bandwidth apart differ by nothing that matters.
-MANY_ROWS = 20_000
+# Beyond some rows, minima within a standard error of each other differ too little to matter.
+# Beyond many, the loss is all but smooth, and each pass over the rows is worth saving.
+SOME_ROWS, MANY_ROWS = 4_000, 20_000
+
+# Added to each row's curvature, as a share of the mean, so that no working response explodes.
+_LEAST_CURVATURE = 1e-3
 
 
 class Expansion(NamedTuple):
@@ -35,7 +39,7 @@ class Problem:
     The index variables are whitened, so every direction b gives an index of unit
     variance. `unit @ b` is the coefficient of the first variable as the user wrote
     it. `resolution` is the smallest residual that rounding in the data could not
-    explain. `sketch` is a subsample of the index variables, for quantiles that need not be exact.
+    explain. `sketch` lists a subsample of the rows, for sums that need not be exact.
     """
 
     design: Design
@@ -83,6 +87,9 @@ class Problem:
         """Return the summed loss, and each row's weighted score and curvature."""
         if self.offset is not None:
             eta = eta + self.offset[rows]
+        if self.loss.quadratic and self.weights is None:  # the commonest case, in fewer passes
+            resid = self.y[rows] - eta
+            return 0.5 * np.einsum("...i,...i", resid, resid), resid, None
         loss, resid, curvature = self.loss.working(self.y[rows], eta)
         value = loss.sum(axis=-1) if self.weights is None else loss @ self.weights[rows]
         return value, *self.weigh(resid, curvature, rows)
@@ -115,56 +122,81 @@ class Problem:
     def expand(self, thetas: Array, smoothing: Smoothing) -> Expansion:
         """Sum the normal equations of every fit over blocks of rows."""
         (size, k), p = thetas.shape, self.design.p
-        value, total = np.zeros(size), np.zeros((size, k, k + 1))
+        value, total = np.zeros(size), np.zeros((size, k + 1, k + 1))
         for rows in blocks(self.n, size * (k - p + 1 if self.loss.quadratic else k + 1)):
-            eta, plain = self.design.derivatives(thetas, smoothing, rows)
+            eta, columns = self.design.derivatives(thetas, smoothing, rows)
             part, resid, curvature = self.working(eta, rows)
-            weighted = plain if curvature is None else plain * curvature
-            weighted[-1] = resid
-            right, z = weighted.transpose(1, 2, 0), self.design.linear[:, rows]
+            columns[-1], z = resid, self.design.linear[:, rows]
+            weighted = columns
+            if curvature is not None:
+                weighted = columns * curvature
+                weighted[-1] = resid
+            right = weighted.transpose(1, 2, 0)
             value += part
-            total[:, p:, p:] += plain[:-1].transpose(1, 0, 2) @ right
+            total[:, p:, p:] += columns.transpose(1, 0, 2) @ right
             total[:, :p, p:] += z @ right
             if not self.loss.quadratic:
                 assert curvature is not None
                 total[:, :p, :p] += (z * curvature[:, None]) @ z.T
         if self.loss.quadratic:
             total[:, :p, :p] = self._linear_gram
-        total[:, p:, :p] = total[:, :p, p:k].transpose(0, 2, 1)
-        return Expansion(value, total[:, :, k], total[:, :, :k])
+        total[:, p:, :p] = total[:, :p, p:].transpose(0, 2, 1)
+        return Expansion(value, total[:, :k, k], total[:, :k, :k])
 
-    def curvature(self, theta: Array, smoothing: Smoothing) -> Array:
-        """Return what the Hessian of the loss lacks of the Gauss-Newton one."""
-        lay, total = self.design.layout(theta), np.zeros((len(theta), len(theta)))
-        for block in blocks(self.n, 4):
-            rows: Rows = block
-            if self.n > MANY_ROWS:
-                # The terms from rows away from the knots average out.
-                b = theta[None, lay.direction]
-                gaps = np.abs(np.dot(b, self.design.index[:, block]) - theta[lay.knots, None])
-                near = gaps <= REACH[smoothing.kernel] * np.max(smoothing.along(b))
-                rows = block.start + np.flatnonzero(near.any(axis=0))
-            resid = self.working(self.design.predictor(theta[None], smoothing, rows)[0], rows)[1]
-            total += self.design.curvature(theta, smoothing, rows, resid)
+    def curvature(self, theta: Array, smoothing: Smoothing, kinks_only: bool = False) -> Array:
+        """Return what the Hessian of the loss lacks of the Gauss-Newton one.
+
+        With many rows, the terms from those outside the bandwidths average out, and are skipped.
+        """
+        part = self.near_knots(theta, smoothing, 0) if kinks_only or self.n > MANY_ROWS else self
+        total = np.zeros((len(theta), len(theta)))
+        for rows in blocks(part.n, len(theta) - self.design.p):
+            resid = part.working(part.design.predictor(theta[None], smoothing, rows)[0], rows)[1]
+            total += part.design.curvature(theta, smoothing, rows, resid)
         return total
+
+    def near_knots(self, theta: Array, smoothing: Smoothing, margin: float) -> "Problem":
+        """Return the rows that a knot's smoothing reaches, or would if it moved by `margin`."""
+        lay, near = self.design.layout(theta), np.zeros(self.n, bool)
+        index = np.dot(theta[lay.direction], self.design.index)
+        reach = margin + REACH[smoothing.kernel] * np.max(
+            smoothing.along(theta[None, lay.direction])
+        )
+        for knot in theta[lay.knots]:
+            near |= (index >= knot - reach) & (index <= knot + reach)
+        return self.take(np.flatnonzero(near))
 
     @property
     def perfect(self) -> float:
         """The loss at which a fit is exact up to rounding."""
         return 0.5 * self.n * self.resolution**2
 
-    def dispersion(self, value: float) -> float:
+    def _twice_mean(self, value: float) -> float:
+        return 2 * max(value, self.perfect) / self.n
+
+    def noise(self, value: float) -> float:
         """Return the unit in which twice a fall in the loss from `value` is chi-squared."""
-        return self.loss.dispersion or 2 * max(value, self.perfect) / self.n
+        return self.loss.noise(self._twice_mean(value))
 
     def misfit(self, value: float) -> float:
-        """Return minus twice the log-likelihood of a fit with this loss, up to a constant."""
-        known = self.loss.dispersion
-        return 2 * value / known if known else self.n * float(np.log(self.dispersion(value)))
+        """Return a loss in chi-squared units, up to a constant."""
+        return self.n * self.loss.misfit(self._twice_mean(value))
+
+    def gain(self, before: float, after: float) -> float:
+        """Return a fall in the loss in chi-squared units."""
+        return self.misfit(before) - self.misfit(after)
 
     def n_free(self, n_knots: int) -> int:
         """Return the number of estimated parameters."""
         return self.design.p + self.design.d + 2 * n_knots - self.constraints.count(n_knots)
+
+    def segment_sizes(self, theta: Array) -> Array:
+        lay = self.design.layout(theta)
+        return segment_sizes(np.dot(theta[lay.direction], self.design.index), theta[lay.knots])
+
+    def pooling(self, on: bool) -> "Problem":
+        """Return the problem with its loss's steadier curvature, or with the exact one."""
+        return self if (loss := self.loss.pooling(on)) is self.loss else replace(self, loss=loss)
 
     def tuned(self, theta: Array) -> "Problem":
         """Return the problem with the smoothing of its loss suited to this fit."""
@@ -182,7 +214,7 @@ class Problem:
         eta = self.design.fitted(theta, smoothing)
         value, resid, curvature = self.working(eta, slice(None))
         assert curvature is not None
-        curvature = curvature + 1e-3 * curvature.mean() + 1e-30
+        curvature = curvature + _LEAST_CURVATURE * curvature.mean() + TINY
         local = replace(
             self, y=eta + resid / curvature, loss=SquaredLoss(), weights=curvature, offset=None
         )

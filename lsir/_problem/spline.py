@@ -6,6 +6,7 @@ A parameter vector `theta` holds (gamma, alpha_0, alpha_1.., t_1.., b). A batch
 `thetas` has one such row for each fit, all with the same number of knots.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -16,6 +17,7 @@ from .._types import Array, Rows
 from .smoothing import Smoothing, density, hinge_in_place
 
 _BLOCK = 72_000  # numbers in one block of work, so that it stays in cache
+_FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
 
 
 class Layout:
@@ -40,7 +42,8 @@ layout_for = cache(Layout)
 
 def blocks(n: int, width: int) -> Iterator[slice]:
     """Cut n rows into slices that hold a cache-sized block at `width` numbers a row."""
-    size = -(-n // -(-n // max(_BLOCK // width, 256)))
+    count = math.ceil(n / max(_BLOCK // width, _FEWEST_ROWS))
+    size = math.ceil(n / count) if n else 1
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 

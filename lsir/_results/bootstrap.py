@@ -148,6 +148,7 @@ def bootstrap(
         dependence,
         model._loss,
         settings,
+        model._rule(settings, dependence),
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
     thetas = [outcome for outcome in outcomes if not isinstance(outcome, str)]

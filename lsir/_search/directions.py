@@ -1,21 +1,37 @@
 """Promising index directions, found without placing any knot."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from .._problem.constraints import UNCONSTRAINED
 from .._problem.losses import robust_sd
 from .._problem.problem import Problem
-from .._problem.smoothing import Smoothing
+from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import blocks
 from .._solvers.descent import descend
 from .._solvers.linear import fit_line, fit_slopes
-from .._types import Array
+from .._types import TINY, Array
+from .placement import Proposal, insertions
 
+# A flexible fit has wide smoothing, and knots at these shares of the rows.
 FLEXIBLE = Smoothing(0.25)
 _SHARES = np.array([0.08, 0.28, 0.5, 0.72, 0.92])
+_SPARE_ROWS = 20  # with fewer beyond the columns, it has two knots and not five
+_TURNING_STEPS, _TURNING_TOL = 8, 0.5  # one more step for each variable; in standard errors
+_CORRECTING_STEPS = 2
+_SAME_TURN = 0.15  # fits this close, in knots and direction, turn to the same place
+_SAME_DIRECTION = 0.995  # the correlation above which two indexes are one
+_POOL = 20  # random vectors drawn for each one of a spread
+_POWERS = 4  # of the residuals, whose moments with x suggest directions
+_RIDGE = 1e-8  # those powers are collinear when the residuals take few values
+_LEAST_FIRST_WEIGHT = 1e-3  # of the first variable, where its sign is part of the model
+# The first look: fixed directions for each further variable, their most, and how many are turned.
+_SPREAD_PER_VARIABLE, _MOST_SPREAD, _MOST_TURNED = 6, 24, 10
+_GUIDES = 3
+# A guide is dropped when this many chi-squared units, plus this many for each row, behind.
+_BEHIND, _BEHIND_PER_ROW = 20, 0.05
 
 
 @cache
@@ -27,7 +43,7 @@ def spread(d: int, count: int) -> Array:
         angles = np.pi * (np.arange(count) + 0.5) / count
         return np.column_stack([np.cos(angles), np.sin(angles)])
     # NumPy keeps the stream of RandomState fixed across versions.
-    pool = np.random.RandomState(0).standard_normal((20 * count, d))
+    pool = np.random.RandomState(0).standard_normal((_POOL * count, d))
     pool /= np.linalg.norm(pool, axis=1, keepdims=True)
     chosen, nearest = [0], np.zeros(len(pool))
     for _ in range(count - 1):
@@ -39,27 +55,28 @@ def spread(d: int, count: int) -> Array:
 def _from_moments(problem: Problem, resid: Array) -> Array:
     """Return directions along which the mean or spread of x varies with the residual.
 
-    These are the principal Hessian directions and smooth forms of inverse regression.
+    These are the principal Hessian directions and smooth forms of inverse regression:
+    the leading direction of each kind, then the second.
     """
     x, d = problem.design.index, problem.design.d
-    bounded = np.tanh((resid - np.median(resid)) / (2 * robust_sd(resid) + 1e-300))
-    features = np.cumprod(np.broadcast_to(bounded, (4, problem.n)), axis=0)
+    bounded = np.tanh((resid - np.median(resid)) / (2 * robust_sd(resid) + TINY))
+    features = np.cumprod(np.broadcast_to(bounded, (_POWERS, problem.n)), axis=0)
     features -= features.mean(axis=1, keepdims=True)
-    root = np.linalg.cholesky(features @ features.T + 1e-8 * problem.n * np.eye(4))
+    root = np.linalg.cholesky(features @ features.T + _RIDGE * problem.n * np.eye(_POWERS))
     features = np.linalg.inv(root) @ features
-    first, second = features @ x.T, np.zeros((4, d, d))
-    for rows in blocks(problem.n, 4 * d):
+    first, second = features @ x.T, np.zeros((_POWERS, d, d))
+    for rows in blocks(problem.n, _POWERS * d):
         second += (features[:, None, rows] * x[:, rows]) @ x[:, rows].T
     means, spreads = first.T @ first, second @ second
     vectors = np.linalg.eigh(
-        [means, spreads[0], spreads[1], spreads.sum(axis=0), means + spreads.sum(axis=0) / 4]
+        [means, spreads[0], spreads[1], spreads.sum(axis=0), means + spreads.sum(axis=0) / _POWERS]
     )[1]
-    return np.vstack([vectors[:, :, -1], vectors[:, :, -2]])
+    return np.array([vectors[:, :, -1], vectors[:, :, -2]])
 
 
-def _distinct(directions: Array, closeness: float) -> list[int]:
+def _distinct(directions: Array) -> list[int]:
     """Return the positions of the directions that are not near an earlier one."""
-    near = np.abs(directions @ directions.T) > closeness
+    near = np.abs(directions @ directions.T) > _SAME_DIRECTION
     kept: list[int] = []
     for i in range(len(directions)):
         if not near[i, kept].any():
@@ -73,7 +90,7 @@ def signed(problem: Problem, directions: Array) -> Array:
     if problem.oriented:
         axis = problem.unit / np.linalg.norm(problem.unit)
         directions = directions * np.where(directions @ axis < 0, -1, 1)[:, None]
-        return directions + np.maximum(1e-3 - directions @ axis, 0)[:, None] * axis
+        return directions + np.maximum(_LEAST_FIRST_WEIGHT - directions @ axis, 0)[:, None] * axis
     reference = 1 / np.arange(1, problem.design.d + 1) ** np.e
     return directions * np.where(directions @ reference < 0, -1, 1)[:, None]
 
@@ -86,10 +103,32 @@ def evenly_spaced(problem: Problem, theta: Array, n_knots: int) -> Array:
     return design.blank(direction, knots[None])[0]
 
 
-def leading_fits(problem: Problem, line: Array) -> tuple[Array, Array]:
-    """Return `flexible_fits` with the effort that a first search deserves."""
+def leading_fits(problem: Problem, line: Array) -> Array:
+    """Return the few flexible fits along which a first search should place knots."""
     d = problem.design.d
-    return flexible_fits(problem, line, min(6 * (d - 1), 24), min(2 + d, 10))
+    n_spread = min(_SPREAD_PER_VARIABLE * (d - 1), _MOST_SPREAD)
+    thetas, values = flexible_fits(problem, line, n_spread, min(2 + d, _MOST_TURNED))
+    margin = 0.5 * problem.noise(values[0]) * (_BEHIND + _BEHIND_PER_ROW * problem.n)
+    return thetas[values <= values[0] + margin][:_GUIDES]
+
+
+def seeds(
+    problem: Problem, guides: Array, smoothing: Smoothing, most: int, keep: int
+) -> list[Proposal]:
+    """Propose `keep` fits with each of 1, ..., `most` knots along the direction of each guide.
+
+    The guides were fitted under `smoothing`.
+    """
+    design, proposals = problem.design, []
+    for guide in guides:
+        local, shift = problem.linearised(guide, smoothing)
+        direction = signed(problem, guide[None, design.layout(guide).direction])
+        base = design.blank(direction, np.empty((1, 0)))
+        if problem.sketch is not None:  # a sketch cannot fit the line for all rows
+            base = fit_slopes(local, base, EXACT)[0]
+        found = insertions(local, base[0], depth=most, keep=keep, refit=True)
+        proposals += [p._replace(predicted=p.predicted + shift) for p in found]
+    return proposals
 
 
 def flexible_fits(
@@ -98,7 +137,8 @@ def flexible_fits(
     """Return smooth fixed-knot fits along the best distinct directions, and their losses.
 
     Candidates come from the straight-line fit, moments of its residuals, the axes
-    and a fixed spread. With `turn`, the best are then turned to their nearest optimum.
+    and a fixed spread, or without `n_spread` from the leading moments alone.
+    With `turn`, the best are then turned to their nearest optimum.
     """
     design = problem.design
     lay = design.layout(line)
@@ -107,13 +147,13 @@ def flexible_fits(
     if design.d > 1:
         moments = _from_moments(problem, local.y - design.fitted(line, FLEXIBLE))
         others = [np.eye(design.d), spread(design.d, n_spread)] if n_spread else []
-        directions = np.vstack([directions, moments, *others])
+        directions = np.vstack([directions, *moments[: 2 if n_spread else 1], *others])
     directions = signed(problem, directions)
-    directions = directions[_distinct(directions, 0.995)]
-    shares = _SHARES if problem.n > design.p + design.d + 20 else _SHARES[1::2]
+    directions = directions[_distinct(directions)]
+    shares = _SHARES if problem.n > design.p + design.d + _SPARE_ROWS else _SHARES[1::2]
     ranks = (shares * problem.n).astype(int)
-    knots = np.array([np.partition(np.dot(b, design.index), ranks)[ranks] for b in directions])
-    thetas, values = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)
+    knots = np.array([np.sort(np.dot(b, design.index))[ranks] for b in directions])
+    thetas, values, _ = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)
     best = np.argsort(values, kind="stable")[:n_kept]
     if not turn:
         return thetas[best], values[best]
@@ -122,13 +162,19 @@ def flexible_fits(
     lay = design.layout(thetas)
     frozen = np.zeros(lay.size, bool)
     frozen[lay.knots] = True
-    loose = replace(problem, floors=None, constraints=UNCONSTRAINED)
-    ends = descend(loose, thetas, FLEXIBLE, maxiter=8 + design.d, tol=0.3, frozen=frozen)
+    loose = replace(local, floors=None, constraints=UNCONSTRAINED)
+    turning = partial(descend, smoothing=FLEXIBLE, tol=_TURNING_TOL, frozen=frozen)
+    ends = turning(loose, thetas, maxiter=_TURNING_STEPS + design.d, radius=_SAME_TURN)
+    ends = ends.take(np.isfinite(ends.values))
+    if not problem.loss.quadratic:  # so far the fits solve only the approximation at the line
+        loose = replace(problem, floors=None, constraints=UNCONSTRAINED)
+        leaders = ends.thetas[np.argsort(ends.values, kind="stable")[: (n_kept + 1) // 2]]
+        ends = turning(loose, leaders, maxiter=_CORRECTING_STEPS)
     ends = ends.take(np.argsort(ends.values, kind="stable"))
-    ends = ends.take(np.array(_distinct(ends.thetas[:, lay.direction], 0.995)))
+    ends = ends.take(np.array(_distinct(ends.thetas[:, lay.direction])))
     return ends.thetas, ends.values
 
 
 def even_start(problem: Problem, n_knots: int) -> Array:
     """Return a start with knots at equal shares of the rows. The paper names none."""
-    return evenly_spaced(problem, leading_fits(problem, fit_line(problem)[0])[0][0], n_knots)
+    return evenly_spaced(problem, leading_fits(problem, fit_line(problem)[0])[0], n_knots)

@@ -7,29 +7,32 @@ import numpy as np
 from .._problem.constraints import UNCONSTRAINED
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
-from .._solvers.descent import keep_floors
-from .._solvers.linear import fit_line, fit_slopes
-from .._solvers.refine import refine
+from .._solvers.continuation import refine
+from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
+from .._solvers.objective import keep_floors
 from .._types import Array
 from .directions import signed, spread
-from .goal import Goal
-from .levels import search
+from .ladder import KEPT, begin, climb_to
+
+_SPREAD, _LARGE_SPREAD, _LARGE = 48, 4, 100_000  # fixed directions, and those from this many rows
+_STARTS, _STEPS = 8, 15
+_WIDTHS = 0.1, 0.03  # index standard deviations, on the way to the final bandwidth
 
 
 def fixed_knot_starts(problem: Problem, width: float) -> Array:
     """Return refined starts, from many directions, whose knots are at the anchors."""
     design = problem.design
     assert problem.constraints.anchors is not None
-    line = fit_line(problem, tol=0.01)[0]
+    line = fit_line(problem, tol=ROUGH_TOL)[0]
     directions = [
         line[None, design.layout(line).direction],
-        spread(design.d, 48 if problem.n < 1e5 else 4),
+        spread(design.d, _SPREAD if problem.n < _LARGE else _LARGE_SPREAD),
     ]
     if design.d > 1:
         count = len(problem.constraints.anchors)
-        goal = Goal(0, count, frozenset([count]), thorough=False)
-        for pool in search(replace(problem, constraints=UNCONSTRAINED), goal, width).pools.values():
-            directions.append(pool.thetas[:, design.layout(pool.thetas).direction])
+        ladder = climb_to(begin(replace(problem, constraints=UNCONSTRAINED), count), count)
+        for rung in ladder.rungs.values():
+            directions.append(rung.fits.thetas[:, design.layout(rung.fits.thetas).direction])
         # Far from the origin few directions put the knots among the data: add some that do.
         middle = problem.constraints.anchors.mean(axis=0)
         stacked = np.vstack(directions)
@@ -43,8 +46,8 @@ def fixed_knot_starts(problem: Problem, width: float) -> Array:
             "values. Give knots inside the range of the index, in the units of its first "
             "variable, or lower min_segment."
         )
-    thetas, values = fit_slopes(problem.linearised(line, EXACT)[0], thetas, EXACT)
-    starts = thetas[np.argsort(values, kind="stable")[:8]]
+    thetas, values, _ = fit_slopes(problem.linearised(line, EXACT)[0], thetas, EXACT)
+    starts = thetas[np.argsort(values, kind="stable")[:_STARTS]]
     if design.d == 1:
         return starts[:1]
-    return refine(problem, starts, [0.1, 0.03, width], maxiter=15, margin=12, most=4)[0].thetas
+    return refine(problem, starts, [*_WIDTHS, width], steps=_STEPS, keep=KEPT).thetas

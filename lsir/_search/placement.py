@@ -6,22 +6,39 @@ Trying sets of places then costs nothing that grows with the number of rows.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.constraints import UNCONSTRAINED
 from .._problem.floors import MARGIN, rows_below
-from .._problem.problem import STIFFNESS, Problem
+from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._problem.spline import Layout, blocks, without_knots
-from .._solvers.linear import solve
-from .._types import Array
+from .._progress import tick
+from .._solvers.fits import Fits
+from .._solvers.linear import RIDGE, local_covariance, solve, steadied
+from .._types import TINY, Array
+
+# Places on the grid. With one index variable there is no direction to turn, and finer pays.
+_COARSE_GRID, _FINE_GRID = 64, 160
+_END_DENSITY = (
+    0.95  # how far places crowd towards the ends at a million rows, where floors are tiny
+)
+_BINS = 2**14  # of the table that assigns many rows to the places
+_NO_VARIANCE = 1e-11  # share of the largest, at which a hinge is one that the fit already has
+_FLAT_WEIGHT = 1e3  # of a flat segment, beside the rows
+_FIRST_PLACES = 32  # from which sets of places are grown
+_SAME_SET = 1 / 24  # sets closer than this share of the grid lead to the same minimum
+_NUDGE = 1e-3  # of its expected size, at which a shrunk slope change starts
 
 
 class Proposal(NamedTuple):
     """A start for the descent, and the loss that it is expected to reach."""
 
     predicted: float
+    n_knots: int
     theta: Array
 
 
@@ -43,21 +60,18 @@ def hinge_gram(grid: Array, weight: Array, first: Array, second: Array) -> Array
     return upper + np.triu(upper, 1).T
 
 
-def _grid(problem: Problem, direction: Array, size: int) -> Array:
-    """Return about `size` places just above observations, denser near the ends."""
+def _grid(problem: Problem, index: Array) -> Array:
+    """Return places just above values of `index`, denser near the ends."""
     assert problem.floors is not None
-    values = np.sort(
-        np.dot(direction, problem.design.index if problem.sketch is None else problem.sketch)
-    )
-    n = len(values)
+    values, n = np.sort(index), len(index)
+    size = _FINE_GRID if problem.design.d == 1 or problem.sketch is not None else _COARSE_GRID
     end = problem.floors.end * n / problem.n
     ranks = np.flatnonzero(values[1:] - values[:-1] > MARGIN)[1:] + 1
     ranks = ranks[ranks.searchsorted(end) : ranks.searchsorted(n - end, "right")]
     if len(ranks) > size:
-        even = np.linspace(0, 1, size)
-        shares = even - 0.95 * np.sin(2 * np.pi * even) / (2 * np.pi) * min(
-            1, np.log10(problem.n) / 6
-        )
+        even = np.arange(size) / (size - 1)
+        crowding = _END_DENSITY * min(1, np.log(problem.n) / np.log(1e6))
+        shares = even - crowding * np.sin(2 * np.pi * even) / (2 * np.pi)
         ranks = ranks[np.unique(np.rint(shares * (len(ranks) - 1)).astype(int))]
     grid = values[ranks - 1] + MARGIN
     if problem.design.d == 1 and len(ranks) and values[ranks[-1]] < values[-1] - MARGIN:
@@ -66,28 +80,72 @@ def _grid(problem: Problem, direction: Array, size: int) -> Array:
     return grid
 
 
+def _sums_on_all_rows(problem: Problem, theta: Array, grid: Array) -> tuple[float, Array, Array]:
+    """Return a fit's loss, and the products of its scores with its Jacobian and each hinge."""
+    design, direction = problem.design, theta[problem.design.layout(theta).direction]
+    # A table look-up is several times quicker than a binary search for each row.
+    step = (grid[-1] - grid[0] + MARGIN) / (_BINS - 2)
+    table = grid.searchsorted(grid[0] + step * (np.arange(_BINS) - 0.5))
+    value, gradient, sums = 0.0, np.zeros(len(theta)), np.zeros((2, len(grid) + 1))
+    for rows in blocks(problem.n, len(theta) - design.p):
+        eta, local = design.derivatives(theta[None], EXACT, rows)
+        part, resid, _ = problem.working(eta[0], rows)
+        value += float(part)
+        gradient[: design.p] += design.linear[:, rows] @ resid
+        gradient[design.p :] += local[:-1, 0] @ resid
+        index = np.dot(direction, design.index[:, rows])
+        cells = table.take(((index - grid[0]) / step + 1).astype(np.intp), mode="clip")
+        sums[0] += np.bincount(cells, resid, len(grid) + 1)
+        sums[1] += np.bincount(cells, resid * index, len(grid) + 1)
+    plain, moment = np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1]
+    return value, gradient, moment - grid * plain
+
+
 class _Scan(NamedTuple):
-    """Grid hinges after projecting out a fit's Jacobian."""
+    """Grid hinges after projecting out a fit's Jacobian.
+
+    `step` takes the fit to the loss `value` without a new knot, and column j of
+    `spill` is how the fit makes way for a unit slope change at place j.
+    """
 
     grid: Array
     ranks: Array
     allowed: Array
     gram: Array
     score: Array
-    floor: Array
+    floor: float
     value: float
     step: Array
     spill: Array
+    information: Array
 
 
-def _scan(problem: Problem, theta: Array, size: int) -> _Scan | None:
-    design, floors = problem.design, problem.floors
-    assert floors is not None
-    lay = design.layout(theta)
-    grid = _grid(problem, theta[lay.direction], size)
-    if not len(grid):
+def _scan(problem: Problem, theta: Array) -> _Scan | None:
+    """Scan the index. With a sketch, that gives the hinges' sizes, and all rows their scores."""
+    tick()
+    sample = problem if problem.sketch is None else problem.take(problem.sketch)
+    index = np.dot(theta[problem.design.layout(theta).direction], sample.design.index)
+    if not len(grid := _grid(problem, index)):
         return None
-    index = np.dot(theta[lay.direction], design.index)
+    share = sample.n / problem.n
+    assert problem.floors is not None
+    scan = _project(sample, theta, index, grid, share * problem.floors.inner)
+    if sample is problem:
+        return scan
+    value, gradient, products = _sums_on_all_rows(problem, theta, grid)
+    gradient = gradient[: len(scan.step)]
+    step = share * solve(scan.information, gradient)
+    return scan._replace(
+        ranks=scan.ranks / share,
+        gram=scan.gram / share,
+        score=products - gradient @ scan.spill,
+        value=float(value - 0.5 * step @ gradient),
+        step=step,
+    )
+
+
+def _project(problem: Problem, theta: Array, index: Array, grid: Array, inner: float) -> _Scan:
+    design, lay = problem.design, problem.design.layout(theta)
     # A fit with knots may also turn and shift them; one without has only its direction on trial.
     k = lay.size if lay.n_knots else lay.coefficients.stop
 
@@ -107,25 +165,20 @@ def _scan(problem: Problem, theta: Array, size: int) -> _Scan | None:
     plain, moment, ranks = sums[: k + 2], sums[k + 2 : -2], problem.n - sums[-1]
     products = moment - grid * plain
     gram, cross = hinge_gram(grid, plain[k], moment[k], sums[-2]), products[:k]
-    floor = 1e-11 * gram.diagonal().max()
+    floor = _NO_VARIANCE * gram.diagonal().max()
     value, score, information = (part[0] for part in problem.expand(theta[None], EXACT))
-    score, information = score[:k], information[:k, :k]
-    top = information.diagonal().max() + 1e-100
-    bump = 1e-12 * top + 9 * problem.dispersion(value) * lay.is_geometry[:k]
-    information = information + np.diag(bump)
-    if lay.n_knots:
-        b = theta[lay.direction]
-        information[lay.direction, lay.direction] += STIFFNESS * top * np.outer(b, b)
+    top, free = information.diagonal().max(), replace(problem, constraints=UNCONSTRAINED)
+    score, information = score[:k], steadied(free, theta, information, problem.noise(value))[:k, :k]
     if problem.constraints.flat is not None:
         # A flat segment is one more, heavily weighted, observation of a slope of zero.
-        rows, weight = problem.constraints.rows(lay)[:, :k], 1e3 * top
+        rows, weight = problem.constraints.rows(lay)[:, :k], _FLAT_WEIGHT * top
         information += weight * rows.T @ rows
         if problem.constraints.flat != "first":
             gram, cross = gram + weight, cross + weight * rows[-1][:, None]
     solved = solve(information, np.column_stack([score, cross]))
     step, spill = solved[:, 0], solved[:, 1:]
     existing = rows_below(index, theta[lay.knots])
-    allowed = (np.abs(ranks - existing[:, None]) >= floors.inner).all(axis=0)
+    allowed = (np.abs(ranks - existing[:, None]) >= inner).all(axis=0)
     return _Scan(
         grid,
         ranks,
@@ -136,6 +189,7 @@ def _scan(problem: Problem, theta: Array, size: int) -> _Scan | None:
         value - 0.5 * step @ score,
         step,
         spill,
+        information,
     )
 
 
@@ -151,7 +205,7 @@ def _greedy_chains(scan: _Scan, inner: int, depth: int, keep: int) -> list[tuple
     padded = np.concatenate([[-1], gain, [-1]])
     peaks = usable & (gain >= padded[:-2]) & (gain >= padded[2:])
     pick = np.flatnonzero(
-        peaks | (usable & (np.arange(size) % max(1, size // 32) == 0) & (depth > 1))
+        peaks | (usable & (np.arange(size) % max(1, size // _FIRST_PLACES) == 0) & (depth > 1))
     )
     chain = np.arange(len(pick))
     score, variance, usable = (np.tile(a, (len(pick), 1)) for a in (scan.score, variance, usable))
@@ -176,7 +230,7 @@ def _greedy_chains(scan: _Scan, inner: int, depth: int, keep: int) -> list[tuple
             if rank[best := rank.argmax()] < 0:
                 break
             found.append((total[best], sets[best]))
-            rank[np.abs(sets - sets[best]).max(axis=1) <= size // 24] = -np.inf
+            rank[np.abs(sets - sets[best]).max(axis=1) <= _SAME_SET * size] = -np.inf
         if level + 1 < depth:
             row = scan.gram[pick] - sum(factor * factor[chain, pick][:, None] for factor in factors)
             row = np.where(total[:, None] < 0, 0, row / root)
@@ -196,50 +250,62 @@ def _with_knots(theta: Array, lay: Layout, knots: Array, changes: Array) -> Arra
 
 
 def insertions(
-    problem: Problem, theta: Array, *, depth: int, keep: int, grid_size: int
+    problem: Problem,
+    theta: Array,
+    *,
+    depth: int,
+    keep: int,
+    refit: bool = False,
+    reached: float | None = None,
 ) -> list[Proposal]:
-    """Propose up to `keep` fits with each of 1, ..., `depth` more knots."""
-    scan = _scan(problem, theta, grid_size) if depth > 0 else None
+    """Propose up to `keep` fits with each of 1, ..., `depth` more knots.
+
+    The new slope changes start at zero, so that no proposal is worse than `theta`. With
+    `refit`, for a least-squares problem and no knots so far, all coefficients are solved for.
+    `reached` is the loss of a converged `theta`: a floor may forbid the gain that its next
+    step promises.
+    """
+    scan = _scan(problem, theta) if depth > 0 else None
     if scan is None:
         return []
     assert problem.floors is not None
     lay, proposals = problem.design.layout(theta), []
     for gain, places in _greedy_chains(scan, problem.floors.inner, depth, keep):
         base, changes = theta, np.zeros(len(places))
-        if not lay.n_knots:
+        if refit:
             changes = solve(scan.gram[places][:, places], scan.score[places])
             base = theta.copy()
             base[lay.coefficients] += scan.step - scan.spill[:, places] @ changes
+        start = _with_knots(base, lay, scan.grid[places], changes)
         proposals.append(
-            Proposal(scan.value - gain / 2, _with_knots(base, lay, scan.grid[places], changes))
+            Proposal((reached or scan.value) - gain / 2, lay.n_knots + len(places), start)
         )
     return proposals
 
 
 def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | None:
     """Start the knot that gains most when each unit of slope change costs `toll`, if any does."""
-    if (scan := _scan(problem, theta, 100)) is None:
+    if (scan := _scan(problem, theta)) is None:
         return None
     variance = np.maximum(scan.gram.diagonal(), scan.floor)
     surplus = np.maximum(np.abs(scan.score) - toll, 0) * scan.allowed
     best = [(surplus**2 / variance).argmax()]
     # A small start leaves the fit as it is, and fixes the sign that the penalty needs.
-    change = 1e-3 * np.sign(scan.score[best]) * surplus[best] / variance[best]
+    change = _NUDGE * np.sign(scan.score[best]) * surplus[best] / variance[best]
     lay = problem.design.layout(theta)
     return _with_knots(theta, lay, scan.grid[best], change) if change.any() else None
 
 
-def deletions(
-    theta: Array, lay: Layout, value: float, information: Array, cov: Array, unit: float
-) -> list[Proposal]:
-    """Propose the fit without each knot in turn, at the cost that a Wald test predicts."""
+def deletions(problem: Problem, fits: Fits) -> list[Proposal]:
+    """Propose the best fit without each knot in turn, at the cost that a Wald test predicts."""
+    theta, information, noise = fits.theta, fits.information[0], problem.noise(fits.value)
+    lay, cov = problem.design.layout(theta), local_covariance(problem, theta, information, noise)
     block = information[lay.coefficients, lay.coefficients]
-    inverse = np.linalg.inv(block + (1e-12 * block.diagonal().max() + 1e-100) * np.eye(len(block)))
+    inverse = np.linalg.inv(block + (RIDGE * block.diagonal().max() + TINY) * np.eye(len(block)))
     proposals = []
     for m in range(lay.n_knots):
         j, start = lay.changes.start + m, theta.copy()
         start[lay.coefficients] -= inverse[j] * theta[j] / inverse[j, j]
-        proposals.append(
-            Proposal(value + 0.5 * unit * theta[j] ** 2 / cov[j, j], without_knots(start, lay, m))
-        )
+        cost = 0.5 * noise * theta[j] ** 2 / cov[j, j]
+        proposals.append(Proposal(fits.value + cost, lay.n_knots - 1, without_knots(start, lay, m)))
     return proposals

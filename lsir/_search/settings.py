@@ -11,6 +11,9 @@ from .._problem.problem import Problem
 from .._problem.scaling import Scaling
 from .._problem.smoothing import Smoothing, bandwidth_rate
 
+# Weights count repeats if their ratios are this close to whole, and not so large that all are.
+_WHOLE, _MOST_REPEATS = 1e-9, 1e6
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -31,6 +34,7 @@ class Settings:
     flat: str | None = None
     maxiter: int | None = None
     tol: float | None = None
+    criterion: str = "robust"
 
     @property
     def fewest_knots(self) -> int:
@@ -50,15 +54,10 @@ def constrain(problem: Problem, scaling: Scaling, settings: Settings) -> Problem
         end = inner = settings.min_segment
     elif settings.knots is not None:
         end = inner = 1
-    elif settings.n_knots:
-        # The default gives way to a count that the user asks for.
-        share = max(problem.n // (settings.n_knots + 1) * 2 // 3, 2)
-        end, inner = min(end, share), min(inner, share)
     ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), design.index))
     anchors = None if settings.knots is None else scaling.first_axis(np.array(settings.knots))
-    return replace(
-        problem, floors=Floors(end, inner, ties), constraints=Constraints(settings.flat, anchors)
-    )
+    floors = Floors(end, inner, ties, soft=settings.min_segment is None and anchors is None)
+    return replace(problem, floors=floors, constraints=Constraints(settings.flat, anchors))
 
 
 def default_width(problem: Problem, settings: Settings) -> float:
@@ -67,7 +66,7 @@ def default_width(problem: Problem, settings: Settings) -> float:
     if problem.weights is not None:
         # Weights that count repeated rows give the bandwidth of the repeated data.
         repeats = problem.weights / problem.weights.min()
-        if repeats.max() < 1e6 and np.abs(repeats - np.rint(repeats)).max() < 1e-9:
+        if repeats.max() < _MOST_REPEATS and np.abs(repeats - np.rint(repeats)).max() < _WHOLE:
             n = repeats.sum()
     return bandwidth_rate(n, settings.max_knots, settings.nu)
 

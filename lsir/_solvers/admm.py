@@ -6,12 +6,20 @@ from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import STIFFNESS, Problem
 from .._problem.smoothing import Smoothing
 from .._problem.spline import without_knots
+from .._progress import tick
 from .._types import Array
-from .descent import Objective, keep_floors, unit_directions
+from .continuation import narrower
+from .descent import ROUNDING
+from .fits import Solution
 from .linear import fit_line, fit_slopes
-from .refine import Solution, noise_width
+from .objective import Objective, keep_floors, unit_directions
 
 _INNER_ITERATIONS = 50
+# Algorithm 2 stops at this share of the last cycle's move, or of this move if that is smaller.
+_INNER_SHARE, _LARGE_MOVE = 0.05, 0.01
+_RIDGE = 1e-9  # for a knot whose slope change is still near zero
+_LONGEST_STEP = 0.3  # index standard deviations
+_CUT, _MOST_CUTS = 3, 12  # a step that does not help is divided by this, at most this often
 
 
 class _Cycles:
@@ -63,20 +71,22 @@ class _Cycles:
         self._move_to(theta)
 
     def update(self, block: slice) -> None:
-        """Step 2 or 3: a Gauss-Newton step in the knots or the direction, halved until it helps."""
+        """Step 2 or 3: a Gauss-Newton step in the knots or the direction, cut until it helps."""
         start, before = self.theta, (self.value, self.score, self.information)
         matrix, gauge = self.information[block, block], self.objective.gauge(start[None])[0, block]
         top = self.information.diagonal().max()
-        matrix = matrix + top * (STIFFNESS * np.outer(gauge, gauge) + 1e-9 * np.eye(len(gauge)))
+        matrix = matrix + top * (STIFFNESS * np.outer(gauge, gauge) + _RIDGE * np.eye(len(gauge)))
         step = np.zeros(len(start))
-        step[block] = np.clip(np.linalg.solve(matrix, self.score[block]), -0.3, 0.3)
-        for _ in range(12):
+        step[block] = np.clip(
+            np.linalg.solve(matrix, self.score[block]), -_LONGEST_STEP, _LONGEST_STEP
+        )
+        for _ in range(_MOST_CUTS):
             trial = unit_directions((start + step)[None], self.lay)
             if keep_floors(self.problem, trial, start[None])[0][0]:
                 self._move_to(trial[0])
-                if self.value <= before[0] * (1 + 1e-14):
+                if self.value <= before[0] * (1 + ROUNDING):
                     return
-            step /= 3
+            step /= _CUT
         self.theta, (self.value, self.score, self.information) = start, before
 
 
@@ -100,8 +110,9 @@ def solve(
         theta = fit_slopes(problem, theta[None], smoothing)[0][0]
     state, moved, cycle = _Cycles(problem, theta, smoothing, penalty), 1.0, 0
     while cycle < maxiter and moved >= tol:
+        tick()
         cycle, before = cycle + 1, state.theta
-        state.update_coefficients(min(moved, 0.01) / 20)
+        state.update_coefficients(_INNER_SHARE * min(moved, _LARGE_MOVE))
         # A knot whose slope change is zero goes beyond the data, and so never returns.
         if (removed := np.flatnonzero(state.theta[lay.changes] == 0)).size:
             return solve(
@@ -116,12 +127,12 @@ def solve(
         if problem.design.d > 1:
             state.update(lay.direction)
         moved = float(np.linalg.norm(state.theta - before))
-    cap = noise_width(problem, state.theta, state.value, state.information)
-    if moved < tol and smoothing.unit is None and cap < smoothing.width:
+    cap = narrower(problem, state.theta, state.value, state.information, float(smoothing.width))
+    if moved < tol and smoothing.unit is None and cap is not None:
         return solve(
             problem,
             state.theta,
-            Smoothing(cap / 2, smoothing.kernel),
+            Smoothing(cap, smoothing.kernel),
             penalty,
             maxiter=maxiter,
             tol=tol,

@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from .._problem.problem import Problem
+from .._problem.problem import STIFFNESS, Problem
 from .._problem.smoothing import EXACT, Smoothing
-from .._types import Array
+from .._types import TINY, Array
+
+RIDGE = 1e-12  # of the largest diagonal entry: a subsample may lack a rare dummy
+GEOMETRY_PRIOR = 9  # a rough step moves knots and direction by about a third of an index sd
+ROUGH_TOL = 0.01  # standard errors, for a straight line that only starts a search
+_HALVINGS = 50  # of a Newton step, down to rounding
+_ROUNDING = 1e-13
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -16,18 +22,42 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def _solve(information: Array, score: Array) -> Array:
-    """Solve with a tiny ridge, since a subsample may lack a rare dummy."""
-    ridge = 1e-13 * np.trace(information, axis1=-2, axis2=-1)[..., None, None] + 1e-100
+    ridge = _ROUNDING * np.trace(information, axis1=-2, axis2=-1)[..., None, None] + TINY
     return solve(information + ridge * np.eye(score.shape[-1]), score[..., None])[..., 0]
 
 
-def fit_line(problem: Problem, maxiter: int = 100, tol: float = 1e-6) -> tuple[Array, bool]:
+def steadied(problem: Problem, theta: Array, information: Array, noise: float) -> Array:
+    """Return one fit's information with the constraints and a weak prior, so that it inverts.
+
+    Its inverse times `noise` is a rough, always finite covariance.
+    """
+    lay = problem.design.layout(theta)
+    gauge = np.zeros(lay.size)
+    gauge[lay.direction] = theta[lay.direction]
+    rows = np.vstack([problem.constraints.rows(lay), gauge])
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    top = information.diagonal().max() + TINY
+    prior = np.diag(GEOMETRY_PRIOR * noise * lay.is_geometry + RIDGE * top)
+    return information + prior + STIFFNESS * top * rows.T @ rows
+
+
+def local_covariance(problem: Problem, theta: Array, information: Array, noise: float) -> Array:
+    """Return a rough covariance of one fit, for steering the search."""
+    return noise * solve(steadied(problem, theta, information, noise), np.eye(len(theta)))
+
+
+def fit_line(
+    problem: Problem, maxiter: int = 100, tol: float = 1e-6, start: Array | None = None
+) -> tuple[Array, bool]:
     """Return the fit with no knots, and whether Newton's method converged."""
-    design = problem.design
+    problem, design = problem.pooling(False), problem.design
     # With alpha_0 held at 1 and b of any length, eta is linear in (gamma, b).
     theta = design.blank(np.zeros((1, design.d)), np.empty((1, 0)))[0]
     lay = design.layout(theta)
     theta[lay.slope] = 1
+    if start is not None:
+        theta[lay.linear] = start[lay.linear]
+        theta[lay.direction] = start[lay.slope] * start[lay.direction]
     free = np.arange(lay.size) != lay.slope
     here = problem.expand(theta[None], EXACT)
     if not np.isfinite(here.value[0]) and (rough := problem.loss.start(problem.y)) is not None:
@@ -45,33 +75,33 @@ def fit_line(problem: Problem, maxiter: int = 100, tol: float = 1e-6) -> tuple[A
     for _ in range(maxiter):
         step = np.zeros(lay.size)
         step[free] = _solve(here.information[0][np.ix_(free, free)], here.score[0, free])
-        converged = problem.loss.quadratic or step @ here.score[0] <= tol**2 * problem.dispersion(
+        converged = problem.loss.quadratic or step @ here.score[0] <= tol**2 * problem.noise(
             here.value[0]
         )
         if converged:
             theta += step
             break
-        for _ in range(50):
+        for _ in range(_HALVINGS):
             there = problem.expand((theta + step)[None], EXACT)
-            if there.value[0] <= here.value[0] * (1 + 1e-13):
+            if there.value[0] <= here.value[0] * (1 + _ROUNDING):
                 break
             step /= 2
         else:
             break
         theta, here = theta + step, there
     theta[lay.slope] = length = np.linalg.norm(theta[lay.direction])
-    direction = theta[lay.direction] if length > 1e-13 else problem.unit
+    direction = theta[lay.direction] if length > _ROUNDING else problem.unit
     theta[lay.direction] = direction / np.linalg.norm(direction)
     if problem.unit @ theta[lay.direction] < 0:
         theta[lay.slope :] *= -1
     return theta, bool(converged)
 
 
-def fit_slopes(problem: Problem, thetas: Array, smoothing: Smoothing) -> tuple[Array, Array]:
-    """Return least-squares coefficients for each fit's direction and knots, and the loss."""
+def fit_slopes(problem: Problem, thetas: Array, smoothing: Smoothing) -> tuple[Array, Array, Array]:
+    """Return least-squares coefficients for each direction and knots, the loss, and the Hessian."""
     part = problem.design.layout(thetas).coefficients
     value, score, information = problem.expand(thetas, smoothing)
     step = _solve(information[:, part, part], score[:, part])
     thetas = thetas.copy()
     thetas[:, part] += step
-    return thetas, value - 0.5 * (step * score[:, part]).sum(axis=1)
+    return thetas, value - 0.5 * (step * score[:, part]).sum(axis=1), information

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from helpers import (
     FORMULA,
+    KINDS,
     curve,
     fit_xy,
     hinge,
@@ -11,12 +13,13 @@ from helpers import (
     quiet,
     seeds,
     ssr_at,
+    two_knot_model,
 )
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lsir import LSIR
+from lsir import LSIR, GeneralizedLSIR
 from lsir.datasets import simulate
 
 
@@ -151,3 +154,28 @@ def test_two_distinct_values_give_a_line():
     assert fit_xy(x, y).n_knots == 0
     with pytest.raises(ValueError, match="distinct index values"):
         fit_xy(x, y, n_knots=1)
+
+
+def tied_and_skewed(seed, n):
+    """Counts with a long tail, on an index of a few small whole numbers."""
+    rng = np.random.default_rng(seed)
+    x = rng.poisson([0.3, 1, 3], (n, 3))
+    return x, rng.poisson(np.exp(0.2 * x.sum(axis=1)) * rng.gamma(0.5, 2, n))
+
+
+@quiet
+@pytest.mark.parametrize("n", [300, 5000, 21_000])
+def test_more_knots_never_fit_worse(n):
+    x, y = tied_and_skewed(n, n)
+    model = GeneralizedLSIR(y, x, np.ones(n), family=sm.families.Poisson())
+    losses = [model.fit(n_knots=k).deviance for k in range(4)]
+    assert (np.diff(losses) < losses[-1] / n).all()
+
+
+@quiet
+@given(seeds, st.sampled_from([60, 400, 4500]), st.sampled_from(KINDS))
+def test_a_chosen_count_is_fitted_as_a_given_one(seed, n, kind):
+    model = two_knot_model(kind, n if kind != "logit" else max(n, 400), seed)[0]
+    chosen = model.fit()
+    given_count = model.fit(n_knots=chosen.n_knots)
+    assert_allclose(chosen.fittedvalues, given_count.fittedvalues, atol=1e-3)

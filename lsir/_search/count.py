@@ -1,0 +1,149 @@
+"""How many knots to keep: the fewest that no larger count beats by what its knots cost."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.problem import Problem
+from .._types import Array
+from .evidence import Evidence
+
+CRITERIA = "robust", "bic"
+_LEVEL = 0.02  # of the test that a knot must also pass; it binds below about 150 rows
+_PRIOR_ROWS = 8  # with this many residual degrees of freedom, half the log inflation is believed
+CLOSE = 0.25  # a contest is close when the gain is within this share of the charge
+
+
+class Candidate(NamedTuple):
+    """The best known fit with some count.
+
+    `shortfall` is what it owes for segments below the default floors, counted in knots.
+    """
+
+    n_knots: int
+    theta: Array
+    value: float
+    shortfall: float = 0.0
+    information: Array | None = None
+
+
+class Contest(NamedTuple):
+    """A candidate against a larger one, in chi-squared units.
+
+    `gain` allows for `inflation`, which is NaN where the gain falls well short without it.
+    """
+
+    rival: float = np.nan
+    gain: float = np.nan
+    charge: float = np.nan
+    inflation: float = np.nan
+
+    @property
+    def margin(self) -> float:
+        return -np.inf if np.isnan(self.rival) else self.gain - self.charge
+
+
+@cache
+def bic_charge(n: int, constant: float | None = None) -> float:
+    """Return what BIC charges for a knot (two parameters), in chi-squared units."""
+    return float((constant or max(np.log(np.log(n)), 1)) * np.log(n))
+
+
+def bic_misfit(problem: Problem, value: float) -> float:
+    """Return minus twice the log-likelihood of a fit with this loss, up to a constant."""
+    if known := problem.loss.dispersion:
+        return 2 * value / known
+    return problem.n * float(np.log(2 * max(value, problem.perfect) / problem.n))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A criterion, with the paper's C_n (None for the default) and what is known of the errors.
+
+    If `trusted`, the loss's stated dispersion is a lower bound for the true one.
+    """
+
+    criterion: str = "robust"
+    bic_constant: float | None = None
+    clusters: tuple[Array, ...] = ()
+    trusted: bool = False
+
+    def _knows_dispersion(self, problem: Problem) -> bool:
+        return self.trusted or not problem.loss.is_exact
+
+    def misfit(self, problem: Problem, value: float) -> float:
+        """Return a loss in chi-squared units, before any allowance for unequal variances."""
+        return bic_misfit(problem, value) if self.criterion == "bic" else problem.misfit(value)
+
+    def bic(self, problem: Problem, n_knots: int, value: float) -> float:
+        """Return the paper's criterion."""
+        charge = (problem.n_free(n_knots) + 1) * bic_charge(problem.n, self.bic_constant) / 2
+        return (bic_misfit(problem, value) + charge) / problem.n
+
+    def knot_charge(self, problem: Problem, knot: int) -> float:
+        """Return the gain that justifies knot number `knot`."""
+        n, charge = problem.n, bic_charge(problem.n, self.bic_constant)
+        if self.criterion == "bic" or self.bic_constant:
+            return charge
+        # The critical value of an F test of two parameters, on the scale of n log(SSR).
+        spare = n if self._knows_dispersion(problem) else max(n - problem.n_free(knot), 1)
+        return max(charge, -2 * math.log(_LEVEL) * n / spare)
+
+    def charge(self, problem: Problem, fewer: int, more: int) -> float:
+        return sum(self.knot_charge(problem, knot) for knot in range(fewer + 1, more + 1))
+
+    def weigh(self, evidence: Evidence, small: Candidate, large: Candidate) -> Contest:
+        """Compare two fits. The robust criterion also charges for short segments."""
+        problem = evidence.problem
+        charge = self.charge(problem, small.n_knots, large.n_knots)
+        if self.criterion == "bic":
+            gain = bic_misfit(problem, small.value) - bic_misfit(problem, large.value)
+            return Contest(large.n_knots, gain, charge, 1.0)
+        charge += max(large.shortfall - small.shortfall, 0) * bic_charge(
+            problem.n, self.bic_constant
+        )
+        n, known = problem.n, self._knows_dispersion(problem)
+        fall = 2 * max(max(small.value, problem.perfect) - max(large.value, problem.perfect), 0)
+        kept = max(n - problem.n_free(large.n_knots), 1) / n  # the share of noise in residuals
+        least = evidence.pooled(large.theta, large.value)
+        if self.trusted and problem.loss.dispersion:
+            least = max(least / kept, problem.loss.dispersion)
+
+        def gain_in(unit: float) -> float:
+            return fall / unit if known else n * float(np.log1p(fall / (n * unit)))
+
+        if gain_in(least) < (1 - CLOSE) * charge:
+            return Contest(large.n_knots, gain_in(least), charge)
+        unit = evidence.sandwich(small.theta, large.theta, large.information)
+        # A handful of residuals says little of unequal variances, so the inflation is shrunk.
+        belief = kept * n / (kept * n + _PRIOR_ROWS)
+        inflation = max(1.0, (unit if known else unit * kept) / least) ** belief
+        return Contest(large.n_knots, gain_in(inflation * least), charge, inflation)
+
+    def contests(self, evidence: Evidence, candidates: Sequence[Candidate]) -> list[Contest]:
+        """Return for each count, ascending, a rival that beats it or else the closest one."""
+        problem, found = evidence.problem, []
+        for position, small in enumerate(candidates):
+            rivals = sorted(
+                candidates[position + 1 :],
+                key=lambda large: (
+                    problem.misfit(large.value) + self.charge(problem, 0, large.n_knots)
+                ),
+            )
+            closest = Contest()
+            for large in rivals:
+                contest = self.weigh(evidence, small, large)
+                closest = max(closest, contest, key=lambda contest: contest.margin)
+                if closest.margin > 0:
+                    break
+            found.append(closest)
+        return found
+
+
+def winner(contests: Sequence[Contest]) -> int:
+    """Return the position of the first candidate that no rival beats."""
+    return next(position for position, contest in enumerate(contests) if contest.margin <= 0)

@@ -1,0 +1,126 @@
+"""How much noise stands behind the gain of one fit over a smaller one.
+
+Let D be the difference of their predictors, and r and W the larger fit's scores and
+curvatures. Twice the fall in loss is chi-squared in the unit
+
+    sum over clusters of (sum D r)^2 / sum W D^2,
+
+which is the dispersion if the errors are independent with equal variance. A knot
+that follows noise shrinks the residuals around it, so r is enlarged as for HC3 and CRV3.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.problem import MANY_ROWS, Problem
+from .._problem.smoothing import EXACT
+from .._solvers.linear import solve, steadied
+from .._types import TINY, Array
+
+# The information is raised by this share, so that no residual grows more than 21-fold.
+_LEVERAGE_SLACK = 0.05
+# Only rows and clusters with at least this share of sum W D^2 have leverage that matters.
+_HEAVY_ROW, _HEAVY_CLUSTER = 1e-3, 5e-3
+
+
+class _Scores(NamedTuple):
+    resid: Array
+    curvature: Array | None
+    pearson: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Units of noise for comparing fits. `clusters` has codes 0, 1, ... for each way.
+
+    A fit's predictor and scores are remembered, since each meets several rivals.
+    """
+
+    problem: Problem
+    clusters: tuple[Array, ...] = ()
+    _predictors: dict[bytes, Array] = field(default_factory=dict)
+    _scores: dict[bytes, _Scores] = field(default_factory=dict)
+    _sandwiches: dict[bytes, float] = field(default_factory=dict)
+
+    def _eta(self, theta: Array) -> Array:
+        if (key := theta.tobytes()) not in self._predictors:
+            self._predictors[key] = self.problem.design.fitted(theta, EXACT)
+        return self._predictors[key]
+
+    def _scores_of(self, theta: Array) -> _Scores:
+        if (key := theta.tobytes()) not in self._scores:
+            _, resid, curvature = self.problem.working(self._eta(theta), slice(None))
+            scaled = resid if curvature is None else resid / np.maximum(curvature, TINY)
+            self._scores[key] = _Scores(resid, curvature, float(resid @ scaled))
+        return self._scores[key]
+
+    def pooled(self, theta: Array, value: float) -> float:
+        """Return the unit for equal variances: Pearson's statistic over n."""
+        problem = self.problem
+        if problem.loss.quadratic or not problem.loss.is_exact:
+            return problem.noise(value)
+        return max(self._scores_of(theta).pearson, 2 * problem.perfect) / problem.n
+
+    def sandwich(self, smaller: Array, larger: Array, information: Array | None) -> float:
+        """Return the unit for any variances and these clusters, given the larger fit's Hessian."""
+        if (key := smaller.tobytes() + b"|" + larger.tobytes()) not in self._sandwiches:
+            if information is None or self.problem.n <= MANY_ROWS:
+                information = self.problem.expand(larger[None], EXACT).information[0]
+            self._sandwiches[key] = self._sandwich(smaller, larger, information)
+        return self._sandwiches[key]
+
+    def _sandwich(self, smaller: Array, larger: Array, information: Array) -> float:
+        problem, (resid, curvature, pearson) = self.problem, self._scores_of(larger)
+        gap = self._eta(larger) - self._eta(smaller)
+        weighted = gap if curvature is None else gap * curvature
+        parts, sizes = gap * resid, gap * weighted
+        total = sizes.sum() + TINY
+        noise = pearson / problem.n if problem.loss.is_exact else problem.noise(0)
+        roomy = steadied(problem, larger, (1 + _LEVERAGE_SLACK) * information, noise)
+
+        def jacobian(rows: Array) -> tuple[Array, Array]:
+            plain = problem.design.jacobian(larger, EXACT, rows)
+            return plain, plain if curvature is None else plain * curvature[rows]
+
+        rows = np.flatnonzero(sizes > _HEAVY_ROW * total)
+        plain, heavy = jacobian(rows)
+        leverage = (heavy * (solve(roomy, np.eye(len(roomy))) @ plain)).sum(axis=0)
+        growth = np.maximum(1 - leverage, _LEVERAGE_SLACK / (1 + _LEVERAGE_SLACK)) ** -2
+        by_row = parts @ parts + parts[rows] ** 2 @ (growth - 1)
+
+        by_way = []
+        for codes in self.clusters:
+            sums = np.bincount(codes, parts)
+            order, edges = np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()
+            for code in np.flatnonzero(np.bincount(codes, sizes) > _HEAVY_CLUSTER * total):
+                rows = order[edges[code] : edges[code + 1]]
+                plain, heavy = jacobian(rows)
+                # One Newton step towards the fit without this cluster.
+                step = solve(roomy - heavy @ plain.T, plain @ resid[rows])
+                sums[code] += step @ heavy @ gap[rows]
+            by_way.append(max(sums @ sums, self._exchangeable(codes, gap, larger)))
+        two_way = sum(by_way) - by_row
+        return float(max(by_row, two_way, *by_way) / total)
+
+    def _exchangeable(self, codes: Array, gap: Array, larger: Array) -> float:
+        """Return the numerator if all variances, and all correlations in a cluster, are equal.
+
+        A gap that rests on a few clusters leaves their own sum of squares too noisy to rely
+        on, while this estimate draws on all of them.
+        """
+        resid, curvature, pearson = self._scores_of(larger)
+        root = 1 if curvature is None else np.sqrt(np.maximum(curvature, TINY))
+        sizes, loadings = np.bincount(codes), gap * root
+        errors, totals = np.bincount(codes, resid / root), np.bincount(codes, loadings)
+        shared = (errors @ errors - pearson) / max(sizes @ (sizes - 1), 1)
+        # The curve can absorb as many clusters' errors as it has parameters.
+        absorbed = (
+            self.problem.n_free(self.problem.design.layout(larger).n_knots)
+            - self.problem.design.p
+            + 1
+        )
+        shared /= max(1 - absorbed / np.count_nonzero(sizes), 0.5)
+        own = loadings @ loadings
+        return float(pearson / len(codes) * own + shared * (totals @ totals - own))

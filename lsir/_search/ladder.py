@@ -1,0 +1,307 @@
+"""A good fit for each number of knots in turn, each grown from the one before.
+
+A ladder is a value. `begin` makes one that holds the straight line, and `climb`
+returns it with one more rung. A rung depends only on those below it, so it is the
+same whether the count is chosen or given. Gains are in chi-squared units, in which
+a knot must earn about 13 at n = 1,000.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._problem.problem import MANY_ROWS, SOME_ROWS, Problem
+from .._problem.smoothing import EXACT
+from .._progress import tick
+from .._solvers.continuation import MARGIN, refine, refit_coefficients
+from .._solvers.fits import Fits, distinct
+from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
+from .._types import Array
+from .count import Candidate, Rule, bic_charge
+from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fits, seeds
+from .evidence import Evidence
+from .placement import Proposal, insertions
+from .subsample import split
+
+KEPT = 4  # distinct fits kept for each count
+_STARTS, STEPS = 6, 6  # for a count that could win: its starts, and steps at each bandwidth
+_GLANCE_STARTS, _GLANCE_STEPS = 2, 3  # the same for a count that looks hopeless
+_LARGE_STARTS = 3  # beyond some rows, where minima are fewer and steps dearer
+_FORECAST_ERROR = 0.1  # the share of a predicted gain that may not come true
+_WITHIN_REACH = 0.5  # a count could win if it is predicted to earn this share of its charge
+_LOOKAHEAD = 2  # knots added at once, since a bump needs two before either pays
+_PLACES = 3  # sets of places proposed for each count
+_CLEAR_BEND = 4  # knots' worth of gain, above which a pilot has surely seen the direction
+_FEW_ROWS = 150  # up to here the floors are a large share of the rows, and every count is tried
+_LEAST_SHORTFALL = 0.5  # knots; or every floor would give a row or two to noise
+_POLISH_GAIN = 2  # the most that polishing is taken to add
+_WIDEST = 0.3  # index standard deviations; a wider bandwidth blurs neighbouring knots
+SHARP = 0.0  # the bandwidth of the exact hinge
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The best fits with one count, and the problem, floors included, that they solve.
+
+    `shortfall` says how far default floors gave way, and `rough` that the count got only a
+    glance.
+    """
+
+    problem: Problem
+    fits: Fits
+    shortfall: float = 0.0
+    rough: bool = False
+
+    @property
+    def n_knots(self) -> int:
+        return self.problem.design.layout(self.fits.theta).n_knots
+
+    @property
+    def leaders(self) -> Array:
+        """The fits that polishing could put first."""
+        problem, fits = self.problem, self.fits
+        if problem.n > SOME_ROWS:
+            return fits.thetas[:1]
+        return fits.thetas[
+            [problem.gain(value, fits.value) < _POLISH_GAIN for value in fits.values]
+        ]
+
+    @property
+    def candidate(self) -> Candidate:
+        fits = self.fits
+        return Candidate(self.n_knots, fits.theta, fits.value, self.shortfall, fits.information[0])
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The rungs up to count `top`, and starts that wait for higher ones.
+
+    A count for which there is no room has no rung. `guide` is a smooth fit along the
+    best direction.
+    """
+
+    problem: Problem
+    guide: Array
+    rungs: dict[int, Rung]
+    waiting: tuple[Proposal, ...]
+    top: int = 0
+
+    @property
+    def highest(self) -> Rung:
+        return self.rungs[max(self.rungs)]
+
+
+def bandwidths(problem: Problem) -> list[float]:
+    """Return falling bandwidths. Minima within a knot's standard error are smoothed away first."""
+    error = problem.n**-0.5
+    if problem.n > MANY_ROWS:
+        return [error]
+    widest = min(3 * error, _WIDEST)
+    return [widest, widest / 3, widest / 9][: 2 if problem.n > SOME_ROWS else 3]
+
+
+def merged(problem: Problem, fits: Fits, others: Fits) -> Fits:
+    return distinct(problem, fits.joined(others), bandwidths(problem)[-1], MARGIN, KEPT)
+
+
+def no_worse(problem: Problem, fits: Fits, below: Fits, grown: Array) -> Fits:
+    """Make sure that `fits` are as good as `below`, which `grown` equal with idle knots added.
+
+    Smoothing can lead away from a start, but with the exact hinge no step loses ground.
+    """
+    if fits.value <= below.value or not len(grown):
+        return fits
+    return merged(problem, fits, refine(problem, grown, [SHARP], steps=STEPS, keep=1))
+
+
+def best_starts(proposals: Iterable[Proposal], count: int, most: int) -> Array:
+    """Return the most promising starts with `count` knots, in rows."""
+    ranked = sorted((p for p in proposals if p.n_knots == count), key=lambda p: p.predicted)
+    return np.array([proposal.theta for proposal in ranked[:most]])
+
+
+def begin(
+    problem: Problem, most: int, starts: Iterable[Array] = (), guide: Array | None = None
+) -> Ladder:
+    """Fit the straight line, find directions, and propose up to `most` knots along them.
+
+    A smoothed loss is tuned to `guide`, by default the best smooth fit.
+    """
+    tick("finding directions")
+    problem, subsample = split(problem.pooling(True))
+    starts, proposals = list(starts), []
+    if subsample is None:
+        line = fit_line(problem, tol=ROUGH_TOL)[0]
+        guides = leading_fits(problem, line)
+        guide = guides[0] if guide is None else guide
+        if not problem.loss.is_exact:
+            problem = problem.tuned(guide)
+            line = fit_line(problem, tol=ROUGH_TOL, start=line)[0]
+        proposals += seeds(problem, guides, FLEXIBLE, most, _PLACES)
+    else:
+        pilot = climb_while_promising(
+            begin(subsample, most, starts, guide), Rule(), most, last_try=False
+        )
+        guide, first = pilot.guide, pilot.rungs[0].fits
+        problem = problem.tuned(guide)
+        line = fit_line(problem, tol=ROUGH_TOL, start=first.theta)[0]
+        carried = [rung.fits.theta for count, rung in pilot.rungs.items() if count]
+        proposals += [_proposal(problem, theta, problem.n / subsample.n) for theta in carried]
+        bend = subsample.gain(first.value, pilot.highest.fits.value)
+        if problem.design.d > 1 and bend < _CLEAR_BEND * bic_charge(subsample.n):
+            proposals += seeds(
+                problem, flexible_fits(problem, line, 0, 1)[0], FLEXIBLE, most, _PLACES
+            )
+    proposals += [_proposal(problem, theta, 1) for theta in starts]
+    value, _, information = problem.expand(line[None], EXACT)
+    fits = Fits(line[None], value, information, np.ones(1, bool))
+    return Ladder(problem, guide, {0: Rung(problem, fits)}, tuple(proposals))
+
+
+def _proposal(problem: Problem, theta: Array, excess: float) -> Proposal:
+    """Propose a fit that is expected to gain `excess` for each parameter, as a pilot's does."""
+    count, value = problem.design.layout(theta).n_knots, problem.values(theta[None])[0]
+    fall = 0.5 * problem.noise(value) * excess * problem.n_free(count)
+    return Proposal(max(value - fall, value / 2), count, theta)
+
+
+def climb(ladder: Ladder) -> Ladder:
+    """Return the ladder with the next count tried."""
+    problem, below, count = ladder.problem, ladder.highest, ladder.top + 1
+    tick(f"trying {count} knot(s)")
+    if count < problem.constraints.fewest_knots:
+        return replace(ladder, top=count)
+    depth = count - below.n_knots + _LOOKAHEAD - 1
+    reached = None if below.rough else below.fits.value
+    grown = insertions(problem, below.fits.theta, depth=depth, keep=_PLACES, reached=reached)
+    proposals = [*ladder.waiting, *grown]
+    rung = _rung(ladder, count, proposals, best_starts(grown, count, 1))
+    if problem.floors is not None and problem.floors.soft:
+        rung = _give_way(ladder, count, rung)
+    return replace(
+        ladder,
+        rungs=ladder.rungs if rung is None else ladder.rungs | {count: rung},
+        waiting=tuple(proposal for proposal in proposals if proposal.n_knots > count),
+        top=count,
+    )
+
+
+def climb_to(ladder: Ladder, count: int) -> Ladder:
+    while ladder.top < count:
+        ladder = climb(ladder)
+    return ladder
+
+
+def climb_while_promising(
+    ladder: Ladder, rule: Rule, most: int, *, last_try: bool = True
+) -> Ladder:
+    """Climb while a higher count could win. With `last_try`, try one beyond the leader too."""
+    problem, fewest = ladder.problem, ladder.problem.constraints.fewest_knots
+
+    def score(value: float, count: int, share: float = 1) -> float:
+        return rule.misfit(problem, value) + share * rule.charge(problem, 0, count)
+
+    while ladder.top < most:
+        values = {k: rung.fits.value for k, rung in ladder.rungs.items() if k >= fewest}
+        if values and values[max(values)] <= problem.perfect:
+            break
+        if values and problem.n > _FEW_ROWS:
+            leader = min(values, key=lambda k: score(values[k], k))
+            ahead = [(p.predicted, p.n_knots) for p in ladder.waiting if p.n_knots <= most]
+            ahead.append((values[max(values)], ladder.top + 1))
+            bar = score(values[leader], leader, _WITHIN_REACH)
+            hope = any(score(value, k, _WITHIN_REACH) < bar for value, k in ahead)
+            if not (hope or (last_try and leader == ladder.top)):
+                break
+        ladder = climb(ladder)
+    return ladder
+
+
+def _could_win(ladder: Ladder, count: int, proposals: Sequence[Proposal]) -> bool:
+    problem, charge = ladder.problem, bic_charge(ladder.problem.n)
+    fewest = problem.constraints.fewest_knots
+    values = [(rung.fits.value, k) for k, rung in ladder.rungs.items() if k >= fewest]
+    for predicted, k, _ in proposals:
+        doubt = _FORECAST_ERROR * max(ladder.highest.fits.value - predicted, 0) * (k > count)
+        values.append((predicted + doubt, k))
+    scores = [(problem.misfit(value) + k * charge, k) for value, k in values]
+    own = min(score for score, k in scores if k == count)
+    return own < min(scores)[0] + (1 - _WITHIN_REACH) * charge
+
+
+def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -> Rung | None:
+    """Refine the proposals for one count, with as much effort as it deserves."""
+    problem, below = ladder.problem, ladder.highest.fits
+    widths, large = bandwidths(problem), problem.n > MANY_ROWS
+    own = [proposal for proposal in proposals if proposal.n_knots == count]
+    if large and own:
+        best = min(proposal.predicted for proposal in own)
+        bar = best + _FORECAST_ERROR / 2 * (below.value - best) + 0.5 * MARGIN * problem.noise(best)
+        own = [proposal for proposal in own if proposal.predicted <= max(bar, best)]
+    starts = best_starts(own, count, _LARGE_STARTS if problem.n > SOME_ROWS else _STARTS)
+    rough = len(starts) > 0 and problem.n > _FEW_ROWS and not _could_win(ladder, count, proposals)
+    if rough and large:
+        fits = refit_coefficients(problem, starts[0])
+    elif rough:
+        fits = refine(
+            problem, starts[:_GLANCE_STARTS], widths[-2:][:1], steps=_GLANCE_STEPS, keep=KEPT
+        )
+    elif len(starts):
+        fits = refine(problem, starts, widths, steps=STEPS, keep=KEPT)
+    if not len(starts) or np.isinf(fits.value):
+        fits = refine(
+            problem, _even_start(problem, below.theta, count), widths, steps=STEPS, keep=1
+        )
+    # With next to no noise, smoothing the hinges can undo a quantile's start that was right.
+    checked = len(starts) > 0 and not problem.loss.is_exact
+    if checked and problem.gain(fits.value, problem.values(starts[:1])[0]) > MARGIN:
+        fits = merged(problem, fits, refine(problem, starts[:1], [SHARP], steps=STEPS, keep=1))
+    fits = no_worse(problem, fits, below, grown)
+    return Rung(problem, fits, rough=rough) if np.isfinite(fits.value) else None
+
+
+def _even_start(problem: Problem, theta: Array, count: int) -> Array:
+    """Return knots at equal shares of the rows, for when the best places leave no room."""
+    local = problem.linearised(theta, EXACT)[0]
+    return fit_slopes(local, evenly_spaced(problem, theta, count)[None], EXACT)[0]
+
+
+def _give_way(ladder: Ladder, count: int, rung: Rung | None) -> Rung | None:
+    """Return a fit with shorter segments if its gain over `rung` pays for them."""
+    problem, below = ladder.problem, ladder.highest
+    floors, few = problem.floors, problem.n <= _FEW_ROWS
+    assert floors is not None
+    # A floor that gave way for fewer knots cannot make more knots fit worse.
+    forced = rung is None or rung.fits.value > below.fits.value
+    if rung is not None and not (forced or few):
+        weak = rung.rough and problem.gain(below.fits.value, rung.fits.value) < bic_charge(
+            problem.n
+        )
+        if (
+            weak
+            or (problem.segment_sizes(rung.fits.theta) - floors.required(count)).min()
+            > problem.design.d
+        ):
+            return rung
+    loose = replace(problem, floors=floors.lowest(problem.design.d))
+    starts = [] if rung is None else [rung.fits.theta]
+    grown = []
+    if forced or few:
+        grown = insertions(loose, below.fits.theta, depth=count - below.n_knots, keep=_PLACES)
+        fresh = seeds(loose, below.fits.thetas[:1], EXACT, count, _PLACES) if few else []
+        starts += list(best_starts([*grown, *fresh], count, _STARTS))
+    starts = starts or list(_even_start(loose, below.fits.theta, count))
+    fits = refine(loose, np.array(starts), bandwidths(problem)[-2:], steps=STEPS, keep=KEPT)
+    fits = no_worse(loose, fits, below.fits, best_starts(grown, count, 1))
+    if fits.value >= (np.inf if rung is None else rung.fits.value):
+        return rung
+    sizes = problem.segment_sizes(fits.theta)
+    if not (shortfall := floors.shortfall(sizes)):
+        return Rung(problem, fits.best())
+    lowered = replace(problem, floors=floors.below(sizes, problem.design.d))
+    short = Rung(lowered, fits.best(), max(shortfall, _LEAST_SHORTFALL))
+    if rung is None or forced:
+        return short
+    contest = Rule().weigh(Evidence(problem), rung.candidate, short.candidate)
+    return short if contest.margin > 0 else rung

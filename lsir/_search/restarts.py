@@ -1,0 +1,170 @@
+"""The best fit with one count: a rung of the ladder, restarted widely if it is in doubt.
+
+Where every knot is strong and none is missing, the loss has one deep minimum, which
+the ladder finds. A weak or a missing knot makes for many minima of similar depth.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem.problem import SOME_ROWS, Problem
+from .._problem.smoothing import EXACT
+from .._progress import tick
+from .._solvers.continuation import neighbours, refine
+from .._solvers.fits import Fits
+from .._types import Array
+from .count import bic_charge
+from .directions import FLEXIBLE, flexible_fits, seeds
+from .ladder import KEPT, SHARP, STEPS, Ladder, Rung, bandwidths, best_starts, merged, no_worse
+from .placement import Proposal, deletions, insertions
+from .subsample import split
+
+_WEAK = 3  # a knot is weak if it earns less than this many times its charge
+_IDLE_EFFORT = 2  # times the starts, for a knot that does not earn its charge: minima then abound
+_SEEN_IN_A_PILOT = 0.005  # the gain for each row that a pilot of 2,000 rows can tell from noise
+_SURVIVORS = 12  # fits that go on to the next bandwidth
+_BUDGET = 24_000  # rows times starts in one batch: few rows make many starts cheap, and needed
+_FEWEST_STARTS, _MOST_STARTS = 4, 64
+_PLACES = 3  # sets of places tried along each direction
+# Directions of each kind that are tried, for each start in a batch.
+_NEAR_SHARE, _TURNED_SHARE, _RAW_SHARE = 1 / 4, 1 / 4, 1 / 6
+_TURN_SIZES = 1.0, 2.0, 3.5  # standard errors
+_SPREAD_PER_VARIABLE, _MOST_SPREAD = 16, 64  # fixed directions to choose those from
+_JOSTLE_SIZES = 1.0, 2.5  # standard errors
+_MOST_ROUNDS = 4
+_LEAST_GAIN = 0.5  # chi-squared units, for another round to be worth trying
+
+
+def settle(ladder: Ladder, count: int, *, thorough: bool = True, below: Rung | None = None) -> Rung:
+    """Return the best fit with `count` knots, from a ladder that has tried the next count too.
+
+    `below` is what this function returns for one knot fewer, if the caller has it.
+    """
+    rung, above = ladder.rungs[count], ladder.rungs.get(count + 1)
+    problem, fits = rung.problem, rung.fits
+    if not count or fits.value <= problem.perfect:
+        return rung
+    starts = list(fits.thetas) if rung.rough else []
+    if above is not None:
+        place = problem.design.layout(fits.theta).geometry
+        for fewer in deletions(problem, above.fits):
+            elsewhere = np.abs(fewer.theta - fits.theta)[place].max() > bandwidths(problem)[0]
+            starts += [fewer.theta] * bool(elsewhere and fewer.predicted < fits.value)
+    fits = _improved(problem, fits, np.array(starts), bandwidths(problem))
+    if thorough:
+        rung = _resolved(ladder, replace(rung, fits=fits), below)
+        fits = rung.fits
+    return replace(rung, fits=fits, rough=False)
+
+
+def _resolved(ladder: Ladder, rung: Rung, settled: Rung | None) -> Rung:
+    """Restart a fit with as much effort as the doubt about it deserves."""
+    problem, fits, count = rung.problem, rung.fits, rung.n_knots
+    below, above = ladder.rungs.get(count - 1), ladder.rungs.get(count + 1)
+    charge, line = bic_charge(problem.n), ladder.rungs[0].fits.theta
+    weakest = problem.gain(min(fewer.predicted for fewer in deletions(problem, fits)), fits.value)
+    missing = 0 if above is None else problem.gain(fits.value, above.fits.value)
+    if weakest > _WEAK * charge and missing < charge:
+        return rung
+    tick(f"restarting {count} knot(s)")
+    if missing > _SEEN_IN_A_PILOT * problem.n and problem.n > SOME_ROWS:
+        fits = _improved(problem, fits, _from_a_subsample(problem, fits, line), bandwidths(problem))
+    # A knot that does not pay its way could be overtaken by a better fit without it.
+    idle = below is not None and problem.gain(below.fits.value, fits.value) < charge
+    if idle:
+        below = settled or settle(ladder, count - 1)
+        if below.shortfall > rung.shortfall and below.fits.value < fits.value:
+            problem, rung = below.problem, replace(rung, shortfall=below.shortfall)
+        grown = insertions(problem, below.fits.theta, depth=1, keep=_PLACES)
+        fits = no_worse(problem, fits, below.fits, best_starts(grown, count, 1))
+        for k, other in (ladder.rungs | {count - 1: below}).items():
+            for theta in other.fits.thetas if 0 < count - k <= 2 else ():
+                grown += insertions(problem, theta, depth=count - k, keep=_IDLE_EFFORT * _PLACES)
+        grown += [] if above is None else deletions(problem, above.fits)
+        starts = best_starts(grown, count, _IDLE_EFFORT * _batch(problem))
+        fits = _improved(problem, fits, starts, bandwidths(problem)[-2:], _IDLE_EFFORT)
+    fits = _restarted(problem, fits, line, _IDLE_EFFORT if idle else 1)
+    return replace(rung, problem=problem, fits=fits)
+
+
+def _improved(
+    problem: Problem, fits: Fits, starts: Array, widths: list[float], effort: int = 1
+) -> Fits:
+    if not len(starts):
+        return fits
+    keep = min(_SURVIVORS, max(_batch(problem) // 2, KEPT))
+    # With the best fit among them, starts that head for it or fall behind it stop early.
+    starts = np.vstack([fits.theta, starts])
+    return merged(
+        problem, fits, refine(problem, starts, widths, steps=effort * STEPS, keep=effort * keep)
+    )
+
+
+def _batch(problem: Problem) -> int:
+    return int(np.clip(_BUDGET // problem.n, _FEWEST_STARTS, _MOST_STARTS))
+
+
+def _restarted(problem: Problem, fits: Fits, line: Array, effort: int) -> Fits:
+    """Try other directions once, then other places and nearby starts while those help."""
+    count, widths = problem.design.layout(fits.theta).n_knots, bandwidths(problem)
+    batch, few = effort * _batch(problem), problem.n <= SOME_ROWS
+    if few and problem.design.d > 1:
+        starts = best_starts(_other_directions(problem, fits, line, batch), count, batch)
+        fits = _improved(problem, fits, starts, widths)
+        if effort > 1:  # wide smoothing hides knots that lie close together
+            fits = _improved(problem, fits, starts, widths[-2:], effort)
+    for _ in range(_MOST_ROUNDS):
+        before = fits.value
+        starts = best_starts(_other_places(problem, fits, effort), count, batch)
+        if few and problem.design.d == 1:  # the grid's places are then close to exact minima
+            fits = _improved(problem, fits, starts, [SHARP])
+        if few:
+            around = neighbours(problem, fits, _JOSTLE_SIZES)
+            starts = np.array([*starts, *_thinned(around, batch)])
+        fits = _improved(problem, fits, starts, widths[-2:], effort)
+        if problem.gain(before, fits.value) < _LEAST_GAIN:
+            break
+    return fits
+
+
+def _from_a_subsample(problem: Problem, fits: Fits, line: Array) -> Array:
+    """Return the starts that restarting a subsample proposes."""
+    if (subsample := split(problem)[1]) is None:
+        return fits.thetas[:0]
+    found = refine(subsample, fits.thetas, bandwidths(subsample), steps=STEPS, keep=KEPT)
+    return (
+        _restarted(subsample, found, line, 1).thetas
+        if np.isfinite(found.value)
+        else fits.thetas[:0]
+    )
+
+
+def _other_directions(problem: Problem, fits: Fits, line: Array, batch: int) -> list[Proposal]:
+    """Place knots along directions near the best, those that suit a smooth fit, and raw ones."""
+    count = problem.design.layout(fits.theta).n_knots
+    near = neighbours(problem, fits, _TURN_SIZES, turns_only=True)
+    proposals = seeds(problem, _thinned(near, _NEAR_SHARE * batch), EXACT, count, _PLACES)
+    spread = min(_SPREAD_PER_VARIABLE * (problem.design.d - 1), _MOST_SPREAD, 3 * batch)
+    for share, turn in (_TURNED_SHARE, True), (_RAW_SHARE, False):
+        if kept := int(share * batch):
+            guides = flexible_fits(problem, line, spread, kept, turn=turn)[0]
+            proposals += seeds(problem, guides, FLEXIBLE, count, _PLACES)
+    return proposals
+
+
+def _thinned(starts: Array, most: float) -> Array:
+    return (
+        starts[np.unique(np.linspace(0, len(starts) - 1, int(most)).round().astype(int))]
+        if len(starts) > most
+        else starts
+    )
+
+
+def _other_places(problem: Problem, fits: Fits, effort: int) -> list[Proposal]:
+    """Take out each knot in turn and put it back elsewhere, and place all knots anew."""
+    count = problem.design.layout(fits.theta).n_knots
+    proposals = seeds(problem, fits.thetas[:effort], EXACT, count, _PLACES)
+    for fewer in deletions(problem, fits) if count > 1 else ():
+        proposals += insertions(problem, fewer.theta, depth=1, keep=_PLACES)
+    return proposals

@@ -1,0 +1,99 @@
+"""From rough starts to local minima, by shrinking the bandwidth in steps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem.problem import Problem
+from .._problem.smoothing import EXACT, Smoothing
+from .._types import TINY, Array
+from .descent import descend
+from .fits import Fits, distinct
+from .linear import fit_slopes, local_covariance
+from .objective import keep_floors
+
+# A fit is dropped this many chi-squared units behind the best. The margin halves with each
+# bandwidth, since less smoothing is left to hide a better fit.
+MARGIN, _LEAST_MARGIN = 8.0, 2.0
+_TOL = 0.15  # standard errors; closer than this, the order of two minima does not matter
+_SAME_PLACE = 1 / 3  # fits within this share of a bandwidth end at the same minimum
+MOST_SHRINKINGS = 15  # of a bandwidth towards the noise; enough to reach rounding
+# Bandwidth times slope change is kept to this share of the residual sd, give or take a tenth.
+_SHARE_OF_NOISE, _WORTH_NARROWING = 0.5, 0.9
+_MOST_TURNS = 6  # axes of the direction along which neighbours are tried
+
+
+def narrower(
+    problem: Problem, theta: Array, value: float, information: Array, width: float
+) -> float | None:
+    """Return a smaller bandwidth, if at this one smoothing the sharpest knot rivals the noise."""
+    lay = problem.design.layout(theta)
+    curvature = information[lay.slope, lay.slope] / problem.n
+    if problem.design.origin is not None:
+        curvature /= 1 + (problem.design.origin @ theta[lay.direction]) ** 2
+    noise = np.sqrt(problem.noise(value) / (curvature + TINY))
+    cap = _SHARE_OF_NOISE * noise / (np.abs(theta[lay.changes]).max(initial=0) + TINY)
+    return float(cap) if cap < _WORTH_NARROWING * width else None
+
+
+def refine(
+    problem: Problem, starts: Array, widths: Sequence[float], *, steps: int, keep: int
+) -> Fits:
+    """Take `steps` at each bandwidth in turn, and return the `keep` best by their exact loss.
+
+    With little noise the bandwidth shrinks on, until it no longer shows in the residuals.
+    """
+    pending, margin = list(widths), MARGIN
+    for _ in range(len(widths) + MOST_SHRINKINGS):
+        width = pending.pop(0)
+        radius = _SAME_PLACE * width
+        fits = descend(
+            problem,
+            starts,
+            Smoothing(width),
+            maxiter=steps,
+            tol=_TOL,
+            give_up=margin,
+            radius=radius,
+        )
+        fits = distinct(problem, fits, radius, margin, keep)
+        margin = max(margin / 2, _LEAST_MARGIN)
+        if np.isinf(fits.value):
+            return fits
+        starts = fits.thetas
+        if not pending:
+            if (
+                cap := narrower(problem, fits.theta, fits.value, fits.information[0], width)
+            ) is None:
+                break
+            pending.append(cap)
+    values = problem.values(fits.thetas)
+    return replace(fits, values=values).take(np.argsort(values, kind="stable"))
+
+
+def refit_coefficients(problem: Problem, start: Array) -> Fits:
+    """Take one step in the coefficients alone: the least that ranks a start on many rows."""
+    thetas = start[None].copy()
+    allowed = keep_floors(problem, thetas, thetas)[0]
+    if problem.constraints.active or not problem.loss.quadratic or not allowed[0]:
+        return refine(problem, thetas, [0.0], steps=1, keep=1)
+    thetas, values, information = fit_slopes(problem, thetas, EXACT)
+    return Fits(thetas, values, information, np.zeros(1, bool))
+
+
+def neighbours(
+    problem: Problem, fits: Fits, sizes: Sequence[float], *, turns_only: bool = False
+) -> Array:
+    """Return starts `sizes` standard errors from the best fit, along each knot and axis of b."""
+    lay = problem.design.layout(fits.theta)
+    cov = local_covariance(problem, fits.theta, fits.information[0], problem.noise(fits.value))
+    moves = cov[lay.knots] / np.sqrt(np.abs(cov.diagonal()[lay.knots, None]) + TINY)
+    values, vectors = np.linalg.eigh(cov[lay.direction, lay.direction])
+    turns = vectors.T @ cov[lay.direction] / np.sqrt(np.abs(values)[:, None] + TINY)
+    moves = np.vstack(
+        [moves[:0] if turns_only else moves, turns[:0:-1][:_MOST_TURNS]]
+    )  # the first axis is b itself
+    steps = np.concatenate([sizes, np.negative(sizes)])[:, None, None] * moves
+    starts = fits.theta + steps.reshape(-1, lay.size)
+    return starts[(np.diff(starts[:, lay.knots], axis=1) > 0).all(axis=1)]

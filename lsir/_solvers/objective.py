@@ -1,0 +1,121 @@
+"""What a solver minimises, and the places that it may visit."""
+
+import numpy as np
+
+from .._problem.floors import MARGIN
+from .._problem.penalties import HINGE_SD, Penalty
+from .._problem.problem import Expansion, Problem
+from .._problem.smoothing import Smoothing
+from .._problem.spline import Layout
+from .._types import Array
+
+
+class Objective:
+    """The loss plus the penalty, with the constraints that every step must keep."""
+
+    def __init__(
+        self, problem: Problem, lay: Layout, smoothing: Smoothing, penalty: Penalty | None
+    ) -> None:
+        self.problem, self.lay, self.smoothing, self.penalty = problem, lay, smoothing, penalty
+
+    def _loss(self, thetas: Array) -> Expansion:
+        return self.problem.expand(thetas, self.smoothing)
+
+    def _curvature(self, theta: Array) -> Array:
+        return self.problem.curvature(theta, self.smoothing)
+
+    def expand(self, thetas: Array) -> tuple[Array, Array, Array]:
+        value, score, information = self._loss(thetas)
+        if self.penalty is not None:
+            lay, n = self.lay, self.problem.n
+            changes = thetas[:, lay.changes]
+            size = HINGE_SD * np.abs(changes)
+            pull = n * HINGE_SD * self.penalty.slope(size) * np.sign(changes)
+            value = value + n * self.penalty.value(size).sum(axis=1)
+            score[:, lay.changes] -= pull
+            # The penalty sees alpha * |b|, so lengthening b is no way round it.
+            score[:, lay.direction] -= (pull * changes).sum(axis=1, keepdims=True) * thetas[
+                :, lay.direction
+            ]
+        return value, score, information
+
+    def gauge(self, thetas: Array) -> Array:
+        """Return the direction in which b may not move, since that only rescales the index."""
+        rows = np.zeros(thetas.shape)
+        rows[:, self.lay.direction] = self.smoothing.gauge(thetas[:, self.lay.direction])
+        return rows
+
+    def second_order(self, theta: Array) -> Array:
+        """Return the Hessian less its Gauss-Newton part."""
+        extra = -self._curvature(theta)
+        if self.penalty is not None:
+            bend = self.penalty.curvature(HINGE_SD * np.abs(theta[self.lay.changes]))
+            extra[self.lay.changes, self.lay.changes] += np.diag(
+                self.problem.n * HINGE_SD**2 * bend
+            )
+        return extra
+
+
+class LocalObjective(Objective):
+    """The objective close to one fit, at a cost that does not grow with the rows.
+
+    Only the rows `near` a knot make the loss rough. The others' part is replaced by
+    its quadratic expansion at `centre`.
+    """
+
+    def __init__(self, whole: Objective, near: Problem, centre: Array) -> None:
+        super().__init__(whole.problem, whole.lay, whole.smoothing, whole.penalty)
+        self.near, self.centre = near, centre
+        parts = whole._loss(centre[None]), near.expand(centre[None], self.smoothing)
+        self.far = Expansion(*(total[0] - part[0] for total, part in zip(*parts, strict=True)))
+
+    def _loss(self, thetas: Array) -> Expansion:
+        near, far, moves = self.near.expand(thetas, self.smoothing), self.far, thetas - self.centre
+        pull = moves @ far.information
+        value = far.value + ((0.5 * pull - far.score) * moves).sum(axis=1)
+        return Expansion(
+            near.value + value, near.score + far.score - pull, near.information + far.information
+        )
+
+    def _curvature(self, theta: Array) -> Array:
+        return self.near.curvature(theta, self.smoothing, kinks_only=True)
+
+
+def unit_directions(thetas: Array, lay: Layout) -> Array:
+    """Rescale each fit, in place, to the same function with |b| = 1."""
+    b = thetas[:, lay.direction]
+    length = np.sqrt((b * b).sum(axis=1, keepdims=True))
+    thetas[:, lay.geometry] /= length
+    thetas[:, lay.slopes] *= length
+    return thetas
+
+
+def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, Array | None]:
+    """Move the knots of `trial`, in place, to where the floors allow them.
+
+    Returns which fits are allowed, and for the knots that had to move, rows c such
+    that c @ theta = 0 keeps each on the observation it was stopped at.
+    """
+    lay = problem.design.layout(trial)
+    allowed = (
+        trial[:, lay.direction] @ problem.unit > 0
+        if problem.oriented
+        else np.ones(len(trial), bool)
+    )
+    if problem.floors is None or not lay.n_knots:
+        return allowed, None
+    index, pins = np.dot(trial[:, lay.direction], problem.design.index), None
+    for i in np.flatnonzero(problem.floors.suspect(index, trial[:, lay.knots]) & allowed):
+        wanted = trial[i, lay.knots]
+        knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots])
+        if knots is None:
+            allowed[i] = False
+        elif problem.constraints.anchors is not None:
+            allowed[i] = np.abs(knots - wanted).max() <= 4 * MARGIN
+        elif (moved := np.flatnonzero(knots != wanted)).size:
+            pins = np.zeros((len(trial), lay.n_knots, lay.size)) if pins is None else pins
+            rows = np.abs(index[i] - knots[moved, None]).argmin(axis=1)
+            pins[i, moved, lay.knots.start + moved] = 1
+            pins[i, moved, lay.direction] = -problem.design.index[:, rows].T
+            trial[i, lay.knots] = knots
+    return allowed, pins

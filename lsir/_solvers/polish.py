@@ -1,0 +1,189 @@
+"""From a good fit to a stationary point, under the user's kernel and bandwidth."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._problem.penalties import Penalty
+from .._problem.problem import MANY_ROWS, SOME_ROWS, Problem
+from .._problem.smoothing import Smoothing
+from .._problem.spline import without_knots
+from .._types import Array
+from .continuation import MOST_SHRINKINGS, narrower, neighbours
+from .descent import ROUNDING, descend
+from .fits import Fits, Solution
+from .linear import fit_line
+from .objective import LocalObjective, Objective
+
+# A few steps rank nearby minima: how many, to within how many standard errors, and how
+# many chi-squared units behind a fit may fall.
+_RANKING_STEPS, _RANKING_TOL, _RANKING_MARGIN = 4, 0.03, 0.1
+_HOP_SIZES = 0.5, 1.5  # standard errors
+_MOST_HOPS = 3
+_LEAST_HOP_GAIN = 0.1  # chi-squared units
+_NEAR = 5  # how far a knot may move in polishing, in units of 1 / sqrt(n)
+_LOCAL_ROUNDS = 6
+_NARROWINGS = 1e-1, 1e-3, 1e-6  # shares of the bandwidth, on the way to the exact hinge
+_CHECK_LOSS_SLACK = 5e-4  # a quantile fit may be this share above the least check loss
+_CHECK_LOSS_PROGRESS = 2e-4  # sharpening stops once it gains a smaller share than this
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The most Newton steps, and the step in standard errors that counts as converged."""
+
+    maxiter: int = 200
+    tol: float = 1e-6
+
+
+def polish(
+    problem: Problem,
+    starts: Array,
+    smoothing: Smoothing,
+    precision: Precision,
+    penalty: Penalty | None = None,
+    *,
+    local: bool = False,
+) -> Solution:
+    """Polish the best of `starts`. Unless `local`, look at the minima next to it too."""
+    bends = problem.design.layout(starts).n_knots > 0
+    hop = not local and penalty is None and problem.constraints.anchors is None
+    start = _best_start(problem, starts, smoothing, penalty, hop) if bends else starts[0]
+    solution = _newton(problem, start, smoothing, precision, penalty)
+    if not problem.loss.is_exact:
+        return _sharpened(problem, solution, precision, penalty)
+    by_default = smoothing.unit is None and smoothing.width != 0
+    simple = problem.design.d == 1 and problem.n <= MANY_ROWS
+    if bends and simple and by_default and penalty is None and solution.converged:
+        return _unsmoothed(problem, solution, starts[:0] if local else starts, precision)
+    return solution
+
+
+def _ranked(problem: Problem, starts: Array, smoothing: Smoothing, penalty: Penalty | None) -> Fits:
+    return descend(
+        problem,
+        starts,
+        smoothing,
+        maxiter=_RANKING_STEPS,
+        tol=_RANKING_TOL,
+        give_up=_RANKING_MARGIN,
+        penalty=penalty,
+    ).best()
+
+
+def _best_start(
+    problem: Problem, starts: Array, smoothing: Smoothing, penalty: Penalty | None, hop: bool
+) -> Array:
+    """Pick a start. With `hop`, try the shallow minima that rows near a knot create too."""
+    if not hop or problem.n > SOME_ROWS:
+        return starts[0] if len(starts) == 1 else _ranked(problem, starts, smoothing, penalty).theta
+    fits = descend(problem, starts, smoothing, maxiter=0, tol=0).best()
+    for _ in range(_MOST_HOPS if np.isfinite(fits.value) else 0):
+        before, around = fits, neighbours(problem, fits, _HOP_SIZES)
+        fits = _ranked(problem, np.vstack([starts, around]), smoothing, None)
+        starts = fits.thetas
+        if problem.gain(before.value, fits.value) < _LEAST_HOP_GAIN:
+            break
+    return fits.theta
+
+
+def _newton(
+    problem: Problem,
+    theta: Array,
+    smoothing: Smoothing,
+    precision: Precision,
+    penalty: Penalty | None,
+) -> Solution:
+    """Converge, dropping knots that the penalty zeroes and narrowing a bandwidth that shows."""
+    lay, maxiter, tol = problem.design.layout(theta), precision.maxiter, precision.tol
+    if not lay.n_knots:
+        theta, converged = fit_line(problem, maxiter, tol, theta)
+        return Solution(theta, smoothing, float(problem.values(theta[None])[0]), converged, 1)
+    problem, iterations = problem.pooling(False), 0
+    for _ in range(MOST_SHRINKINGS):
+        fits = _converge(Objective(problem, lay, smoothing, penalty), theta, precision)
+        theta, iterations = fits.theta, iterations + fits.iterations
+        if penalty is not None and (removed := np.flatnonzero(theta[lay.changes] == 0)).size:
+            rest = without_knots(theta, lay, removed)
+            return _newton(problem, rest, smoothing, precision, penalty)
+        if smoothing.unit is not None or np.isinf(fits.value):
+            break
+        cap = narrower(problem, theta, fits.value, fits.information[0], float(smoothing.width))
+        if cap is None:
+            break
+        smoothing = replace(smoothing, width=cap)
+    return Solution(theta, smoothing, fits.value, bool(fits.converged[0]), iterations)
+
+
+def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
+    """Take Newton steps. With many rows, most are taken on those near the knots alone."""
+    problem, smoothing = objective.problem, objective.smoothing
+    newton = partial(
+        descend,
+        problem,
+        smoothing=smoothing,
+        tol=precision.tol,
+        newton=True,
+        penalty=objective.penalty,
+    )
+    spent, best = 0, np.inf
+    if problem.n > MANY_ROWS and problem.loss.is_exact and objective.penalty is None:
+        near, centre = problem.near_knots(theta, smoothing, _NEAR * problem.n**-0.5), theta
+        for _ in range(_LOCAL_ROUNDS if 0 < near.n < problem.n / 2 else 0):
+            local = LocalObjective(objective, near, centre)
+            if (value := local.expand(centre[None])[0][0]) > best * (1 + ROUNDING):
+                break
+            theta, best = centre, value
+            fits = newton(theta[None], maxiter=precision.maxiter - spent, objective=local)
+            if not fits.iterations:  # at its centre the local objective is exact
+                return replace(fits, iterations=spent)
+            centre, spent = fits.theta, spent + fits.iterations
+    fits = newton(theta[None], maxiter=precision.maxiter - spent)
+    return replace(fits, iterations=spent + fits.iterations)
+
+
+def _unsmoothed(
+    problem: Problem, solution: Solution, rivals: Array, precision: Precision
+) -> Solution:
+    """Follow the bandwidth down to nothing, where one index variable makes that cheap.
+
+    This gives ordinary segmented regression exactly. The bandwidth stays for inference.
+    `rivals` are other fits that smoothing may have ranked too low.
+    """
+    theta, width = solution.theta, solution.smoothing.width
+    lay, index = problem.design.layout(theta), problem.design.index[0]
+    for share in _NARROWINGS:
+        narrow, start = (
+            replace(solution.smoothing, width=solution.smoothing.width * share),
+            theta.copy(),
+        )
+        if share == _NARROWINGS[0]:
+            start = _best_start(problem, np.vstack([theta, rivals]), narrow, None, len(rivals) > 0)
+        else:  # a knot within a bandwidth of a row is held by it, and must close in on it
+            gaps = theta[lay.knots, None] - theta[lay.direction] * index
+            gaps = gaps[np.arange(lay.n_knots), np.abs(gaps).argmin(axis=1)]
+            start[lay.knots] -= gaps * (np.abs(gaps) < width) * (1 - narrow.width / width)
+        if (found := _newton(problem, start, narrow, precision, None)).converged:
+            theta, width = found.theta, narrow.width
+    if len(rivals) and np.diff(problem.values(np.array([rivals[0], theta])))[0] > 0:
+        theta = _newton(problem, rivals[0], narrow, precision, None).theta
+    return replace(solution, theta=theta)
+
+
+def _sharpened(
+    problem: Problem, solution: Solution, precision: Precision, penalty: Penalty | None
+) -> Solution:
+    """Return the smoothest fit whose unsmoothed loss is close to the least.
+
+    Smoothing a check loss makes the estimate steadier, so no more is taken away than need be.
+    """
+    fits, losses = [solution], [problem.unsmoothed(solution.theta)]
+    while losses[-1] > problem.n * problem.resolution and (
+        len(fits) < 2 or losses[-1] < losses[-2] * (1 - _CHECK_LOSS_PROGRESS)
+    ):
+        problem = replace(problem, loss=problem.loss.sharpened())
+        fits.append(_newton(problem, fits[-1].theta, fits[-1].smoothing, precision, penalty))
+        losses.append(problem.unsmoothed(fits[-1].theta))
+    enough = min(losses) * (1 + _CHECK_LOSS_SLACK)
+    return next(fit for fit, loss in zip(fits, losses, strict=True) if loss <= enough)

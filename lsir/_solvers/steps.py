@@ -1,0 +1,122 @@
+"""One damped step for each fit of a batch, within the constraints and the floors."""
+
+import numpy as np
+
+from .._problem.problem import STIFFNESS
+from .._types import TINY, Array
+from .linear import GEOMETRY_PRIOR, RIDGE, solve
+from .objective import Objective, keep_floors, unit_directions
+
+_NEWTON_PRIOR = 1e-6  # only keeps the matrix regular
+_LONGEST_STEP = 1e4  # on the standardised scale, none longer is of any use
+_SECOND_ORDER_SHARES = 1.0, 0.3  # tried in turn, for a Hessian that is positive definite
+# Levenberg-Marquardt factors: on the damping after a success, and at least after a failure.
+_LOOSEN, _TIGHTEN = 0.25, 3
+_MOST_DAMPING = 1e12  # for each row; more would overflow
+_LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients can overshoot
+_NO_MOVE = 1e-24  # the square of a move that rounding could explain
+
+
+def _outer(rows: Array) -> Array:
+    return rows[:, :, None] * rows[:, None, :]
+
+
+def _with_second_order(matrix: Array, extra: Array) -> Array:
+    """Add as much of `extra` as leaves the matrix positive definite."""
+    for share in _SECOND_ORDER_SHARES:
+        try:
+            np.linalg.cholesky(matrix + share * extra)
+        except np.linalg.LinAlgError:
+            continue
+        return matrix + share * extra
+    return matrix
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    step = solve(matrix, right[:, :, None])[:, :, 0]
+    return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+
+
+class Steps:
+    """Proposes steps, and remembers how far each fit may be trusted to move."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        size: int,
+        newton: bool,
+        frozen: Array | None,
+        held: Array | None,
+    ) -> None:
+        self.objective, self.newton, self.frozen = objective, newton, frozen
+        self.damping, self.stride = np.zeros(size), np.ones(size)
+        self._second_order: dict[int, Array] = {}
+        self.fixed = None  # for each fit, the projection on what the constraints forbid
+        shared = objective.problem.constraints.rows(objective.lay)
+        if len(shared) or held is not None:
+            rows = np.broadcast_to(shared, (size, *shared.shape))
+            rows = rows if held is None else np.concatenate([rows, held[:, None]], axis=1)
+            basis = np.linalg.qr(rows.transpose(0, 2, 1))[0]
+            self.fixed = basis @ basis.transpose(0, 2, 1)
+
+    def constrain(self, vectors: Array, live: Array | slice) -> None:
+        if self.fixed is not None:
+            vectors -= (self.fixed[live] @ vectors[:, :, None])[:, :, 0]
+
+    def propose(
+        self, live: Array, theta: Array, score: Array, matrix: Array, noise: float
+    ) -> tuple[Array, Array, Array, bool]:
+        """Return trial fits, their steps, which are allowed, and whether a floor stopped any."""
+        problem, lay, frozen = self.objective.problem, self.objective.lay, self.frozen
+        gauge = self.objective.gauge(theta)
+        if self.newton and self.fixed is not None:  # so that neither projection undoes the other
+            self.constrain(gauge, live)
+            gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
+        diagonal = np.einsum("fii->fi", matrix)
+        top = diagonal.max(axis=1, keepdims=True) + TINY
+        stiff, stride = STIFFNESS * top[:, :, None], self.stride[live, None]
+        prior = (_NEWTON_PRIOR if self.newton else GEOMETRY_PRIOR) * noise
+        diagonal += (self.damping[live, None] + prior) * lay.is_geometry + RIDGE * top
+        if frozen is not None:
+            diagonal += frozen * stiff[:, 0]
+        matrix += stiff * (
+            _outer(gauge) if self.fixed is None else _outer(gauge) + self.fixed[live]
+        )
+        for j, i in enumerate(live.tolist() if self.newton else ()):
+            if i not in self._second_order:
+                self._second_order[i] = self.objective.second_order(theta[j])
+            matrix[j] = _with_second_order(matrix[j], self._second_order[i])
+
+        step = _solve(matrix, score) * stride
+        for again in (True, False):
+            if self.newton:  # the stiff rows give a little, which would show at a tight tolerance
+                step -= gauge * (gauge * step).sum(axis=1, keepdims=True)
+            if frozen is not None:
+                step[:, frozen] = 0
+            self.constrain(step, live)
+            trial = unit_directions(theta + step, lay)
+            allowed, pins = keep_floors(problem, trial, theta)
+            if pins is None:
+                return trial, step, allowed, False
+            if again:  # solve with the stopped knots pinned, so that the rest adapt to them
+                pinned = stiff * (pins.transpose(0, 2, 1) @ pins)
+                pull = (pinned @ theta[:, :, None])[:, :, 0]
+                step = _solve(matrix / stride[:, :, None] + pinned, score - pull)
+            else:
+                step = np.where(np.abs(pins).sum(axis=(1, 2))[:, None] > 0, trial - theta, step)
+        return trial, step, allowed, True
+
+    def adapt(self, live: Array, better: Array, step: Array, gain: Array) -> Array:
+        """Loosen the damping after a success and tighten it after a failure. Flags who is stuck."""
+        problem, damping = self.objective.problem, self.damping[live]
+        for i in live[better].tolist() if self.newton else ():
+            self._second_order.pop(i, None)
+        # This much more damping cuts the move in knots and direction to a third.
+        move = (step[:, self.objective.lay.geometry] ** 2).sum(axis=1) + TINY
+        raised = np.maximum(damping + 2 * gain / move, _TIGHTEN * damping)
+        raised = np.minimum(raised, _MOST_DAMPING * problem.n)
+        self.damping[live] = np.where(better, _LOOSEN * damping, raised)
+        if problem.loss.quadratic and self.objective.penalty is None:
+            return ~better & (move < _NO_MOVE)
+        self.stride[live] = np.minimum(self.stride[live] * np.where(better, _LENGTHEN, _SHORTEN), 1)
+        return np.zeros(len(live), bool)
