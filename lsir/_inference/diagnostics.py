@@ -6,7 +6,7 @@ import numpy as np
 
 from .._problem.floors import segment_sizes
 from .._types import Array
-from .covariance import Fitted
+from .fitted import Fitted
 
 
 def _weak_first_variable(fitted: Fitted, cov: Array, names: list[str]) -> Iterator[str]:

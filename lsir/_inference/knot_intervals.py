@@ -13,8 +13,8 @@ from .._problem.smoothing import Smoothing
 from .._solvers.descent import descend
 from .._solvers.fits import Fits
 from .._types import Array, Rows
-from .covariance import Fitted, free_directions, restricted_inverse
 from .dependence import Dependence
+from .fitted import Fitted, free_directions, restricted_inverse
 
 _SCORE_WIDTH = 1.7  # standard errors of the knot
 _FAR = 1e4  # standard errors

@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._analysis.options import make_settings
+from .._analysis.record import Parameters, Record, Uncertainty
 from .._checks import flag, numbers, warn
-from .._inference.covariance import Fitted, covariance
+from .._inference.covariance import covariance
 from .._inference.dependence import Dependence
 from .._inference.diagnostics import diagnose
+from .._inference.fitted import Fitted
 from .._limits import MAX_KNOTS
-from .._options import make_settings
 from .._problem.floors import Floors, segment_sizes
 from .._problem.scaling import Scaling
 from .._problem.smoothing import Smoothing
 from .._progress import reporting
-from .._results.index import IndexResults
-from .._results.record import Parameters, Record, Uncertainty
-from .._results.standard import ResultsWrapper
+from .._results.base import ResultsWrapper
+from .._results.curve import IndexResults
 from .._search.count import Contest, Rule
 from .._search.estimator import Estimate, estimate
 from .._search.settings import Settings, constrain, smoothing_for

@@ -8,17 +8,17 @@ import numpy as np
 from scipy import linalg, special, stats
 from statsmodels.genmod import families
 
+from .._analysis.record import Parameters
 from .._checks import choice
 from .._data.arrays import sample_from_arrays
 from .._data.sample import Sample
 from .._formula.formula import caller_namespace
-from .._inference.covariance import Fitted
+from .._inference.fitted import Fitted
 from .._problem.deviance import DevianceLoss, LogitLoss, PoissonLoss
 from .._problem.losses import SquaredLoss
-from .._results.index import IndexResults
+from .._results.curve import IndexResults
 from .._results.margins import MarginalEffects
 from .._results.prediction import PredictionResults
-from .._results.record import Parameters
 from .._results.tables import figure
 from .._types import Array
 from .base import IndexModel

@@ -8,9 +8,9 @@ from .._data.arrays import sample_from_arrays
 from .._data.sample import RowArguments
 from .._data.table import Table
 from .._formula.formula import caller_namespace
-from .._inference.covariance import Fitted
+from .._inference.fitted import Fitted
 from .._problem.losses import SquaredLoss
-from .._results.index import IndexResults
+from .._results.curve import IndexResults
 from .._results.prediction import PredictionResults
 from .._results.tables import figure, fixed
 from .._types import Array

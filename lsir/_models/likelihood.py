@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from .._analysis.record import Parameters
 from .._checks import flag, warn
 from .._data.arrays import new_columns
 from .._data.sample import RowArguments, Sample
@@ -19,7 +20,6 @@ from .._problem.losses import Loss
 from .._problem.scaling import Moments
 from .._problem.smoothing import EXACT, Smoothing, bandwidth_rate
 from .._problem.spline import Design
-from .._results.record import Parameters
 from .._types import Array
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from .._checks import number
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
-from .._inference.covariance import Fitted
+from .._inference.fitted import Fitted
 from .._problem.check_loss import CheckLoss
 from .._problem.losses import robust_sd
 from .._problem.problem import Problem
 from .._problem.scaling import Scaling
-from .._results.index import IndexResults
+from .._results.curve import IndexResults
 from .._results.knot_test import KnotTestResults
 from .._results.tables import figure, fixed
 from .._types import Array

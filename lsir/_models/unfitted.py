@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.options import make_dependence, make_settings
 from .._checks import choice, generator, integer, numbers
 from .._inference.dependence import Dependence
 from .._inference.knot_test import LEVELS, sup_score_test
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
-from .._options import make_dependence, make_settings
 from .._problem.problem import Problem
 from .._problem.scaling import Scaling, standardise
 from .._results.knot_test import KnotTestResults

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.record import Parameters, Record
 from .._types import Array
-from .record import Parameters, Record
 from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 

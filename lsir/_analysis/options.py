@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import choice, flag, integer, number, numbers, warn
-from ._inference.dependence import Dependence
-from ._limits import MAX_KNOTS, MAX_LAMBDAS
-from ._problem.penalties import PENALTIES
-from ._problem.smoothing import KERNELS
-from ._search.count import CRITERIA
-from ._search.settings import Settings
-from ._types import Array
+from .._checks import choice, flag, integer, number, numbers, warn
+from .._inference.dependence import Dependence
+from .._limits import MAX_KNOTS, MAX_LAMBDAS
+from .._problem.penalties import PENALTIES
+from .._problem.smoothing import KERNELS
+from .._search.count import CRITERIA
+from .._search.settings import Settings
+from .._types import Array
 
 _COV_KEYS = {
     "cluster": ("groups", "use_correction", "df_correction"),

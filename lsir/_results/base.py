@@ -16,15 +16,15 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from .._analysis.record import Parameters, Record, Uncertainty
 from .._checks import flag, number
 from .._formula.parse import linear_constraint
-from .._inference.covariance import Fitted
 from .._inference.dependence import Dependence
+from .._inference.fitted import Fitted
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import Design, blocks
 from .._types import Array
 from .prediction import PredictionResults
-from .record import Parameters, Record, Uncertainty
 
 
 class StandardResults(LikelihoodModelResults):

@@ -10,16 +10,16 @@ from typing import Any
 
 from statsmodels.genmod import families
 
-from . import _plain
-from ._data.sample import Sample
-from ._formula.formula import Formula
-from ._inference.dependence import Dependence
-from ._models.generalized import GeneralizedLSIR
-from ._models.least_squares import LSIR
-from ._models.quantile import QuantileLSIR
-from ._results.record import Record, Uncertainty
-from ._results.standard import ResultsWrapper
-from ._search.settings import Settings
+from .. import _plain
+from .._analysis.record import Record, Uncertainty
+from .._data.sample import Sample
+from .._formula.formula import Formula
+from .._inference.dependence import Dependence
+from .._models.generalized import GeneralizedLSIR
+from .._models.least_squares import LSIR
+from .._models.quantile import QuantileLSIR
+from .._results.base import ResultsWrapper
+from .._search.settings import Settings
 
 FORMAT = 1
 _MODELS: dict[str, Any] = {

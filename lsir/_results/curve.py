@@ -13,11 +13,11 @@ from .._inference.knot_intervals import KnotTests
 from .._problem.spline import Design
 from .._types import Array
 from . import plots
+from .base import StandardResults
 from .bootstrap import BootstrapResults, bootstrap
 from .effects import marginal_effects
 from .knot_test import KnotTestResults
 from .margins import MarginalEffects
-from .standard import StandardResults
 from .summary import Report, index_equation, unbounded_message
 from .tables import FrameSummary, Summary
 from .wald import critical_value, wald_columns

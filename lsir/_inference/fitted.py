@@ -1,0 +1,168 @@
+"""An estimate with its standardised problem: what all inference starts from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._problem.penalties import HINGE_SD, Penalty
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
+from .._problem.smoothing import Smoothing
+from .._problem.spline import Layout, blocks
+from .._types import Array, Rows
+from .dependence import Dependence
+
+_SINGULAR = 1e-13
+
+
+def free_directions(problem: Problem, theta: Array, smoothing: Smoothing) -> Array:
+    """Return an orthonormal basis, in columns, of the ways in which theta may move."""
+    lay = problem.design.layout(theta)
+    gauge = np.zeros(lay.size)
+    gauge[lay.direction] = smoothing.gauge(theta[lay.direction])
+    rows = np.vstack([problem.constraints.rows(lay), gauge])[:, lay.slope :]
+    # Constraints do not involve the linear terms, so those keep their own axes.
+    tail = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    basis = np.zeros((lay.size, lay.size - len(rows)))
+    basis[lay.linear, lay.linear], basis[lay.slope :, lay.slope :] = np.eye(lay.slope), tail
+    return basis
+
+
+def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
+    """Invert a symmetric matrix within a subspace, and say whether it had full rank there.
+
+    Directions without information get a huge variance, never a zero one.
+    """
+    reduced = basis.T @ matrix @ basis
+    size = np.sqrt(np.abs(reduced.diagonal()) + 1e-20 * np.abs(reduced.diagonal()).max() + 1e-40)
+    values, vectors = np.linalg.eigh(reduced / np.outer(size, size))
+    weak = np.abs(values) < _SINGULAR
+    vectors = basis @ (vectors / size[:, None])
+    return (vectors / np.where(weak, _SINGULAR, values)) @ vectors.T, not weak.any()
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """An estimate together with its standardised problem: what all inference starts from."""
+
+    problem: Problem
+    scaling: Scaling
+    theta: Array
+    smoothing: Smoothing
+    penalty: Penalty | None
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.design.layout(self.theta)
+
+    @property
+    def n_free(self) -> int:
+        return self.problem.n_free(self.layout.n_knots)
+
+    @cached_property
+    def eta(self) -> Array:
+        return self.problem.predictor(self.theta)
+
+    @cached_property
+    def terms(self) -> tuple[Array, Array | None]:
+        """Each row's weighted score and curvature."""
+        return self.problem.weigh(*self.problem.loss.sandwich_terms(self.problem.y, self.eta))
+
+    @cached_property
+    def is_perfect(self) -> bool:
+        problem = self.problem
+        bar = problem.perfect if problem.loss.is_exact else problem.n * problem.resolution
+        return (
+            problem.n
+            * np.average(problem.loss.unsmoothed(problem.y, self.eta), weights=problem.weights)
+            <= bar
+        )
+
+    def jacobian(self, rows: Rows) -> Array:
+        return self.problem.design.jacobian(self.theta, self.smoothing, rows)
+
+    def gram(self, weights: Array | None) -> Array:
+        """Return J' diag(weights) J."""
+        total = np.zeros((len(self.theta), len(self.theta)))
+        for rows in blocks(self.problem.n, min(len(self.theta), 32)):
+            part = (
+                self.jacobian(rows)
+                if weights is None
+                else self.jacobian(rows) * np.sqrt(weights[rows])
+            )
+            total += part @ part.T
+        return total
+
+    @cached_property
+    def information(self) -> Array:
+        """n V_n in the paper."""
+        if self.problem.loss.quadratic:
+            return self.problem.expand(self.theta[None], self.smoothing).information[0]
+        return self.gram(self.terms[1])
+
+    @cached_property
+    def basis(self) -> Array:
+        return free_directions(self.problem, self.theta, self.smoothing)
+
+    @cached_property
+    def inverse(self) -> tuple[Array, bool]:
+        return restricted_inverse(self.information, self.basis)
+
+    @cached_property
+    def bread(self) -> Array:
+        """The inverse of n (V_n + Sigma_lambda)."""
+        lay, bend = self.layout, np.zeros(len(self.theta))
+        if self.penalty is not None:
+            size = HINGE_SD * np.abs(self.theta[lay.changes])
+            bend[lay.changes] = self.problem.n * HINGE_SD**2 * self.penalty.curvature(size)
+        if not bend.any():
+            return self.inverse[0]
+        return restricted_inverse(self.information + np.diag(bend), self.basis)[0]
+
+    def adjusted(self, resid: Array, dependence: Dependence) -> Array:
+        """Return row scores enlarged for what the fit has absorbed, as HC1 to CRV3 prescribe."""
+        n, kind = self.problem.n, dependence.kind
+        if kind == "cluster-crv3":
+            assert dependence.groups is not None
+            return self._left_out(resid, dependence.groups[0])
+        if kind not in ("HC2", "HC3"):
+            return resid * np.sqrt(n / (n - self.n_free)) if kind == "HC1" else resid
+        leverage = np.empty(n)
+        for rows in blocks(n, min(len(self.theta), 32)):
+            part = self.jacobian(rows)
+            leverage[rows] = (part * (self.inverse[0] @ part)).sum(axis=0)
+        if self.terms[1] is not None:
+            leverage *= self.terms[1]
+        return resid * np.maximum(1 - leverage, 1e-10) ** (-0.5 if kind == "HC2" else -1)
+
+    def _left_out(self, resid: Array, codes: Array) -> Array:
+        """Return each row's score one Newton step towards the fit without its cluster."""
+        resid, curvature = resid.copy(), self.terms[1]
+        inverse = self.basis.T @ self.inverse[0] @ self.basis
+        for rows in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
+            part = self.jacobian(rows)
+            weighted = part if curvature is None else part * curvature[rows]
+            rest = self.basis.T @ (self.information - weighted @ part.T) @ self.basis
+            if np.abs(np.linalg.eigvals(inverse @ rest)).min() < 1e-8:
+                raise ValueError(
+                    "cov_type='cluster-crv3' leaves out each cluster in turn, and without one of "
+                    "them the model is not identified, as with a dummy for each cluster. Use "
+                    "cov_type='cluster'."
+                )
+            resid[rows] += (
+                self.basis @ np.linalg.solve(rest, self.basis.T @ part @ resid[rows]) @ weighted
+            )
+        return resid
+
+    @cached_property
+    def pearson(self) -> float:
+        """Pearson's chi-squared, on the standardised scale."""
+        resid, curvature = self.terms
+        scaled = resid if curvature is None else resid / np.maximum(curvature, 1e-300)
+        return float(resid @ scaled)
+
+    def dispersion(self, divisor: float) -> float:
+        """Return the known dispersion, or else Pearson's estimate with this divisor."""
+        known = self.problem.loss.dispersion
+        return self.pearson / divisor if known is None else known
