@@ -2,20 +2,30 @@
 
 from . import _storage, datasets  # noqa: F401 (_storage registers the saved format)
 from ._checks import LSIRWarning
-from ._models.generalized import GeneralizedLSIR, GeneralizedLSIRResults
-from ._models.least_squares import LSIR, LSIRResults
-from ._models.quantile import QuantileLSIR, QuantileLSIRResults
-
-load = LSIRResults.load
+from ._models.generalized import GeneralizedLSIR
+from ._models.least_squares import LSIR
+from ._models.quantile import QuantileLSIR
+from ._results.bootstrap import BootstrapResults
+from ._results.files import load
+from ._results.generalized import GeneralizedLSIRResults
+from ._results.knot_test import KnotTestResults
+from ._results.least_squares import LSIRResults
+from ._results.margins import MarginalEffects
+from ._results.prediction import PredictionResults
+from ._results.quantile import QuantileLSIRResults
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LSIR",
+    "BootstrapResults",
     "GeneralizedLSIR",
     "GeneralizedLSIRResults",
+    "KnotTestResults",
     "LSIRResults",
     "LSIRWarning",
+    "MarginalEffects",
+    "PredictionResults",
     "QuantileLSIR",
     "QuantileLSIRResults",
     "datasets",

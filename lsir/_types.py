@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Labelled = Any  # a pandas object if the input had labels, and otherwise an array
 Rows = slice | NDArray[np.intp]
 
 

@@ -70,14 +70,25 @@ class Fitted:
         return self.problem.weigh(*self.problem.loss.sandwich_terms(self.problem.y, self.eta))
 
     @cached_property
+    def index(self) -> Array:
+        return np.dot(self.theta[self.layout.direction], self.problem.design.index)
+
+    @cached_property
+    def value(self) -> float:
+        """The loss, with neither it nor the hinges smoothed."""
+        return self.problem.total(self.eta)
+
+    @cached_property
     def is_perfect(self) -> bool:
         problem = self.problem
-        bar = problem.perfect if problem.loss.is_exact else problem.n * problem.resolution
-        return (
-            problem.n
-            * np.average(problem.loss.unsmoothed(problem.y, self.eta), weights=problem.weights)
-            <= bar
+        return self.value <= (
+            problem.perfect if problem.loss.is_exact else problem.n * problem.resolution
         )
+
+    def user_predictor(self, offset: Array | None) -> Array:
+        """Return the linear predictor in the user's units, given the offset in those."""
+        eta = self.eta if self.problem.offset is None else self.eta - self.problem.offset
+        return self.scaling.centre + self.scaling.scale * eta + (0 if offset is None else offset)
 
     def jacobian(self, rows: Rows) -> Array:
         return self.problem.design.jacobian(self.theta, self.smoothing, rows)

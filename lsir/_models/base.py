@@ -1,58 +1,117 @@
-"""Fitting, as all three models do it."""
+"""The statsmodels model that every kind of outcome shares."""
 
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, Generic, TypedDict, TypeVar
 
-import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.base.model import LikelihoodModel
 
+from .._analysis.analysis import Analysis
+from .._analysis.estimation import fit_analysis
+from .._analysis.fit import Fit
+from .._analysis.inputs import Inputs
+from .._analysis.log_likelihood import Evaluation
 from .._analysis.options import make_settings
-from .._analysis.record import Parameters, Record, Uncertainty
-from .._checks import flag, numbers, warn
-from .._inference.covariance import covariance
-from .._inference.dependence import Dependence
-from .._inference.diagnostics import diagnose
-from .._inference.fitted import Fitted
-from .._limits import MAX_KNOTS
-from .._problem.floors import Floors, segment_sizes
-from .._problem.scaling import Scaling
-from .._problem.smoothing import Smoothing
-from .._progress import reporting
-from .._results.base import ResultsWrapper
-from .._results.curve import IndexResults
-from .._search.count import Contest, Rule
-from .._search.estimator import Estimate, estimate
-from .._search.settings import Settings, constrain, smoothing_for
+from .._analysis.record import Parameters
+from .._outcomes.base import Outcome
+from .._problem.smoothing import EXACT
+from .._results.curve import CurveResults
+from .._results.knot_test import KnotTestResults, run_knot_test
+from .._results.wrapper import wrap
+from .._search.settings import Settings
 from .._types import Array
-from .unfitted import UnfittedModel
+
+Results = TypeVar("Results", bound=CurveResults)
+Model = TypeVar("Model", bound="IndexModel[Any]")
 
 
-class IndexModel(UnfittedModel):
-    """A model that can be fitted. Subclasses supply the loss and the fit statistics."""
+class FitOptions(TypedDict, total=False):
+    """The keywords of `IndexModel.fit`, for the models that add one of their own."""
 
-    _title: ClassVar[str]
-    _results_class: ClassVar[type[IndexResults]]
-    _loss_name: ClassVar[str]
-    _scale_note = ""
+    n_knots: int | None
+    max_knots: int
+    criterion: str
+    penalty: str
+    concavity: float | None
+    lam: Any
+    bic_constant: float | None
+    kernel: str
+    bandwidth: float | None
+    nu: float
+    min_segment: int | None
+    solver: str
+    knots: Any
+    flat: str | None
+    cov_type: str
+    cov_kwds: Mapping[str, Any] | None
+    use_t: bool | None
+    maxiter: int | None
+    tol: float | None
 
-    def _statistics(self, fitted: Fitted) -> dict[str, float]:
-        """Return the fit statistics, which become attributes of the results."""
-        raise NotImplementedError
 
-    def _loss_factor(self, fitted: Fitted) -> float:
-        """Return the factor from the standardised loss to the one that `selection` shows."""
-        raise NotImplementedError
+class IndexModel(LikelihoodModel, Generic[Results]):
+    """A statsmodels model around an `Analysis`. A fit's own copy also holds that fit."""
 
-    def _scale(self, fitted: Fitted, use_t: bool) -> tuple[float, float]:
-        """Return the divisor that estimates the dispersion, and that in the user's units."""
-        raise NotImplementedError
+    _results_class: type[Results]
 
-    def _check_fit(self, fitted: Fitted) -> list[str]:
-        """Return warnings that only this kind of model needs, or raise."""
-        return []
+    @classmethod
+    def _of(cls: type[Model], inputs: Inputs, outcome: Outcome) -> Model:
+        model = cls.__new__(cls)
+        model._setup(Analysis.of(inputs, outcome))
+        return model
+
+    def _setup(self, analysis: Analysis) -> None:
+        sample, moments = analysis.sample, analysis.moments
+        endog, exog = sample.y, sample.columns.T
+        if (labels := sample.labels) is not None:
+            endog, exog = (
+                pd.Series(endog, labels, copy=False),
+                pd.DataFrame(exog, labels, copy=False),
+            )
+        self._analysis = analysis
+        self._fit: Fit | None = None
+        # The base class would search all columns for a constant that is already known.
+        super().__init__(endog, exog, hasconst=False)
+        self.k_constant = self.data.k_constant = int(
+            moments is not None and moments.constant is not None
+        )
+        self.data.ynames, self.data.xnames = sample.response, sample.names
+        self.data.index_names = sample.index_names
+        self.weights, self.nobs = sample.weights, float(sample.n)
+        if analysis.inputs.formula is not None:
+            self.formula = analysis.inputs.formula.text
+        if not sample.n:
+            self.endog = self.exog = self.weights = None
+
+    def _with_outcome(self: Model, outcome: Outcome) -> Model:
+        model = copy.copy(self)
+        model._analysis = replace(self._analysis, outcome=outcome)
+        return model
+
+    def _describing(self: Model, fit: Fit) -> Model:
+        """Return a copy that is labelled for one fit, so that no other fit can relabel it."""
+        model = copy.copy(self)
+        if fit.sample is self._analysis.sample:
+            model.data = copy.copy(self.data)
+            model.data._cache = dict(self.data._cache)
+        else:
+            model._setup(fit.analysis)
+        model._analysis, model._fit = fit.analysis, fit
+        model.k_constant, model.data.param_names = (
+            int(fit.record.has_constant),
+            fit.parameters.names,
+        )
+        return model
+
+    def _results_of(self, fit: Fit) -> Results:
+        return wrap(self._results_class(self, fit, IndexModel._describing))
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The parameters' names once fitted; before that, the columns' names."""
+        return list(self.data.param_names)
 
     def fit(
         self,
@@ -77,7 +136,7 @@ class IndexModel(UnfittedModel):
         use_t: bool | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
-    ) -> Any:
+    ) -> Results:
         """Estimate the index, the knots and their number. No starting values are needed.
 
         Parameters
@@ -135,216 +194,108 @@ class IndexModel(UnfittedModel):
         -------
         LSIRResults, GeneralizedLSIRResults or QuantileLSIRResults
         """
-        settings = make_settings(
-            Settings(
-                n_knots,
-                max_knots,
-                penalty,
-                concavity,
-                lam,
-                bic_constant,
-                kernel,
-                bandwidth,
-                nu,
-                min_segment,
-                solver,
-                knots,
-                flat,
-                maxiter,
-                tol,
-                criterion,
-            )
+        settings = Settings(
+            n_knots=n_knots,
+            max_knots=max_knots,
+            criterion=criterion,
+            penalty=penalty,
+            concavity=concavity,
+            lam=lam,
+            bic_constant=bic_constant,
+            kernel=kernel,
+            bandwidth=bandwidth,
+            nu=nu,
+            min_segment=min_segment,
+            solver=solver,
+            knots=knots,
+            flat=flat,
+            maxiter=maxiter,
+            tol=tol,
         )
-        if settings.solver == "admm" and not self._loss.quadratic:
-            raise ValueError(
-                "solver='admm' is the paper's algorithm for least squares. Use solver='newton'."
-            )
-        use_t = use_t is not None and flag("use_t", use_t)
-        problem, scaling = self._standardise()
-        dependence = self._dependence(cov_type, cov_kwds)
-        start = None if start_params is None else self._start(start_params, settings, scaling)
-        with reporting("fitting"):
-            rule = self._rule(settings, dependence)
-            found = estimate(constrain(problem, scaling, settings), settings, rule, start)
-        fitted = Fitted(
-            found.problem, scaling, found.solution.theta, found.solution.smoothing, found.penalty
+        fit = fit_analysis(
+            self._analysis, make_settings(settings), start_params, cov_type, cov_kwds, use_t
         )
-        notes = self._check_fit(fitted)
-        uncertainty = self._uncertainty(fitted, dependence, use_t)
-        notes += diagnose(fitted, uncertainty.cov, self._sample.index_names)
-        notes += _selection_notes(found, settings)
-        for note in notes:
-            warn(note)
-        if not found.solution.converged:
-            notes.append(
-                "The fit did not converge, so its numbers are not reliable. Raise maxiter, or "
-                "fit fewer knots."
-            )
-            warn(notes[-1], ConvergenceWarning)
-        return self._results(
-            self._record(found, fitted, settings, notes), fitted, dependence, use_t, uncertainty
-        )
+        return self._results_of(fit)
 
-    def _rule(self, settings: Settings, dependence: Dependence) -> Rule:
-        clusters = dependence.clusters(self._sample.n)
-        trusted = dependence.kind == "nonrobust" and self._states_dispersion()
-        return Rule(settings.criterion, settings.bic_constant, clusters, trusted)
-
-    def _states_dispersion(self) -> bool:
-        """Say whether the data are of the kind for which the loss's dispersion holds."""
-        return False
-
-    def _start(self, start_params: Any, settings: Settings, scaling: Scaling) -> Array:
-        parameters = Parameters.matching(
-            self._sample, numbers("start_params", start_params, 10**6), "start_params"
-        )
-        if isinstance(start_params, pd.Series) and set(start_params.index) == set(parameters.names):
-            start_params = start_params[parameters.names]
-        theta, lay = parameters.theta(start_params), parameters.layout
-        if settings.n_knots not in (None, lay.n_knots) or (
-            settings.n_knots is None
-            and not settings.fewest_knots <= lay.n_knots <= settings.max_knots
-        ):
-            raise ValueError(
-                f"start_params has {lay.n_knots} knot(s), which n_knots, max_knots, knots or flat "
-                "does not allow."
-            )
-        order = theta[lay.knots].argsort()
-        theta[lay.changes], theta[lay.knots] = theta[lay.changes][order], theta[lay.knots][order]
-        return scaling.to_standard(theta, self._sample.design)
-
-    def _record(
-        self, found: Estimate, fitted: Fitted, settings: Settings, notes: list[str]
-    ) -> Record:
-        problem, lay, sample = fitted.problem, fitted.layout, self._sample
-        assert problem.floors is not None and self._moments is not None
-        user, jacobian = fitted.scaling.to_user(fitted.theta, problem.design)
-        if settings.knots:
-            user[lay.knots] = settings.knots
-        if settings.flat in ("first", "both"):
-            user[lay.slope] = 0
-        order, b = Parameters(sample, lay.n_knots).order, fitted.theta[lay.direction]
-        index, first = np.dot(b, problem.design.index), problem.unit @ b
-        centre = fitted.scaling.index_mean @ user[lay.direction]
-        lams, fits, bics, contests, chosen = zip(*found.path, strict=True)
-        counts, values = (
-            np.array([fit.n_knots for fit in fits]),
-            np.array([fit.value for fit in fits]),
-        )
-        factor = self._loss_factor(fitted)
-        # The paper's BIC is in the log of the user's loss.
-        shift = np.log(factor / 2) if problem.loss.dispersion is None else 0
-        selection = {
-            "lam": np.array(lams),
-            "n_knots": counts,
-            self._loss_name: values * factor,
-            "bic": np.array(bics) + shift,
-        }
-        selection |= dict(zip(Contest._fields, np.array(contests).T, strict=True))
-        selection["chosen"] = np.array(chosen)
-        return Record(
-            settings=settings,
-            params=user[order],
-            jacobian=jacobian[order],
-            n_knots=lay.n_knots,
-            n_free=fitted.n_free,
-            nobs=sample.n,
-            has_constant=fitted.scaling.constant is not None,
-            bandwidth=settings.bandwidth or float(fitted.smoothing.width / first),
-            lam=None if found.penalty is None else found.penalty.lam,
-            converged=found.solution.converged,
-            iterations=found.solution.iterations,
-            floors=(problem.floors.end, problem.floors.inner),
-            selection={name: column.tolist() for name, column in selection.items()},
-            statistics=self._statistics(fitted),
-            tuning=problem.loss.tuning(),
-            means=self._moments.mean,
-            index_range=(float(centre + index.min() / first), float(centre + index.max() / first)),
-            segment_rows=segment_sizes(index, fitted.theta[lay.knots] + 1e-12).tolist(),
-            notes=notes,
-        )
-
-    def _restore(self, record: Record) -> Fitted:
-        """Rebuild the standardised problem of a saved fit."""
-        problem, scaling = self._standardise()
-        settings = record.settings
-        problem = replace(
-            constrain(problem, scaling, settings), loss=problem.loss.with_tuning(record.tuning)
-        )
-        theta = scaling.to_standard(
-            Parameters(self._sample, record.n_knots).theta(record.params), problem.design
-        )
-        first = problem.unit @ theta[problem.design.layout(theta).direction]
-        smoothing = (
-            smoothing_for(problem, settings)
-            if settings.bandwidth
-            else Smoothing(float(record.bandwidth * first), settings.kernel)
-        )
-        penalty = None if record.lam is None else settings.penalty_at(record.lam)
-        return Fitted(
-            replace(problem, floors=Floors(*record.floors)), scaling, theta, smoothing, penalty
-        )
-
-    def _uncertainty(self, fitted: Fitted, dependence: Dependence, use_t: bool) -> Uncertainty:
-        divisor, scale = self._scale(fitted, use_t)
-        cov = covariance(fitted, dependence, divisor)
-        if len(dependence.n_groups) > 1 and (cov.diagonal() < -1e-12 * cov.diagonal().max()).any():
-            warn(
-                "Two-way clustering gave a negative variance, so some standard errors may be "
-                "NaN. Cluster one way."
-            )
-        df = dependence.df(self._sample.n - fitted.n_free)
-        return Uncertainty(
-            cov, scale, use_t, df, dependence.kind, f"Standard errors: {dependence.description}."
-        )
-
-    def _results(
+    def knot_test(
         self,
-        record: Record,
-        fitted: Fitted,
-        dependence: Dependence,
-        use_t: bool,
-        uncertainty: Uncertainty | None = None,
-    ) -> Any:
-        results = self._results_class(
-            self, record, uncertainty or self._uncertainty(fitted, dependence, use_t), dependence
-        )
-        results._fitted = fitted
-        return ResultsWrapper(results)
+        direction: str = "linear",
+        grid: Any = None,
+        n_boot: int = 1000,
+        rng: Any = 0,
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        kernel: str = "uniform",
+        bandwidth: float | None = None,
+        nu: float = 0.8,
+    ) -> KnotTestResults:
+        """Test a straight line against at least one knot, with the sup-score test.
 
-    def _for_results(self, record: Record) -> "IndexModel":
-        """Return a copy of the model that is labelled and smoothed for one fit."""
-        model = copy.copy(self)
-        model.data = copy.copy(self.data)
-        model.data._cache = dict(self.data._cache)
-        model.data.param_names = Parameters(self._sample, record.n_knots).names
-        model._smoothing = Smoothing(record.bandwidth, record.settings.kernel)
-        model._statistics_at_fit = record.statistics
-        return model
+        Parameters
+        ----------
+        direction : {"linear", "search"}
+            "linear" is the paper's test, along the index of the straight-line fit.
+            "search" adds fixed directions, and so also sees bends with no linear trend.
+        grid : int or array_like, optional
+            Places for a knot along the straight-line fit's index, or how many, up to
+            2,000. By default 100, evenly spaced where a default fit could put a knot.
+        n_boot : int
+            Number of multiplier draws, at most 1,000,000.
+        rng : int, numpy.random.Generator or None
+        cov_type, cov_kwds
+            As in `fit`. The least-squares test allows unequal variances under any
+            `cov_type`; "cluster" and "HAC" also allow dependent errors.
+        kernel, bandwidth, nu
+            As in `fit`.
 
-    def _user_predictor(self, fitted: Fitted) -> Array:
-        """Return the linear predictor, offset included, in the user's units."""
-        scaling, offset = fitted.scaling, self._sample.offset
-        eta = fitted.eta if fitted.problem.offset is None else fitted.eta - fitted.problem.offset
-        return scaling.centre + scaling.scale * eta + (0 if offset is None else offset)
+        Returns
+        -------
+        KnotTestResults
+        """
+        settings = make_settings(Settings(kernel=kernel, bandwidth=bandwidth, nu=nu))
+        dependence = self._analysis.dependence(cov_type, cov_kwds)
+        return run_knot_test(self._analysis, settings, dependence, direction, grid, n_boot, rng)
 
-    def _working_resid(self, fitted: Fitted) -> Array:
-        """Return residuals on the scale of the linear predictor."""
-        return self._sample.y - self._user_predictor(fitted)
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Return the mean at `params`, with the exact hinge.
 
+        Parameters
+        ----------
+        params : array_like
+            Ordered like the ``params`` of a fit. Its length gives the number of knots.
+        exog : array_like, optional
+            Design columns, index ones first. By default, the model's own.
+        """
+        rows = self._analysis.inputs.new_rows(exog, transform=False)
+        theta = Parameters.matching(self._analysis.sample, params).theta(params)
+        eta = rows.design.fitted(theta, EXACT) + (0 if rows.offset is None else rows.offset)
+        return self._analysis.outcome.mean(eta)
 
-def _selection_notes(found: Estimate, settings: Settings) -> list[str]:
-    if settings.n_knots is not None:
-        return []
-    count = found.problem.design.layout(found.solution.theta).n_knots
-    if 0 < count == settings.max_knots:
-        return [
-            f"The number of knots reached max_knots={count}, so there may be more. Raise "
-            f"max_knots (up to {MAX_KNOTS}), or check plot_fit() for a smooth curve."
-        ]
-    if settings.max_knots and not found.most_knots:
-        return [
-            "No knot could be tried: there are too few rows for two segments. Lower min_segment, "
-            "or add data."
-        ]
-    return []
+    def _evaluate(self, params: Any) -> Evaluation:
+        return Evaluation(self._analysis, params, None if self._fit is None else self._fit.record)
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood at `params`, with smoothed hinges.
+
+        The model of a fit uses that fit's kernel and bandwidth. Before a fit, the default
+        bandwidth rule is applied to the first index variable. The length of `params`
+        gives the number of knots.
+        """
+        return self._evaluate(params).likelihood.value
+
+    def score_obs(self, params: Any) -> Array:
+        """Return each row's part of `score`, as (rows, parameters)."""
+        return self._evaluate(params).row_scores()
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of `loglike`."""
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: Any) -> Array:
+        """Return the Hessian of `loglike`."""
+        return self._evaluate(params).hessian()
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus `hessian`."""
+        return -self.hessian(params)

@@ -100,11 +100,10 @@ class Problem:
             total += self.working(self.design.predictor(thetas, smoothing, rows), rows)[0]
         return total
 
-    def unsmoothed(self, theta: Array) -> float:
-        """Return the loss of one fit with neither the hinges nor the loss smoothed."""
-        return self.n * float(
-            np.average(self.loss.unsmoothed(self.y, self.predictor(theta)), weights=self.weights)
-        )
+    def total(self, eta: Array) -> float:
+        """Return the unsmoothed loss of a predictor that includes the offset."""
+        losses = self.loss.unsmoothed(self.y, eta)
+        return float(losses.sum() if self.weights is None else losses @ self.weights)
 
     @cached_property
     def blank_value(self) -> float:

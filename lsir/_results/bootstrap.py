@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.fit import Fit
 from .._checks import choice, flag, generator, integer, number, warn
 from .._inference import resampling
 from .._inference.dependence import Dependence
@@ -119,7 +120,7 @@ def _settings(settings: Settings, n_knots: int, reselect: bool) -> Settings:
 
 
 def bootstrap(
-    results: Any,
+    fit: Fit,
     n_boot: int,
     method: str | None,
     reselect: bool,
@@ -129,14 +130,14 @@ def bootstrap(
     progress: bool,
 ) -> BootstrapResults:
     n_boot = integer("n_boot", n_boot, 2, MAX_RESAMPLES)
-    model, parameters, dependence = results.model, results._parameters, results._dependence
-    sample = model._sample
+    dependence, loss = fit.require_data("bootstrap"), fit.outcome.loss
+    analysis, sample, parameters = fit.analysis, fit.sample, fit.parameters
     if groups is not None:
-        dependence = model._dependence("cluster", {"groups": groups})
-    method = _method(method, dependence, model._loss.quadratic)
+        dependence = analysis.dependence("cluster", {"groups": groups})
+    method = _method(method, dependence, loss.quadratic)
     if method == "pairs" and groups is not None:
         raise ValueError("method='pairs' cannot use groups. Use method='cluster'.")
-    settings = _settings(results._record.settings, results.n_knots, flag("reselect", reselect))
+    settings = _settings(fit.record.settings, fit.record.n_knots, flag("reselect", reselect))
     resampler = resampling.Resampler(
         method,
         sample.columns,
@@ -144,16 +145,16 @@ def bootstrap(
         sample.y,
         sample.weights,
         sample.offset,
-        results.resid,
+        sample.y - fit.fitted.user_predictor(sample.offset),
         dependence,
-        model._loss,
+        loss,
         settings,
-        model._rule(settings, dependence),
+        analysis.rule(settings, dependence),
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
     thetas = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     found = BootstrapResults(
-        pd.Series(results.params, parameters.names),
+        pd.Series(fit.record.params, parameters.names),
         [theta[parameters.order] for theta in thetas if len(theta) == parameters.layout.size],
         [sample.design.layout(theta).n_knots for theta in thetas],
         [outcome for outcome in outcomes if isinstance(outcome, str)],

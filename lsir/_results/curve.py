@@ -1,66 +1,74 @@
 """What a fit says about its index, knots and segments."""
 
+import copy
+import pickle
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from .._checks import choice, integer, number, warn
-from .._inference.knot_intervals import KnotTests
+from .._analysis.estimation import with_covariance
+from .._analysis.inputs import NewRows
+from .._checks import choice, flag, integer, number, warn
 from .._problem.spline import Design
-from .._types import Array
+from .._types import Array, Labelled
 from . import plots
-from .base import StandardResults
+from .base import BaseResults
 from .bootstrap import BootstrapResults, bootstrap
-from .effects import marginal_effects
-from .knot_test import KnotTestResults
-from .margins import MarginalEffects
+from .files import load, write
+from .knot_limits import cutoff_of, knot_limits, knot_tests
+from .knot_test import KnotTestResults, run_knot_test
+from .margins import MarginalEffects, segment_effects
+from .prediction import prediction
 from .summary import Report, index_equation, unbounded_message
 from .tables import FrameSummary, Summary
-from .wald import critical_value, wald_columns
+from .wald import wald_columns
+from .wrapper import wrap
+
+Self = TypeVar("Self", bound="CurveResults")
 
 
-class IndexResults(StandardResults):
+class CurveResults(BaseResults):
     """The results that all three models share."""
 
     @property
     def n_knots(self) -> int:
         """The number of knots."""
-        return self._record.n_knots
+        return self._fit.record.n_knots
 
     @property
     def knots(self) -> Array:
         """The knots, ascending, in the units of the index."""
-        return self._theta[self._parameters.layout.knots].copy()
+        return self._fit.knots
 
     @property
-    def beta(self) -> Array:
+    def beta(self) -> Labelled:
         """The coefficients of the index, with the leading 1."""
-        return self._theta[self._parameters.layout.direction].copy()
+        return self._fit.beta
 
     @property
     def bandwidth(self) -> float:
         """The bandwidth that smoothed the hinges, in the units of the index."""
-        return self._record.bandwidth
+        return self._fit.record.bandwidth
 
     @property
     def lam(self) -> float | None:
         """The chosen lambda, or None if the number of knots was given."""
-        return self._record.lam
+        return self._fit.record.lam
 
     @property
     def selection(self) -> pd.DataFrame:
         """Lambda, the number of knots, the loss and BIC along the path."""
-        return pd.DataFrame(self._record.selection)
+        return pd.DataFrame(self._fit.record.selection)
 
     @cached_property
-    def index_values(self) -> Array:
+    def index_values(self) -> Labelled:
         """The index at each row."""
-        self._require_data("index_values")
-        return self.beta @ self.model._sample.design.index
+        self._fit.require_data("index_values")
+        return self.beta @ self._fit.sample.design.index
 
     def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the slope of each segment.
@@ -76,13 +84,13 @@ class IndexResults(StandardResults):
             For each segment: ``start``, ``end``, ``rows``, ``slope``, ``std_err``,
             ``pvalue``, ``lower`` and ``upper``.
         """
-        lay, record = self._parameters.layout, self._record
+        lay, record = self._fit.parameters.layout, self._fit.record
         gradients = np.zeros((lay.n_knots + 1, lay.size))
         gradients[:, lay.slopes] = np.tri(lay.n_knots + 1)
         if record.settings.flat in ("last", "both"):
             gradients[-1] = 0
         slopes, edges = (
-            gradients @ self._theta,
+            gradients @ self._fit.theta,
             [record.index_range[0], *self.knots, record.index_range[1]],
         )
         columns = {
@@ -92,7 +100,7 @@ class IndexResults(StandardResults):
             "slope": slopes,
         }
         return pd.DataFrame(
-            columns | wald_columns(slopes, self._errors(gradients), alpha, self._df)
+            columns | wald_columns(slopes, self._fit.errors(gradients), alpha, self._fit.df)
         ).rename_axis("segment")
 
     def wald_test_beta(self, terms: str | Sequence[str] | None = None) -> ContrastResults:
@@ -108,7 +116,7 @@ class IndexResults(StandardResults):
         statsmodels.stats.contrast.ContrastResults
             With ``statistic`` and ``pvalue``.
         """
-        sample, betas = self.model._sample, self._parameters.betas
+        sample, betas = self._fit.sample, self._fit.parameters.betas
         places = list(range(betas.start, betas.stop))
         if not places:
             raise ValueError(
@@ -132,26 +140,6 @@ class IndexResults(StandardResults):
                 )
             places = sorted({place for name in names for place in known[name]})
         return self.wald_test(np.eye(len(self.params))[places], use_f=False)
-
-    def _knot_tests(self, method: str, at_means: bool) -> KnotTests:
-        self._require_data(f"A {method} interval for a knot")
-        assert self._dependence is not None
-        base = self._record.means[: len(self.beta)] * at_means
-        return KnotTests(self._fitted, self._dependence, self._uncertainty.cov, method, base)
-
-    def _knot_cutoff(self, alpha: float) -> float:
-        # The inverted tests use t whatever use_t says, which matters with few rows or clusters.
-        return critical_value(alpha, self.df_resid_inference)
-
-    def _knot_limits(self, alpha: float, method: str) -> Array:
-        alpha = number("alpha", alpha, 0, 1)
-        if method == "wald" or self._record.settings.knots or not self.n_knots:
-            return self.conf_int(alpha)[self._parameters.knots]
-        if (method, alpha) not in self._intervals:
-            self._intervals[method, alpha] = self._knot_tests(method, False).intervals(
-                self._knot_cutoff(alpha)
-            )
-        return self._intervals[method, alpha].copy()
 
     def knot_conf_int(
         self, alpha: float = 0.05, method: str = "score", **bootstrap_options: Any
@@ -177,16 +165,16 @@ class IndexResults(StandardResults):
         """
         method, names = (
             choice("method", method, ("score", "wald", "profile", "bootstrap")),
-            self._parameters.knot_names,
+            self._fit.parameters.knot_names,
         )
         if unknown := set(bootstrap_options) - (
             {"n_boot", "n_jobs", "rng", "progress"} if method == "bootstrap" else set()
         ):
             raise TypeError(f"knot_conf_int(method={method!r}) takes no keyword {min(unknown)!r}.")
-        if method == "bootstrap" and names and not self._record.settings.knots:
+        if method == "bootstrap" and names and not self._fit.record.settings.knots:
             alpha = number("alpha", alpha, 0, 1)
             return self.bootstrap(**bootstrap_options).conf_int(alpha).loc[names]
-        limits = self._knot_limits(alpha, method)
+        limits = knot_limits(self._fit, alpha, method)
         for name, (low, high) in zip(names, limits, strict=True):
             if np.isinf([low, high]).any():
                 warn(unbounded_message(name, low, high))
@@ -199,10 +187,11 @@ class IndexResults(StandardResults):
 
         The arguments and the result are those of the model's `knot_test`.
         """
-        self._require_data("knot_test")
-        fitted = self._fitted.theta[self._parameters.layout.direction]
-        return self.model._knot_test(
-            direction, grid, n_boot, rng, self._record.settings, self._dependence, fitted
+        fit = self._fit
+        dependence, fitted = fit.require_data("knot_test"), fit.fitted
+        along = fitted.theta[fitted.layout.direction]
+        return run_knot_test(
+            fit.analysis, fit.record.settings, dependence, direction, grid, n_boot, rng, along
         )
 
     def bootstrap(
@@ -241,22 +230,11 @@ class IndexResults(StandardResults):
         -------
         BootstrapResults
         """
-        self._require_data("bootstrap")
-        return bootstrap(self, n_boot, method, reselect, n_jobs, rng, groups, progress)
-
-    def _margeff(self, link: Any) -> MarginalEffects:
-        self._require_data("get_margeff")
-        sample = self.model._sample
-        effects, gradients = marginal_effects(
-            sample.design, self._theta, sample.weights, sample.offset, link
-        )
-        if self._record.settings.flat in ("last", "both"):
-            effects[-2], gradients[-2] = 0, 0
-        return MarginalEffects(effects, self._errors(gradients), sample.index_names, self._df)
+        return bootstrap(self._fit, n_boot, method, reselect, n_jobs, rng, groups, progress)
 
     def get_margeff(self) -> MarginalEffects:
         """Return each index variable's effect, slope times beta, by segment and on average."""
-        return self._margeff(None)
+        return segment_effects(self._fit, None)
 
     def _headline(self) -> list[tuple[str, str]]:
         """Return the fit statistics that head the summary."""
@@ -283,7 +261,16 @@ class IndexResults(StandardResults):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return Report(self, self._knot_limits(alpha, "score"), alpha, yname, xname, title).summary()
+        return Report(
+            self,
+            self._fit,
+            self._headline(),
+            knot_limits(self._fit, alpha, "score"),
+            alpha,
+            yname,
+            xname,
+            title,
+        ).summary()
 
     def summary2(
         self,
@@ -294,18 +281,74 @@ class IndexResults(StandardResults):
         float_format: str = "%.4f",
     ) -> FrameSummary:
         """Return `summary` with its ``tables`` as DataFrames, printed with `float_format`."""
-        return Report(self, self._knot_limits(alpha, "score"), alpha, yname, xname, title).summary2(
-            float_format
-        )
+        return Report(
+            self,
+            self._fit,
+            self._headline(),
+            knot_limits(self._fit, alpha, "score"),
+            alpha,
+            yname,
+            xname,
+            title,
+        ).summary2(float_format)
 
     def remove_data(self) -> None:
         """Discard everything that has one value for each row.
 
         Prediction, Wald tests, slopes and the summary at the 95% level still work.
         """
-        if self.model._sample.n:
-            self._knot_limits(0.05, "score")
+        if self._fit.sample.n:
+            knot_limits(self._fit, 0.05, "score")
         super().remove_data()
+
+    def get_robustcov_results(
+        self: Self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Self:
+        """Return the same estimate with another covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in `fit`.
+        use_t : bool, optional
+            By default, as in these results.
+        **cov_kwds
+            The options of that covariance, such as ``groups`` or ``maxlags``.
+
+        Returns
+        -------
+        results
+            New results; these are unchanged.
+        """
+        self._fit.require_data("get_robustcov_results")
+        use_t = self.use_t if use_t is None else flag("use_t", use_t)
+        fit = with_covariance(self._fit, cov_type, cov_kwds, use_t)
+        return wrap(type(self)(self.model, fit, self._describing))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results. If saving fails, an existing file is left as it was.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool
+            Whether to leave the data out of the file. These results keep theirs.
+        """
+        results = self
+        if flag("remove_data", remove_data):
+            results = copy.copy(self)
+            results.remove_data()
+        write(pickle.dumps(wrap(results), protocol=4), fname)
+
+    @classmethod
+    def load(cls: type[Self], fname: Any) -> Self:
+        """Load saved results. Loading runs code, so open only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        """
+        return load(fname)
 
     def plot_fit(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Plot partial residuals against the index, with the fitted line and its uncertainty.
@@ -325,28 +368,28 @@ class IndexResults(StandardResults):
         """
         index, sample, means, beta = (
             self.index_values,
-            self.model._sample,
-            self._record.means,
+            self._fit.sample,
+            self._fit.record.means,
             self.beta,
         )
-        places = np.union1d(np.linspace(*self._record.index_range, 200), self.knots)
+        places = np.union1d(np.linspace(*self._fit.record.index_range, 200), self.knots)
         # The band follows the line on which the index variables move together in the data.
         centred = index - beta @ means[: sample.d]
         along = (sample.design.index - means[: sample.d, None]) @ centred / (centred @ centred)
         points = means[: sample.d, None] + np.outer(along, places - beta @ means[: sample.d])
         design = Design(points, np.repeat(means[sample.d :, None], len(places), axis=1))
-        line = self._prediction(design, None, None, None, None)
+        line = prediction(self._fit, NewRows(design))
         curve = np.vstack([places, line.predicted_mean, line.conf_int(alpha=alpha).T])
-        partial = np.interp(index, places, line.predicted_mean) + self.model._working_resid(
-            self._fitted
+        partial = np.interp(index, places, line.predicted_mean) + self._fit.outcome.working_resid(
+            sample.y, self._fit.fitted.user_predictor(sample.offset)
         )
         limits = np.column_stack([self.knots, self.knots])
-        if self.n_knots and not self._record.settings.knots:
-            tests = self._knot_tests("score", True)
-            limits += tests.intervals(self._knot_cutoff(alpha)) - tests.estimates[:, None]
+        if self.n_knots and not self._fit.record.settings.knots:
+            tests = knot_tests(self._fit, "score", True)
+            limits += tests.intervals(cutoff_of(self._fit, alpha)) - tests.estimates[:, None]
         ylabel = (
             sample.response
-            + self.model._scale_note
+            + " (link scale)" * (self._fit.outcome.link is not None)
             + ", linear terms at their means" * (len(sample.linear_names) > 1)
         )
         labels = index_equation(sample.index_names, beta), ylabel
@@ -391,17 +434,17 @@ class IndexResults(StandardResults):
         -------
         matplotlib.figure.Figure
         """
-        if not self.n_knots or self._record.settings.knots:
+        if not self.n_knots or self._fit.record.settings.knots:
             raise ValueError(
                 "This fit has no estimated knot to profile. Fit with n_knots=1 or more."
             )
         which = (
             range(self.n_knots) if knot is None else [integer("knot", knot, 1, self.n_knots) - 1]
         )
-        method, cutoff = choice("method", method, ("score", "profile")), self._knot_cutoff(alpha)
+        method, cutoff = choice("method", method, ("score", "profile")), cutoff_of(self._fit, alpha)
         tests, limits, curves = (
-            self._knot_tests(method, False),
-            self._knot_limits(alpha, method),
+            knot_tests(self._fit, method, False),
+            knot_limits(self._fit, alpha, method),
             {},
         )
         for m in which:
@@ -410,7 +453,7 @@ class IndexResults(StandardResults):
             places, statistic = tests.profile(m, reach, 25 if self.nobs <= 20_000 else 4)
             curves[f"knot[{m + 1}]"] = self.knots[m], places, statistic
         labels = (
-            index_equation(self.model._sample.index_names, self.beta),
+            index_equation(self._fit.sample.index_names, self.beta),
             f"{method} statistic (chi-squared)",
         )
         return plots.profiles(ax, curves, cutoff**2, 1 - alpha, labels)

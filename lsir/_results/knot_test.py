@@ -1,9 +1,17 @@
-"""The outcome of the knot test."""
+"""The knot test: its options and its results."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._analysis.analysis import Analysis
+from .._checks import choice, generator, integer, numbers
+from .._inference.dependence import Dependence
+from .._inference.knot_test import LEVELS, sup_score_test
+from .._limits import MAX_GRID, MAX_TEST_DRAWS
+from .._search.settings import Settings, smoothing_for
+from .._types import Array
 from . import plots
 from .tables import Displayed, Summary, Table, facts, fixed
 
@@ -74,3 +82,60 @@ class KnotTestResults(Displayed):
         matplotlib.figure.Figure
         """
         return plots.score_process(ax, self.process, self.critical_values, self.pvalue)
+
+
+def run_knot_test(
+    analysis: Analysis,
+    settings: Settings,
+    dependence: Dependence,
+    direction: str,
+    grid: Any,
+    n_boot: int,
+    rng: Any,
+    fitted: Array | None = None,
+) -> KnotTestResults:
+    """Check the options and run the test. `fitted` is a fit's standardised direction."""
+    direction = choice("direction", direction, ("linear", "search"))
+    n_boot = integer("n_boot", n_boot, 1, MAX_TEST_DRAWS)
+    if not np.iterable(grid):
+        grid = integer("grid", 100 if grid is None else grid, 1, MAX_GRID)
+    elif not len(grid := np.array(numbers("grid", grid, MAX_GRID))):
+        raise ValueError("grid is empty. Leave grid=None for a default.")
+    problem, scaling = analysis.standardise()
+    test = sup_score_test(
+        problem,
+        scaling,
+        dependence,
+        smoothing_for(problem, settings),
+        search=direction == "search",
+        grid=grid,
+        n_draws=n_boot,
+        rng=generator(rng),
+    )
+    reasons = ["poorly determined"] * (test.linear_error > 0.2)
+    reasons += ["far from the fitted index"] * int(
+        fitted is not None and abs(fitted @ test.linear_direction) < 0.95
+    )
+    notes = []
+    if direction == "linear" and analysis.sample.d > 1 and reasons:
+        notes.append(
+            "This test looks only along the straight-line fit's direction, which is "
+            f"{' and '.join(reasons)}, "
+            'so it can miss a knot. Use knot_test(direction="search").'
+        )
+    weights = scaling.whiten @ test.direction
+    first = weights[0] or 1e-14
+    process = pd.Series(
+        test.process, (test.places + scaling.index_mean @ weights) / first
+    ).sort_index()
+    return KnotTestResults(
+        test.statistic,
+        test.pvalue,
+        pd.Series(test.critical_values, list(LEVELS)),
+        direction,
+        n_boot,
+        pd.Series(weights / first, analysis.sample.index_names),
+        process,
+        dependence.kind if dependence.correlated else "independent",
+        notes,
+    )

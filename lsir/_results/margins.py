@@ -1,8 +1,12 @@
 """The table of marginal effects."""
 
+from typing import Any
+
 import pandas as pd
 
+from .._analysis.fit import Fit
 from .._types import Array
+from .effects import marginal_effects
 from .tables import Displayed, Summary, Table, bounds, figure, fixed
 from .wald import wald_columns
 
@@ -49,3 +53,14 @@ class MarginalEffects(Displayed):
         ]
         header = ["", "dy/dx", "std err", "P>|z|" if self._df is None else "P>|t|", *bounds(alpha)]
         return Summary([Table(rows, header, "Marginal effects of the index variables")], [])
+
+
+def segment_effects(fit: Fit, link: Any) -> MarginalEffects:
+    fit.require_data("get_margeff")
+    sample = fit.sample
+    effects, gradients = marginal_effects(
+        sample.design, fit.theta, sample.weights, sample.offset, link
+    )
+    if fit.record.settings.flat in ("last", "both"):
+        effects[-2], gradients[-2] = 0, 0
+    return MarginalEffects(effects, fit.errors(gradients), sample.index_names, fit.df)

@@ -5,8 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._analysis.fit import Fit
+from .._analysis.inputs import NewRows
+from .._problem.smoothing import Smoothing
+from .._problem.spline import blocks
+from .._types import Array, Labelled
 from .wald import critical_value
+
+# Of the fit's bandwidth: all but exact, yet a row on a knot gets one error whatever the rounding.
+_SHARP = 1e-3
 
 
 class PredictionResults:
@@ -67,3 +74,20 @@ class PredictionResults:
                 name == "obs", alpha
             ).T
         return pd.DataFrame(columns, index=self.row_labels)
+
+
+def predict(fit: Fit, rows: NewRows, *, linear: bool = False) -> Labelled:
+    values = fit.eta(rows) if linear else fit.outcome.mean(fit.eta(rows))
+    return values if rows.labels is None else pd.Series(values, rows.labels)
+
+
+def prediction(
+    fit: Fit, rows: NewRows, link: Any = None, noise: Array | None = None
+) -> PredictionResults:
+    """Predict with standard errors. `noise` is the variance of a new observation."""
+    design, sharp = rows.design, Smoothing(_SHARP * fit.record.bandwidth)
+    eta, errors = fit.eta(rows), np.empty(design.n)
+    for block in blocks(design.n, len(fit.theta)):
+        errors[block] = fit.errors(design.jacobian(fit.theta, sharp, block).T)
+    errors[np.isnan(eta)] = np.nan
+    return PredictionResults(eta, errors, link, noise, fit.df, rows.labels)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.record import Parameters, Record
+from .._analysis.fit import Fit
 from .._types import Array
 from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
@@ -24,6 +24,8 @@ class Report:
     def __init__(
         self,
         results: Any,
+        fit: Fit,
+        headline: list[tuple[str, str]],
         intervals: Array,
         alpha: float,
         yname: str | None,
@@ -31,15 +33,15 @@ class Report:
         title: str | None,
     ) -> None:
         self.results, self.alpha = results, alpha
-        self.record: Record = results._record
-        self.sample = results.model._sample
-        parameters: Parameters = results._parameters
+        self.record, self.headline = fit.record, headline
+        self.sample = fit.sample
+        parameters = fit.parameters
         names = parameters.names if xname is None else list(xname)
         if len(names) != len(parameters.names):
             raise ValueError(
                 f"xname must have one name for each of the {len(parameters.names)} parameters."
             )
-        self.title = title or results.model._title
+        self.title = title or fit.outcome.title
         self.yname = yname or self.sample.response
 
         statistic = "t" if results.use_t else "z"
@@ -83,7 +85,7 @@ class Report:
             ("Covariance Type:", results.cov_type),
         ]
         right = [
-            *results._headline(),
+            *self.headline,
             ("Log-Likelihood:", fixed(results.llf, 2)),
             ("AIC:", fixed(results.aic, 1)),
             ("BIC:", fixed(results.bic, 1)),

@@ -26,7 +26,7 @@ from .fixed_knots import fixed_knot_starts
 from .ladder import KEPT, Ladder, Rung, climb_to
 from .path import best_penalised, penalty_cost, unshrunk_lambdas
 from .restarts import settle
-from .settings import Settings, default_width, smoothing_for
+from .settings import Settings, default_width, room_for_knots, smoothing_for
 
 _ADMM = Precision(maxiter=5000, tol=1e-5)
 _ROUGH_ADMM = Precision(maxiter=25, tol=1e-3)  # enough to rank the lambdas of a path
@@ -53,7 +53,6 @@ class Estimate:
     solution: Solution
     penalty: Penalty | None
     path: list[PathPoint]
-    most_knots: int
 
 
 @dataclass(frozen=True)
@@ -68,14 +67,7 @@ class _Task:
 
     @property
     def room(self) -> int:
-        """The most knots that the rows allow."""
-        problem, floors = self.problem, self.problem.floors
-        assert floors is not None
-        floors = floors.lowest(problem.design.d) if floors.soft else floors
-        by_parameters = (problem.n - 1 - problem.n_free(0)) // 2
-        if problem.constraints.anchors is not None:
-            by_parameters = problem.n - 1 - problem.n_free(0)
-        return max(min(floors.capacity(problem.n), by_parameters), 0)
+        return room_for_knots(self.problem)
 
     @property
     def most(self) -> int:
@@ -139,7 +131,7 @@ def _finish(task: _Task, problem: Problem, solution: Solution, path: list[PathPo
         raise _no_room(problem, fit.n_knots)
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
     solution = replace(solution, theta=with_positive_unit(solution.theta, problem))
-    return Estimate(problem.pooling(False), solution, penalty, path, task.most)
+    return Estimate(problem.pooling(False), solution, penalty, path)
 
 
 def _tuned(task: _Task, starts: Array) -> tuple[Problem, Array]:

@@ -90,7 +90,7 @@ class Evidence:
         growth = np.maximum(1 - leverage, _LEVERAGE_SLACK / (1 + _LEVERAGE_SLACK)) ** -2
         by_row = parts @ parts + parts[rows] ** 2 @ (growth - 1)
 
-        by_way = []
+        by_way: list[float] = []
         for codes in self.clusters:
             sums = np.bincount(codes, parts)
             order, edges = np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()

@@ -60,6 +60,16 @@ def constrain(problem: Problem, scaling: Scaling, settings: Settings) -> Problem
     return replace(problem, floors=floors, constraints=Constraints(settings.flat, anchors))
 
 
+def room_for_knots(problem: Problem) -> int:
+    """Return the most knots that the rows allow, leaving more of them than parameters."""
+    floors = problem.floors
+    assert floors is not None
+    floors = floors.lowest(problem.design.d) if floors.soft else floors
+    per_knot = 2 if problem.constraints.anchors is None else 1
+    spare = problem.n - 1 - problem.n_free(0)
+    return max(min(floors.capacity(problem.n), spare // per_knot), 0)
+
+
 def default_width(problem: Problem, settings: Settings) -> float:
     """Return the default bandwidth in index standard deviations."""
     n = float(problem.n)

@@ -178,12 +178,12 @@ def _sharpened(
 
     Smoothing a check loss makes the estimate steadier, so no more is taken away than need be.
     """
-    fits, losses = [solution], [problem.unsmoothed(solution.theta)]
+    fits, losses = [solution], [problem.total(problem.predictor(solution.theta))]
     while losses[-1] > problem.n * problem.resolution and (
         len(fits) < 2 or losses[-1] < losses[-2] * (1 - _CHECK_LOSS_PROGRESS)
     ):
         problem = replace(problem, loss=problem.loss.sharpened())
         fits.append(_newton(problem, fits[-1].theta, fits[-1].smoothing, precision, penalty))
-        losses.append(problem.unsmoothed(fits[-1].theta))
+        losses.append(problem.total(problem.predictor(fits[-1].theta)))
     enough = min(losses) * (1 + _CHECK_LOSS_SLACK)
     return next(fit for fit, loss in zip(fits, losses, strict=True) if loss <= enough)

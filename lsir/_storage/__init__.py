@@ -11,6 +11,8 @@ from typing import Any
 from statsmodels.genmod import families
 
 from .. import _plain
+from .._analysis.fit import Fit
+from .._analysis.inputs import Inputs
 from .._analysis.record import Record, Uncertainty
 from .._data.sample import Sample
 from .._formula.formula import Formula
@@ -18,7 +20,11 @@ from .._inference.dependence import Dependence
 from .._models.generalized import GeneralizedLSIR
 from .._models.least_squares import LSIR
 from .._models.quantile import QuantileLSIR
-from .._results.base import ResultsWrapper
+from .._outcomes.base import Outcome
+from .._outcomes.generalized import Generalized, own_copy
+from .._outcomes.least_squares import LeastSquares
+from .._outcomes.quantile import Quantile
+from .._results.wrapper import ResultsWrapper
 from .._search.settings import Settings
 
 FORMAT = 1
@@ -58,20 +64,21 @@ def _family(state: dict[str, Any]) -> Any:
 
 def _reduce(wrapper: Any) -> tuple[Any, ...]:
     results = wrapper._results
-    model, record, dependence = results.model, results._record, results._dependence
+    model, fit = results.model, results._fit
+    record, dependence, formula = fit.record, fit.dependence, fit.analysis.inputs.formula
     kind = next(name for name, cls in _MODELS.items() if isinstance(model, cls))
     state = _plain.encode(
         {
             "format": FORMAT,
             "model": kind,
-            "sample": _fields(model._sample),
+            "sample": _fields(fit.sample),
             "record": _fields(record) | {"settings": asdict(record.settings)},
-            "uncertainty": _fields(results._uncertainty),
+            "uncertainty": _fields(fit.uncertainty),
             "dependence": None if dependence is None else _fields(dependence),
-            "knot_intervals": results._intervals,
+            "knot_intervals": fit.intervals,
         }
     )
-    state["formula"] = None if model._formula is None else model._formula.state()
+    state["formula"] = None if formula is None else formula.state()
     state["family"] = _family_state(model.family) if kind == "generalized" else None
     return restore, (state,)
 
@@ -89,16 +96,17 @@ def restore(state: dict[str, Any]) -> Any:
         **state["record"]
         | {"settings": Settings(**{"criterion": "bic"} | state["record"]["settings"])}
     )
-    model = object.__new__(_MODELS[state["model"]])
+    outcome: Outcome = LeastSquares()
     if state["model"] == "generalized":
-        model._set_family(_family(state["family"]))
+        outcome = Generalized(own_copy(_family(state["family"])))
     elif state["model"] == "quantile":
-        model = model._at(record.statistics["q"])
-    model._setup(Sample(**state["sample"]), formula)
+        outcome = Quantile(record.statistics["q"])
+    model = _MODELS[state["model"]]._of(Inputs(Sample(**state["sample"]), formula), outcome)
     dependence = None if state["dependence"] is None else Dependence(**state["dependence"])
-    results = model._results_class(model, record, Uncertainty(**state["uncertainty"]), dependence)
-    results._intervals = state["knot_intervals"]
-    return ResultsWrapper(results)
+    uncertainty = Uncertainty(**state["uncertainty"])
+    return model._results_of(
+        Fit(model._analysis, record, uncertainty, dependence, state["knot_intervals"])
+    )
 
 
 copyreg.pickle(ResultsWrapper, _reduce)

@@ -7,6 +7,7 @@ from helpers import FORMULA, curve, jacobian
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import lsir
 from lsir import LSIR
 from lsir.datasets import simulate
 
@@ -159,3 +160,13 @@ def test_marginal_effects():
             np.sqrt(gradient @ res.cov_params() @ gradient), rel=rtol
         )
     assert "average: x2" in str(res.get_margeff())
+
+
+def test_methods_return_the_classes_that_they_name(res):
+    assert isinstance(res, lsir.LSIRResults)
+    assert not isinstance(res, lsir.QuantileLSIRResults)
+    assert isinstance(res.get_robustcov_results(), lsir.LSIRResults)
+    assert isinstance(res.knot_test(), lsir.KnotTestResults)
+    assert isinstance(res.get_prediction(), lsir.PredictionResults)
+    assert isinstance(res.get_margeff(), lsir.MarginalEffects)
+    assert isinstance(res.bootstrap(2), lsir.BootstrapResults)

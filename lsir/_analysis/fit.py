@@ -1,0 +1,123 @@
+"""Everything that results know: the analysis, its estimate and that estimate's uncertainty."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._inference.dependence import Dependence
+from .._inference.fitted import Fitted
+from .._outcomes.base import Outcome
+from .._problem.floors import Floors
+from .._problem.smoothing import EXACT, Smoothing
+from .._search.settings import constrain, smoothing_for
+from .._types import Array
+from .analysis import Analysis
+from .inputs import NewRows
+from .record import Parameters, Record, Uncertainty
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`dependence` is None once the data have been removed.
+
+    `intervals` remembers knot intervals, which are dear and must outlive the data.
+    `known` is the standardised estimate, unless that has to be rebuilt from the record.
+    """
+
+    analysis: Analysis
+    record: Record
+    uncertainty: Uncertainty
+    dependence: Dependence | None
+    intervals: dict[tuple[str, float], Array] = field(default_factory=dict)
+    known: Fitted | None = None
+
+    @property
+    def sample(self) -> Sample:
+        return self.analysis.sample
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.analysis.outcome
+
+    @property
+    def df(self) -> float | None:
+        """The degrees of freedom of t, or None for the normal."""
+        return float(self.uncertainty.df) if self.uncertainty.use_t else None
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.sample, self.record.n_knots)
+
+    @cached_property
+    def theta(self) -> Array:
+        """The estimate in the user's units, laid out as the spline needs it."""
+        return self.parameters.theta(self.record.params)
+
+    @property
+    def beta(self) -> Array:
+        return self.theta[self.parameters.layout.direction].copy()
+
+    @property
+    def knots(self) -> Array:
+        return self.theta[self.parameters.layout.knots].copy()
+
+    @property
+    def has_free_knots(self) -> bool:
+        return self.record.n_knots > 0 and not self.record.settings.knots
+
+    @cached_property
+    def held(self) -> list[int]:
+        """The positions in `params` of the parameters that were not estimated."""
+        settings, parameters = self.record.settings, self.parameters
+        names = parameters.knot_names if settings.knots else []
+        names = names + ["slope[0]"] * (settings.flat in ("first", "both"))
+        return [parameters.names.index(name) for name in names]
+
+    @cached_property
+    def lift(self) -> Array:
+        """The derivative of `params` in the standardised parameters."""
+        jacobian = self.record.jacobian.copy()
+        jacobian[self.held] = 0
+        return jacobian
+
+    def errors(self, gradients: Array) -> Array:
+        """Return standard errors of functions of theta, given their gradients in rows."""
+        mapped = gradients[..., self.parameters.order] @ self.lift
+        with np.errstate(invalid="ignore", over="ignore"):  # two-way variances can be negative
+            return np.sqrt(((mapped @ self.uncertainty.cov) * mapped).sum(axis=-1))
+
+    def eta(self, rows: NewRows) -> Array:
+        return rows.design.fitted(self.theta, EXACT) + (0 if rows.offset is None else rows.offset)
+
+    def require_data(self, what: str) -> Dependence:
+        """Raise if `what` cannot be done, and otherwise return the dependence of the errors."""
+        if self.dependence is None:
+            raise ValueError(
+                f"{what} needs the data, which remove_data() has discarded. Refit, or save with "
+                "the data."
+            )
+        return self.dependence
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        """The estimate with its standardised problem."""
+        if self.known is not None:
+            return self.known
+        (problem, scaling), record = self.analysis.standardise(), self.record
+        settings, loss = record.settings, problem.loss.with_tuning(record.tuning)
+        problem = constrain(replace(problem, loss=loss), scaling, settings)
+        assert problem.floors is not None
+        problem = replace(problem, floors=Floors(*record.floors, problem.floors.ties))
+        theta = scaling.to_standard(self.theta, problem.design)
+        first = problem.unit @ theta[self.parameters.layout.direction]
+        smoothing = Smoothing(float(record.bandwidth * first), settings.kernel)
+        if settings.bandwidth:
+            smoothing = smoothing_for(problem, settings)
+        penalty = None if record.lam is None else settings.penalty_at(record.lam)
+        return Fitted(problem, scaling, theta, smoothing, penalty)
+
+    def without_data(self) -> "Fit":
+        analysis, intervals = self.analysis.without_data(), dict(self.intervals)
+        return replace(self, analysis=analysis, dependence=None, intervals=intervals, known=None)

@@ -1,0 +1,90 @@
+"""A model's data, and how to read more of it: values for its rows, and new rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import flag, warn
+from .._data.arrays import new_columns
+from .._data.sample import RowArguments, Sample
+from .._data.table import Table, align
+from .._formula.formula import Formula, bind
+from .._problem.spline import Design
+from .._types import Array
+
+
+class NewRows(NamedTuple):
+    """Rows to predict at. `table` is the frame that they came from, if any."""
+
+    design: Design
+    offset: Array | None = None
+    labels: pd.Index | None = None
+    table: Table | None = None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The checked sample, with the formula and the frame that it came from, if any."""
+
+    sample: Sample
+    formula: Formula | None = None
+    table: Table | None = None
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        namespace: Mapping[str, Any],
+        subset: Any,
+        missing: str,
+        **row_arguments: Any,
+    ) -> "Inputs":
+        table = Table(data)
+        bound, sample = bind(formula, table, namespace, subset, row_arguments, missing)
+        return cls(sample, bound, table)
+
+    def per_row(self, value: Any, name: str) -> pd.Series:
+        """Match a column name, a Series or a sequence to the rows of the sample."""
+        sample = self.sample
+        return align(value, name, self.table, sample.input_labels, sample.n_input, sample.rows)
+
+    def new_rows(
+        self, exog: Any, exog_linear: Any = None, transform: bool = True, **given: Any
+    ) -> NewRows:
+        """Read the rows to predict at. `given` may hold an offset and an exposure."""
+        sample, table = self.sample, None
+        if exog is None:
+            if not sample.n or exog_linear is not None:
+                raise ValueError(
+                    "Pass the rows to predict at as exog."
+                    + " remove_data() has discarded the fit's own." * (not sample.n)
+                )
+            if all(value is None for value in given.values()):
+                return NewRows(sample.design, sample.offset, sample.labels)
+            columns, labels = sample.columns, sample.labels
+        elif flag("transform", transform) and self.formula is not None:
+            if exog_linear is not None:
+                raise ValueError(
+                    "exog_linear is for models built from arrays. Put every variable of the "
+                    "formula in exog."
+                )
+            table = Table(exog, "exog")
+            columns, labels = self.formula.new_columns(table), table.labels
+        else:
+            columns, labels = new_columns(sample, exog, exog_linear)
+        for name in given:
+            if given[name] is None and name in sample.sources:
+                if table is not None and sample.sources[name] in table.names:
+                    given[name] = sample.sources[name]
+                else:
+                    warn(
+                        f"The model has an {name}, but these predictions leave it out. Pass "
+                        f"{name}=."
+                    )
+        n = columns.shape[1]
+        offset = RowArguments(given, table, labels, n, np.arange(n)).offset(slice(None))
+        return NewRows(Design(columns[: sample.d], columns[sample.d :]), offset, labels, table)

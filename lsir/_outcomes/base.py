@@ -1,0 +1,87 @@
+"""What a kind of outcome must supply."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from .._data.sample import Sample
+from .._inference.fitted import Fitted
+from .._problem.losses import Loss
+from .._types import Array
+
+SMALLEST_LOSS = 1e-150  # keeps the log-likelihood of an exact fit finite
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood, and its first two derivatives in the total loss."""
+
+    value: float
+    first: float
+    second: float
+
+
+class Outcome(ABC):
+    """A loss for the search, and how to report a fit under it in the user's units."""
+
+    title: ClassVar[str]
+    loss_name: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def loss(self) -> Loss:
+        """The loss, in the user's units."""
+
+    @property
+    def link(self) -> Any:
+        """A statsmodels link from the mean to the predictor, or None for the identity."""
+        return None
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def working_resid(self, y: Array, eta: Array) -> Array:
+        """Return residuals on the scale of the predictor."""
+        return y - eta
+
+    def checked(self, sample: Sample) -> Sample:
+        """Return the sample with its response as the loss needs it, or raise."""
+        if sample.y.ndim > 1:
+            raise ValueError(
+                f"The response {sample.response!r} has {sample.y.shape[1]} columns. It must have "
+                "one."
+            )
+        return sample
+
+    def check_size(self, sample: Sample) -> None:
+        """Raise if there are too few rows for this outcome, though enough for least squares."""
+        return
+
+    def states_dispersion(self, sample: Sample) -> bool:
+        """Say whether the data are of the kind for which the loss's dispersion holds."""
+        return False
+
+    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+        """Return warnings that only this outcome needs, or raise."""
+        return []
+
+    @abstractmethod
+    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+        """Return the factor from the standardised loss to the one that `selection` shows."""
+
+    @abstractmethod
+    def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
+        """Return the divisor that estimates the dispersion, and that in the user's units."""
+
+    @abstractmethod
+    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+        """Return the fit statistics, which become attributes of the results."""
+
+    @abstractmethod
+    def likelihood(
+        self, sample: Sample, total: float, eta: Array, statistics: Mapping[str, float]
+    ) -> Likelihood:
+        """Return the log-likelihood at a total loss. `statistics` are a fit's, or empty."""
+
+    def likelihood_loss(self, sample: Sample, statistics: Mapping[str, float]) -> Loss:
+        """Return the loss that `likelihood` takes the total of."""
+        return self.loss

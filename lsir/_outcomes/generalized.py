@@ -1,0 +1,202 @@
+"""Binary, count and positive outcomes, through statsmodels' families."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+
+from .._data.sample import Sample
+from .._inference.fitted import Fitted
+from .._problem.deviance import DevianceLoss, LogitLoss, PoissonLoss
+from .._problem.losses import Loss, SquaredLoss
+from .._types import Array
+from .base import SMALLEST_LOSS, Likelihood, Outcome
+from .least_squares import normal_likelihood
+from .separation import separation
+
+
+class _Family(NamedTuple):
+    mean_range: tuple[float, float]
+    dispersion: float | None
+    rule: str  # what the response must be
+
+
+_COUNTS = _Family(
+    (0, np.inf), 1.0, "zero or more. Correct the negative values, or choose another family"
+)
+_FAMILIES = {
+    "Binomial": _Family(
+        (0, 1),
+        1.0,
+        "between 0 and 1. For counts of successes, use the proportion with weights=trials",
+    ),
+    "Poisson": _COUNTS,
+    "NegativeBinomial": _COUNTS,
+    "Gamma": _Family(
+        (1e-300, np.inf), None, "above zero. Drop the other rows, or choose another family"
+    ),
+    "Gaussian": _Family((-np.inf, np.inf), None, "finite"),
+}
+_QUICK_LOSSES = {
+    (families.Binomial, families.links.Logit): LogitLoss,
+    (families.Poisson, families.links.Log): PoissonLoss,
+}
+_WHOLE = 1e-6  # the rounding that a proportion times its trials may carry
+
+
+def own_copy(family: Any) -> Any:
+    """Check a family, and return a copy that no other model shares."""
+    family = families.Gaussian() if family is None else family
+    if type(family) not in [getattr(families, name) for name in _FAMILIES]:
+        raise ValueError(
+            f"family must be an instance of one of statsmodels' {', '.join(_FAMILIES)}, such as "
+            f"sm.families.Poisson(), not {family!r}."
+        )
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1  # an earlier GLM fit leaves its numbers of trials here
+    return family
+
+
+@dataclass(frozen=True)
+class Generalized(Outcome):
+    title = "Generalized Linear Spline Index Regression Results"
+    loss_name = "deviance"
+
+    family: Any
+
+    @property
+    def kind(self) -> str:
+        return type(self.family).__name__
+
+    @property
+    def discrete(self) -> bool:
+        return _FAMILIES[self.kind].dispersion is not None
+
+    @property
+    def dispersion(self) -> float | None:
+        """The dispersion, or None if it is estimated."""
+        return _FAMILIES[self.kind].dispersion
+
+    @cached_property
+    def loss(self) -> Loss:
+        identity = isinstance(self.link, families.links.Power) and self.link.power == 1
+        if self.kind == "Gaussian" and identity:
+            return SquaredLoss(self.dispersion)
+        kind = _QUICK_LOSSES.get((type(self.family), type(self.link)), DevianceLoss)
+        return kind(self.family, _FAMILIES[self.kind].mean_range, self.dispersion)
+
+    @property
+    def link(self) -> Any:
+        return self.family.link
+
+    def mean(self, eta: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(self.link.inverse(eta))
+
+    def working_resid(self, y: Array, eta: Array) -> Array:
+        mean = self.mean(eta)
+        return np.asarray((y - mean) * self.link.deriv(mean))
+
+    def check_exposure(self, exposure: Any) -> None:
+        if exposure is not None and not isinstance(self.link, families.links.Log):
+            raise ValueError("exposure needs the log link. With another link, use offset.")
+
+    def checked(self, sample: Sample) -> Sample:
+        if self.kind == "Binomial" and sample.y.shape[1:] == (2,):
+            trials = sample.y.sum(axis=1)
+            if (sample.y < 0).any() or not trials.all():
+                raise ValueError(
+                    f"The counts {sample.response!r} must not be negative, or both zero. Drop "
+                    "those rows."
+                )
+            weights = trials * (1 if sample.weights is None else sample.weights)
+            sample = replace(sample, y=sample.y[:, 0] / trials, weights=weights)
+        sample = super().checked(sample)
+        (low, high), _, rule = _FAMILIES[self.kind]
+        if outside := int(((sample.y < low) | (sample.y > high)).sum()):
+            raise ValueError(
+                f"{outside} value(s) of {sample.response!r} are outside the range of the "
+                f"{self.kind} family (found {sample.y.min():g} to {sample.y.max():g}). It must "
+                f"be {rule}."
+            )
+        return sample
+
+    def states_dispersion(self, sample: Sample) -> bool:
+        totals = sample.y if sample.weights is None else sample.y * sample.weights
+        return self.dispersion is not None and np.allclose(totals, np.rint(totals), 0, _WHOLE)
+
+    def is_binary(self, sample: Sample) -> bool:
+        return self.kind == "Binomial" and bool(np.isin(sample.y, (0, 1)).all())
+
+    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+        if not self.discrete:
+            return []
+        if self.is_binary(sample) and sample.offset is None:
+            mean = self.mean(fitted.user_predictor(None))
+            if np.abs(sample.y - mean).max() < 0.5:
+                raise ValueError(
+                    f"Perfect separation: the covariates predict {sample.response!r} without "
+                    "error, so the estimates are infinite. Remove the variable that gives the "
+                    "outcome away, or fit fewer knots."
+                )
+        return separation(sample, fitted) + self._overdispersion(sample, fitted)
+
+    def _overdispersion(self, sample: Sample, fitted: Fitted) -> list[str]:
+        from scipy import stats
+
+        pearson, df = (
+            fitted.pearson * self.loss_factor(sample, fitted) / 2,
+            sample.n - fitted.n_free,
+        )
+        if self.is_binary(sample) or pearson <= max(1.25 * df, stats.chi2.isf(1e-3, df)):
+            return []
+        return [
+            f"The response is overdispersed (Pearson chi-squared / df = {pearson / df:.2f}): "
+            "BIC may choose too many knots, and nonrobust standard errors are too small. Fix "
+            "n_knots and use cov_type='HC1', or for counts a NegativeBinomial family with a "
+            "larger alpha."
+        ]
+
+    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+        return 2 * sample.mean_weight * (fitted.scaling.scale**2 if self.loss.quadratic else 1)
+
+    def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
+        # The Gaussian family follows LSIR, and Gamma follows statsmodels' GLM.
+        divisor = sample.n - (use_t or self.kind != "Gaussian") * fitted.n_free
+        estimate = fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
+        return divisor, self.dispersion or estimate
+
+    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+        factor, scale = self.loss_factor(sample, fitted), self.scale(sample, fitted, False)[1]
+        found = {
+            "deviance": factor * fitted.value,
+            "pearson_chi2": factor * fitted.pearson / 2,
+            "_scale": max(scale, SMALLEST_LOSS),
+        }
+        eta = fitted.user_predictor(sample.offset)
+        return found | {"llf": self.likelihood(sample, found["deviance"] / 2, eta, found).value}
+
+    def likelihood(
+        self, sample: Sample, total: float, eta: Array, statistics: Mapping[str, float]
+    ) -> Likelihood:
+        if self.kind == "Gaussian":
+            return normal_likelihood(total, sample.n, sample.weights)
+        scale = statistics.get("_scale", 1.0)
+        return Likelihood(self.loglike(sample, self.mean(eta), scale), -1 / scale, 0.0)
+
+    def loglike(self, sample: Sample, mean: Array, scale: float) -> float:
+        y, weights = sample.y, 1.0 if sample.weights is None else sample.weights
+        if self.kind != "Binomial":
+            with np.errstate(all="ignore"):
+                return float(self.family.loglike(y, mean, var_weights=weights, scale=scale))
+        wins, losses = weights * y, weights * (1 - y)
+        mean = np.clip(mean, np.finfo(float).tiny, np.nextafter(1, 0))
+        ways = special.gammaln(weights + 1) - special.gammaln(wins + 1)
+        ways -= special.gammaln(losses + 1)
+        return float((ways + wins * np.log(mean) + losses * np.log1p(-mean)).sum())

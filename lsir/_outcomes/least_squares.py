@@ -1,0 +1,54 @@
+"""The paper's outcome: a mean, by least squares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.sample import Sample
+from .._inference.fitted import Fitted
+from .._problem.losses import SquaredLoss
+from .._types import Array
+from .base import SMALLEST_LOSS, Likelihood, Outcome
+
+
+def normal_likelihood(total: float, n: int, weights: Array | None) -> Likelihood:
+    """Return the concentrated normal log-likelihood, as a function of half the SSR."""
+    total = max(total, SMALLEST_LOSS)
+    value = -n / 2 * (np.log(4 * np.pi * total / n) + 1)
+    value += 0 if weights is None else np.log(weights).sum() / 2
+    return Likelihood(float(value), -n / (2 * total), n / (2 * total**2))
+
+
+@dataclass(frozen=True)
+class LeastSquares(Outcome):
+    title = "Linear Spline Index Regression Results"
+    loss_name = "ssr"
+
+    @property
+    def loss(self) -> SquaredLoss:
+        return SquaredLoss()
+
+    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+        return 2 * fitted.scaling.scale**2 * sample.mean_weight
+
+    def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
+        divisor = sample.n - use_t * fitted.n_free
+        return divisor, fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
+
+    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+        factor, n = self.loss_factor(sample, fitted), sample.n
+        # The standardised response is centred only with an intercept, as R-squared needs.
+        ssr, tss = factor * fitted.value, factor * fitted.problem.blank_value
+        constants = fitted.scaling.constant is not None
+        return {
+            "ssr": ssr,
+            "llf": normal_likelihood(ssr / 2, n, sample.weights).value,
+            "rsquared": 1 - ssr / tss,
+            "rsquared_adj": 1 - ssr / tss * (n - constants) / (n - fitted.n_free),
+        }
+
+    def likelihood(
+        self, sample: Sample, total: float, eta: Array, statistics: Mapping[str, float]
+    ) -> Likelihood:
+        return normal_likelihood(total, sample.n, sample.weights)

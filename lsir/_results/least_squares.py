@@ -1,0 +1,73 @@
+"""The results of a least-squares fit."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.sample import RowArguments
+from .curve import CurveResults
+from .prediction import PredictionResults, prediction
+from .tables import figure, fixed
+
+
+class LSIRResults(CurveResults):
+    """The results of `LSIR.fit`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues
+        For the linear terms, ``beta[...]``, ``slope[0]``, ``slope_change[...]`` and
+        ``knot[...]``, in that order.
+    n_knots, knots, beta, index_values, bandwidth, lam, selection, converged, n_dropped
+    ssr, scale, rsquared, rsquared_adj, llf, aic, bic, nobs, df_model, df_resid
+    fittedvalues, resid
+    """
+
+    ssr: float
+    rsquared: float
+    rsquared_adj: float
+
+    def _headline(self) -> list[tuple[str, str]]:
+        label = "R-squared:" if self.k_constant else "R-squared (uncentred):"
+        return [
+            (label, fixed(self.rsquared)),
+            ("Adj. R-squared:", fixed(self.rsquared_adj)),
+            ("Residual std. dev.:", figure(self.scale**0.5)),
+        ]
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exog_linear: Any = None,
+        *,
+        transform: bool = True,
+        weights: Any = None,
+    ) -> PredictionResults:
+        """Predict with intervals for the mean and for a new observation.
+
+        Parameters
+        ----------
+        exog, exog_linear, transform
+            As in `predict`.
+        weights : float, array_like or str, optional
+            A new observation has variance ``scale / weights``. By default the fit's weights
+            for its own rows, or the column that it took them from if `exog` has it, or else 1.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        rows, sample = (
+            self._fit.analysis.inputs.new_rows(exog, exog_linear, transform),
+            self._fit.sample,
+        )
+        table, n = rows.table, rows.design.n
+        if weights is None and exog is None:
+            weights = sample.weights
+        elif weights is None and table is not None and sample.sources.get("weights") in table.names:
+            weights = sample.sources["weights"]
+        if np.ndim(weights) == 0 and not isinstance(weights, str):
+            weights = np.full(n, 1.0 if weights is None else weights)
+        given = RowArguments({"weights": weights}, table, rows.labels, n, np.arange(n))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return prediction(self._fit, rows, noise=self.scale / given.values["weights"])
