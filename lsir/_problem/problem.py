@@ -142,16 +142,12 @@ class Problem:
         total[:, p:, :p] = total[:, :p, p:].transpose(0, 2, 1)
         return Expansion(value, total[:, :k, k], total[:, :k, :k])
 
-    def curvature(self, theta: Array, smoothing: Smoothing, kinks_only: bool = False) -> Array:
-        """Return what the Hessian of the loss lacks of the Gauss-Newton one.
-
-        With many rows, the terms from those outside the bandwidths average out, and are skipped.
-        """
-        part = self.near_knots(theta, smoothing, 0) if kinks_only or self.n > MANY_ROWS else self
+    def curvature(self, theta: Array, smoothing: Smoothing) -> Array:
+        """Return what the Hessian of the loss lacks of the Gauss-Newton one."""
         total = np.zeros((len(theta), len(theta)))
-        for rows in blocks(part.n, len(theta) - self.design.p):
-            resid = part.working(part.design.predictor(theta[None], smoothing, rows)[0], rows)[1]
-            total += part.design.curvature(theta, smoothing, rows, resid)
+        for rows in blocks(self.n, len(theta) - self.design.p):
+            resid = self.working(self.design.predictor(theta[None], smoothing, rows)[0], rows)[1]
+            total += self.design.curvature(theta, smoothing, rows, resid)
         return total
 
     def near_knots(self, theta: Array, smoothing: Smoothing, margin: float) -> "Problem":

@@ -16,7 +16,7 @@ import numpy as np
 from .._types import Array, Rows
 from .smoothing import Smoothing, density, hinge_in_place
 
-_BLOCK = 72_000  # numbers in one block of work, so that it stays in cache
+_BLOCK = 144_000  # numbers in one block of work: about a megabyte, which stays in cache
 _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
 
 

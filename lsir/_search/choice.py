@@ -1,18 +1,14 @@
 """Running the search: for a count that is given, or until the rule's choice is settled."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
-
 from .._problem.problem import Problem
-from .._solvers.continuation import refine
 from .._types import Array
 from .count import CLOSE, Contest, Rule, winner
 from .evidence import Evidence
-from .ladder import STEPS, Ladder, Rung, bandwidths, begin, climb_to, climb_while_promising, merged
-from .placement import insertions
+from .ladder import Ladder, Rung, begin, climb_to, climb_while_promising, regrown
 from .restarts import settle
 
 _NARROW_WIN = 0.5  # a count beaten by less than this share of the charge may yet hold
@@ -50,8 +46,14 @@ def search(
     return found
 
 
-def with_count(ladder: Ladder, count: int, room: int, thorough: bool) -> Rung | None:
-    """Return the best fit with `count` knots, or None if the floors allow none."""
+def with_count(
+    ladder: Ladder, count: int, rule: Rule, most: int, room: int, thorough: bool
+) -> Rung | None:
+    """Return the best fit with `count` knots, or None if the floors allow none.
+
+    The ladder is climbed as `choose` climbs it, so that both find the same fit.
+    """
+    ladder = climb_while_promising(ladder, rule, most) if thorough else ladder
     ladder = climb_to(ladder, min(count + 1, room))
     return settle(ladder, count, thorough=thorough) if count in ladder.rungs else None
 
@@ -64,9 +66,9 @@ def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> 
         Evidence(ladder.problem, rule.clusters),
     )
     settled: dict[int, Rung] = {}
-    regrown: dict[int, Rung] = {}
+    grown: dict[int, Rung] = {}
     while True:
-        known = ladder.rungs | regrown | settled
+        known = ladder.rungs | grown | settled
         rungs = {k: known[k] for k in sorted(known) if fewest <= k <= most}
         if not rungs:
             return None
@@ -79,7 +81,7 @@ def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> 
         if rungs[count].fits.value > ladder.problem.perfect:
             ladder = climb_to(ladder, min(count + 1, room))
         settled[count] = settle(ladder, count, thorough=thorough, below=settled.get(count - 1))
-        regrown |= _regrown(ladder.rungs | regrown | settled, count, most)
+        grown |= regrown(ladder.rungs | grown | settled, count)
 
 
 def _contenders(counts: list[int], contests: list[Contest]) -> list[int]:
@@ -90,18 +92,3 @@ def _contenders(counts: list[int], contests: list[Contest]) -> list[int]:
     narrowly = [k for k, contest in beaten if contest.margin < _NARROW_WIN * contest.charge]
     nearly = [int(best.rival)] if best.margin > -CLOSE * best.charge else []
     return [counts[first], *narrowly, *nearly]
-
-
-def _regrown(rungs: dict[int, Rung], count: int, most: int) -> dict[int, Rung]:
-    """Grow the counts above one that has been settled, as far as it has overtaken them."""
-    regrown, below = {}, rungs[count]
-    for k in range(count + 1, most + 1):
-        if k not in rungs or rungs[k].fits.value <= below.fits.value:
-            break
-        problem = below.problem
-        if not (proposals := insertions(problem, below.fits.theta, depth=1, keep=1)):
-            break
-        starts = np.array([proposals[0].theta])
-        fits = refine(problem, starts, bandwidths(problem)[-1:], steps=STEPS, keep=1)
-        regrown[k] = below = replace(below, fits=merged(problem, rungs[k].fits, fits))
-    return regrown

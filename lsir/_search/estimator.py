@@ -177,7 +177,9 @@ def _known_count(task: _Task, count: int) -> Estimate:
     else:
 
         def finish(ladder: Ladder) -> tuple[Rung | None, Rung | None]:
-            return (rung := with_count(ladder, count, task.room, task.thorough)), rung
+            return (
+                rung := with_count(ladder, count, task.rule, task.most, task.room, task.thorough)
+            ), rung
 
         if (rung := search(problem, task.most, [], finish)) is None:
             raise _no_room(problem, count)

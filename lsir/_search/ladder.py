@@ -1,9 +1,8 @@
 """A good fit for each number of knots in turn, each grown from the one before.
 
 A ladder is a value. `begin` makes one that holds the straight line, and `climb`
-returns it with one more rung. A rung depends only on those below it, so it is the
-same whether the count is chosen or given. Gains are in chi-squared units, in which
-a knot must earn about 13 at n = 1,000.
+returns it with one more rung. Gains are in chi-squared units, in which a knot must
+earn about 13 at n = 1,000.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +20,7 @@ from .._types import Array
 from .count import Candidate, Rule, bic_charge
 from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fits, seeds
 from .evidence import Evidence
-from .placement import Proposal, insertions
+from .placement import Proposal, deletions, insertions
 from .subsample import split
 
 KEPT = 4  # distinct fits kept for each count
@@ -30,6 +29,8 @@ _GLANCE_STARTS, _GLANCE_STEPS = 2, 3  # the same for a count that looks hopeless
 _LARGE_STARTS = 3  # beyond some rows, where minima are fewer and steps dearer
 _FORECAST_ERROR = 0.1  # the share of a predicted gain that may not come true
 _WITHIN_REACH = 0.5  # a count could win if it is predicted to earn this share of its charge
+_SPARE = 1.5  # a knot may be spare if deleting it costs less than this many charges
+_OUTDONE = 3  # a count is hopeless if a higher one is predicted to beat it by this many charges
 _LOOKAHEAD = 2  # knots added at once, since a bump needs two before either pays
 _PLACES = 3  # sets of places proposed for each count
 _CLEAR_BEND = 4  # knots' worth of gain, above which a pilot has surely seen the direction
@@ -129,7 +130,7 @@ def begin(
     A smoothed loss is tuned to `guide`, by default the best smooth fit.
     """
     tick("finding directions")
-    problem, subsample = split(problem.pooling(True))
+    problem, subsample = split(problem.pooling(True), most)
     starts, proposals = list(starts), []
     if subsample is None:
         line = fit_line(problem, tol=ROUGH_TOL)[0]
@@ -146,7 +147,12 @@ def begin(
         guide, first = pilot.guide, pilot.rungs[0].fits
         problem = problem.tuned(guide)
         line = fit_line(problem, tol=ROUGH_TOL, start=first.theta)[0]
-        carried = [rung.fits.theta for count, rung in pilot.rungs.items() if count]
+        reach = _WITHIN_REACH * bic_charge(subsample.n)
+        top = min(
+            pilot.rungs, key=lambda k: subsample.misfit(pilot.rungs[k].fits.value) + k * reach
+        )
+        top = max(top, problem.constraints.fewest_knots)
+        carried = [rung.fits.theta for count, rung in pilot.rungs.items() if 0 < count <= top]
         proposals += [_proposal(problem, theta, problem.n / subsample.n) for theta in carried]
         bend = subsample.gain(first.value, pilot.highest.fits.value)
         if problem.design.d > 1 and bend < _CLEAR_BEND * bic_charge(subsample.n):
@@ -163,7 +169,8 @@ def _proposal(problem: Problem, theta: Array, excess: float) -> Proposal:
     """Propose a fit that is expected to gain `excess` for each parameter, as a pilot's does."""
     count, value = problem.design.layout(theta).n_knots, problem.values(theta[None])[0]
     fall = 0.5 * problem.noise(value) * excess * problem.n_free(count)
-    return Proposal(max(value - fall, value / 2), count, theta)
+    fall = min(fall, value / 2)
+    return Proposal(value - fall, count, theta, fall)
 
 
 def climb(ladder: Ladder) -> Ladder:
@@ -179,12 +186,50 @@ def climb(ladder: Ladder) -> Ladder:
     rung = _rung(ladder, count, proposals, best_starts(grown, count, 1))
     if problem.floors is not None and problem.floors.soft:
         rung = _give_way(ladder, count, rung)
-    return replace(
-        ladder,
-        rungs=ladder.rungs if rung is None else ladder.rungs | {count: rung},
-        waiting=tuple(proposal for proposal in proposals if proposal.n_knots > count),
-        top=count,
-    )
+    waiting = [proposal for proposal in proposals if proposal.n_knots > count]
+    if rung is not None and not rung.rough:  # from here, scans of all rows forecast better
+        waiting = [Proposal(p.predicted + p.hoped, p.n_knots, p.theta) for p in waiting]
+    rungs = ladder.rungs if rung is None else _pruned(ladder.rungs | {count: rung}, count)
+    return replace(ladder, rungs=rungs, waiting=tuple(waiting), top=count)
+
+
+def _pruned(rungs: dict[int, Rung], top: int) -> dict[int, Rung]:
+    """Improve lower rungs by deleting knots from a new one, while some knot of it is spare.
+
+    Otherwise a fit that is the first to find the right knots would win with extra ones.
+    """
+    rungs, count = dict(rungs), top
+    while count > 1 and count - 1 in rungs and not rungs[count].rough:
+        above, below = rungs[count], rungs[count - 1]
+        problem, fits = below.problem, below.fits
+        charge, apparent = bic_charge(problem.n), problem.gain(fits.value, above.fits.value)
+        if apparent < charge:  # the lower count wins already
+            break
+        fewer = min(deletions(above.problem, above.fits), key=lambda p: p.predicted)
+        if problem.gain(fewer.predicted, above.fits.value) > min(apparent / 2, _SPARE * charge):
+            break
+        found = refine(problem, fewer.theta[None], bandwidths(problem)[-2:], steps=STEPS, keep=1)
+        if found.value >= fits.value:
+            break
+        count -= 1
+        rungs[count] = replace(below, fits=merged(problem, fits, found), rough=False)
+        if problem.gain(found.value, above.fits.value) > _SPARE * charge:
+            break
+    return rungs | regrown(rungs, count)
+
+
+def regrown(rungs: dict[int, Rung], count: int) -> dict[int, Rung]:
+    """Return new rungs for the counts above `count` that fit worse than one below them."""
+    new: dict[int, Rung] = {}
+    for k in range(count + 1, max(rungs) + 1):
+        below = new.get(k - 1, rungs.get(k - 1))
+        if below is None or k not in rungs or rungs[k].fits.value <= below.fits.value:
+            continue
+        problem = below.problem
+        grown = best_starts(insertions(problem, below.fits.theta, depth=1, keep=1), k, 1)
+        if (fits := no_worse(problem, rungs[k].fits, below.fits, grown)) is not rungs[k].fits:
+            new[k] = replace(below, fits=fits.best(), rough=False)
+    return new
 
 
 def climb_to(ladder: Ladder, count: int) -> Ladder:
@@ -202,32 +247,46 @@ def climb_while_promising(
     def score(value: float, count: int, share: float = 1) -> float:
         return rule.misfit(problem, value) + share * rule.charge(problem, 0, count)
 
-    while ladder.top < most:
+    while True:
         values = {k: rung.fits.value for k, rung in ladder.rungs.items() if k >= fewest}
-        if values and values[max(values)] <= problem.perfect:
-            break
-        if values and problem.n > _FEW_ROWS:
-            leader = min(values, key=lambda k: score(values[k], k))
+        leader = min(values, key=lambda k: score(values[k], k), default=None)
+        hope = ladder.top < most
+        if leader is not None and hope:
             ahead = [(p.predicted, p.n_knots) for p in ladder.waiting if p.n_knots <= most]
             ahead.append((values[max(values)], ladder.top + 1))
             bar = score(values[leader], leader, _WITHIN_REACH)
             hope = any(score(value, k, _WITHIN_REACH) < bar for value, k in ahead)
-            if not (hope or (last_try and leader == ladder.top)):
-                break
-        ladder = climb(ladder)
-    return ladder
+            hope |= problem.n <= _FEW_ROWS or (last_try and leader == ladder.top)
+            hope &= values[max(values)] > problem.perfect
+        if hope:
+            ladder = climb(ladder)
+        elif leader is not None and ladder.rungs[leader].rough:
+            ladder = _with_effort(ladder, leader)
+        else:
+            return ladder
 
 
-def _could_win(ladder: Ladder, count: int, proposals: Sequence[Proposal]) -> bool:
-    problem, charge = ladder.problem, bic_charge(ladder.problem.n)
-    fewest = problem.constraints.fewest_knots
-    values = [(rung.fits.value, k) for k, rung in ladder.rungs.items() if k >= fewest]
-    for predicted, k, _ in proposals:
-        doubt = _FORECAST_ERROR * max(ladder.highest.fits.value - predicted, 0) * (k > count)
-        values.append((predicted + doubt, k))
-    scores = [(problem.misfit(value) + k * charge, k) for value, k in values]
-    own = min(score for score, k in scores if k == count)
-    return own < min(scores)[0] + (1 - _WITHIN_REACH) * charge
+def _with_effort(ladder: Ladder, count: int) -> Ladder:
+    """Refine a rung that has come to lead after only a glance."""
+    rung = ladder.rungs[count]
+    found = refine(rung.problem, rung.fits.thetas, bandwidths(rung.problem), steps=STEPS, keep=KEPT)
+    rung = replace(rung, fits=merged(rung.problem, rung.fits, found), rough=False)
+    return replace(ladder, rungs=_pruned(ladder.rungs | {count: rung}, count))
+
+
+def _deserves_effort(ladder: Ladder, count: int, proposals: Sequence[Proposal]) -> bool:
+    """Whether the count is predicted to come near its charge, and not to be far outdone."""
+    problem, below = ladder.problem, ladder.highest
+    own, charge = min(p.predicted for p in proposals if p.n_knots == count), bic_charge(problem.n)
+    if below.n_knots < problem.constraints.fewest_knots:
+        return True
+    if problem.gain(below.fits.value, own) < _WITHIN_REACH * charge:
+        return False
+    for higher in (p for p in proposals if p.n_knots > count):
+        doubted = higher.predicted + _FORECAST_ERROR * (below.fits.value - higher.predicted)
+        if problem.gain(own, doubted) > (_OUTDONE + higher.n_knots - count) * charge:
+            return False
+    return True
 
 
 def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -> Rung | None:
@@ -240,7 +299,9 @@ def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -
         bar = best + _FORECAST_ERROR / 2 * (below.value - best) + 0.5 * MARGIN * problem.noise(best)
         own = [proposal for proposal in own if proposal.predicted <= max(bar, best)]
     starts = best_starts(own, count, _LARGE_STARTS if problem.n > SOME_ROWS else _STARTS)
-    rough = len(starts) > 0 and problem.n > _FEW_ROWS and not _could_win(ladder, count, proposals)
+    rough = (
+        len(starts) > 0 and problem.n > _FEW_ROWS and not _deserves_effort(ladder, count, proposals)
+    )
     if rough and large:
         fits = refit_coefficients(problem, starts[0])
     elif rough:
@@ -248,7 +309,8 @@ def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -
             problem, starts[:_GLANCE_STARTS], widths[-2:][:1], steps=_GLANCE_STEPS, keep=KEPT
         )
     elif len(starts):
-        fits = refine(problem, starts, widths, steps=STEPS, keep=KEPT)
+        steps = 2 * STEPS if large else STEPS  # there is only one bandwidth
+        fits = refine(problem, starts, widths, steps=steps, keep=KEPT)
     if not len(starts) or np.isinf(fits.value):
         fits = refine(
             problem, _even_start(problem, below.theta, count), widths, steps=STEPS, keep=1

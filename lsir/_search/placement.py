@@ -35,11 +35,15 @@ _NUDGE = 1e-3  # of its expected size, at which a shrunk slope change starts
 
 
 class Proposal(NamedTuple):
-    """A start for the descent, and the loss that it is expected to reach."""
+    """A start for the descent, and the loss that it is expected to reach.
+
+    `hoped` is the part of the expected fall that no pass over all the rows has shown.
+    """
 
     predicted: float
     n_knots: int
     theta: Array
+    hoped: float = 0.0
 
 
 def tail_sums(columns: Callable[[slice], Array], width: int, index: Array, grid: Array) -> Array:

@@ -130,7 +130,7 @@ def _restarted(problem: Problem, fits: Fits, line: Array, effort: int) -> Fits:
 
 def _from_a_subsample(problem: Problem, fits: Fits, line: Array) -> Array:
     """Return the starts that restarting a subsample proposes."""
-    if (subsample := split(problem)[1]) is None:
+    if (subsample := split(problem, problem.design.layout(fits.theta).n_knots)[1]) is None:
         return fits.thetas[:0]
     found = refine(subsample, fits.thetas, bandwidths(subsample), steps=STEPS, keep=KEPT)
     return (

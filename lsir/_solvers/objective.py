@@ -4,7 +4,7 @@ import numpy as np
 
 from .._problem.floors import MARGIN
 from .._problem.penalties import HINGE_SD, Penalty
-from .._problem.problem import Expansion, Problem
+from .._problem.problem import MANY_ROWS, Expansion, Problem
 from .._problem.smoothing import Smoothing
 from .._problem.spline import Layout
 from .._types import Array
@@ -22,7 +22,10 @@ class Objective:
         return self.problem.expand(thetas, self.smoothing)
 
     def _curvature(self, theta: Array) -> Array:
-        return self.problem.curvature(theta, self.smoothing)
+        problem = self.problem
+        if problem.n > MANY_ROWS:  # the terms of the rows outside the bandwidths average out
+            problem = problem.near_knots(theta, self.smoothing, 0)
+        return problem.curvature(theta, self.smoothing)
 
     def expand(self, thetas: Array) -> tuple[Array, Array, Array]:
         value, score, information = self._loss(thetas)
@@ -60,14 +63,17 @@ class LocalObjective(Objective):
     """The objective close to one fit, at a cost that does not grow with the rows.
 
     Only the rows `near` a knot make the loss rough. The others' part is replaced by
-    its quadratic expansion at `centre`.
+    its quadratic expansion at `centre`, whose Hessian lacks `far_curvature` of Gauss-Newton's.
     """
 
-    def __init__(self, whole: Objective, near: Problem, centre: Array) -> None:
+    def __init__(
+        self, whole: Objective, near: Problem, centre: Array, far_curvature: Array
+    ) -> None:
         super().__init__(whole.problem, whole.lay, whole.smoothing, whole.penalty)
         self.near, self.centre = near, centre
         parts = whole._loss(centre[None]), near.expand(centre[None], self.smoothing)
-        self.far = Expansion(*(total[0] - part[0] for total, part in zip(*parts, strict=True)))
+        value, score, information = (total[0] - part[0] for total, part in zip(*parts, strict=True))
+        self.far = Expansion(value, score, information - far_curvature)
 
     def _loss(self, thetas: Array) -> Expansion:
         near, far, moves = self.near.expand(thetas, self.smoothing), self.far, thetas - self.centre
@@ -78,7 +84,7 @@ class LocalObjective(Objective):
         )
 
     def _curvature(self, theta: Array) -> Array:
-        return self.near.curvature(theta, self.smoothing, kinks_only=True)
+        return self.near.curvature(theta, self.smoothing)
 
 
 def unit_directions(thetas: Array, lay: Layout) -> Array:
@@ -104,6 +110,10 @@ def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, 
     )
     if problem.floors is None or not lay.n_knots:
         return allowed, None
+    if problem.n > MANY_ROWS:  # segments that are long enough among some rows are so among all
+        some = np.dot(trial[:, lay.direction], problem.design.index[:, : MANY_ROWS // 2])
+        if not problem.floors.suspect(some, trial[:, lay.knots]).any():
+            return allowed, None
     index, pins = np.dot(trial[:, lay.direction], problem.design.index), None
     for i in np.flatnonzero(problem.floors.suspect(index, trial[:, lay.knots]) & allowed):
         wanted = trial[i, lay.knots]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problem.penalties import Penalty
 from .._problem.problem import MANY_ROWS, SOME_ROWS, Problem
-from .._problem.smoothing import Smoothing
+from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import without_knots
 from .._types import Array
 from .continuation import MOST_SHRINKINGS, narrower, neighbours
@@ -128,10 +128,12 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
         penalty=objective.penalty,
     )
     spent, best = 0, np.inf
-    if problem.n > MANY_ROWS and problem.loss.is_exact and objective.penalty is None:
+    smooth = problem.loss.is_exact and objective.penalty is None
+    if smooth and problem.n > MANY_ROWS:
         near, centre = problem.near_knots(theta, smoothing, _NEAR * problem.n**-0.5), theta
-        for _ in range(_LOCAL_ROUNDS if 0 < near.n < problem.n / 2 else 0):
-            local = LocalObjective(objective, near, centre)
+        far_curvature = problem.curvature(theta, EXACT) - near.curvature(theta, EXACT)
+        for _ in range(_LOCAL_ROUNDS):
+            local = LocalObjective(objective, near, centre, far_curvature)
             if (value := local.expand(centre[None])[0][0]) > best * (1 + ROUNDING):
                 break
             theta, best = centre, value

@@ -77,6 +77,16 @@ def test_rare_segment_in_a_large_sample():
     assert LSIR.from_formula(FORMULA, data).fit().knots == pytest.approx([knot], abs=0.3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_sample_keeps_no_spare_knot(seed):
+    data, knots = simulate(2, 50_000, rng=seed), np.linspace(-3, 3, 9)
+    index = data.x1 - data.x2
+    data["y"] += sum(3 * (-1) ** m * hinge(index - knot) for m, knot in enumerate(knots))
+    data["y"] -= curve([0, 0.5, -1, 1, -2, 2, -1, 1], data)
+    res = LSIR.from_formula(FORMULA, data).fit(max_knots=15)
+    assert res.knots == pytest.approx(knots, abs=0.1)
+
+
 def test_many_knots():
     rng, knots = np.random.default_rng(0), np.linspace(-2.2, 2.2, 12)
     x = rng.uniform(-2, 2, (6000, 2))
