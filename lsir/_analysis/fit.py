@@ -22,7 +22,8 @@ from .record import Parameters, Record, Uncertainty
 class Fit:
     """`dependence` is None once the data have been removed.
 
-    `intervals` remembers knot intervals, which are dear and must outlive the data.
+    `intervals` remembers knot intervals, which are dear and must outlive the data. Its keys
+    are the method, whether the knots are read at the means, and alpha.
     `known` is the standardised estimate, unless that has to be rebuilt from the record.
     """
 
@@ -30,7 +31,7 @@ class Fit:
     record: Record
     uncertainty: Uncertainty
     dependence: Dependence | None
-    intervals: dict[tuple[str, float], Array] = field(default_factory=dict)
+    intervals: dict[tuple[str, bool, float], Array] = field(default_factory=dict)
     known: Fitted | None = None
 
     @property

@@ -18,6 +18,7 @@ _DATE = re.compile(
     rf"|\d\d?[- ]{_MONTH}[-, ]+\d|{_MONTH}\.?[- ]\d)",
     re.IGNORECASE,
 )
+SCALARS = bool, int, float, str, bytes, type(None)
 _NUMERIC_OBJECTS = ("floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -135,3 +136,12 @@ def as_floats(values: Any, name: str) -> Array:
     out[~missing] = present.to_numpy(dtype=float)
     require_finite(out, name)
     return out
+
+
+def plain_label(value: Any) -> Any:
+    """Return a label as a built-in value, or failing that as text."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, tuple):
+        return tuple(plain_label(item) for item in value)
+    return value if type(value) in SCALARS else str(value)

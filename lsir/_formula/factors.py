@@ -2,12 +2,9 @@
 
 import ast
 import builtins
-import importlib
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import reduce
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,11 +12,18 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .. import _plain
 from .._checks import warn
-from .._data.columns import as_floats, diagnose, look_alikes, require_finite, to_numpy_type
+from .._data.columns import (
+    as_floats,
+    diagnose,
+    look_alikes,
+    plain_label,
+    require_finite,
+    to_numpy_type,
+)
 from .._data.table import Table
 from .._types import Array
+from .outside import resolve
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 _SEQUENCES = pd.Series, np.ndarray, list
@@ -125,7 +129,7 @@ class Factor:
             return data[self.code]
         lost = self.lost
         try:
-            outside = {name: _resolve(value) for name, value in self.outside.items()}
+            outside = {name: resolve(value) for name, value in self.outside.items()}
         except (ImportError, AttributeError):
             outside, lost = {}, list(self.outside)
         if lost:
@@ -243,7 +247,7 @@ class Factor:
                 "but get separate dummies. If they are one level, tidy the column, for example "
                 "with .str.strip().str.lower().str.normalize('NFKC')."
             )
-        self.levels = [_plain.scalar(level) for level in levels]
+        self.levels = [plain_label(level) for level in levels]
         return levels
 
     def encode(self, value: Array | Categories) -> Array:
@@ -256,7 +260,7 @@ class Factor:
             )
         codes, seen = pd.factorize(value.values if isinstance(value, Categories) else value[0])
         known = {level: j for j, level in enumerate(self.levels)}
-        if unseen := [level for level in map(_plain.scalar, seen) if level not in known]:
+        if unseen := [level for level in map(plain_label, seen) if level not in known]:
             shown = ", ".join(map(repr, self.levels[:10])) + (
                 ", ..." if len(self.levels) > 10 else ""
             )
@@ -264,41 +268,4 @@ class Factor:
                 f"{self.title!r} has the level {unseen[0]!r}, which was not seen in the fit "
                 f"(levels: {shown}). Recode it to a known level, or drop those rows."
             )
-        return np.array([*(known[_plain.scalar(level)] for level in seen), -1])[codes]
-
-    def state(self) -> dict[str, Any]:
-        """Return the factor as plain values."""
-        outside, lost = {}, list(self.lost)
-        for name, value in self.outside.items():
-            try:
-                outside[name] = _plain.encode(_reference(value))
-            except TypeError:
-                lost.append(name)
-        try:
-            memory = _plain.encode(self.memory)
-        except TypeError:
-            memory, lost = [], [*lost, "a custom stateful transform"]
-        return vars(self) | {"outside": outside, "memory": memory, "lost": lost}
-
-
-def _reference(value: Any) -> Any:
-    """Stand in for a module or function by the name under which it can be imported."""
-    if isinstance(value, ModuleType):
-        return {"@": "import", "module": value.__name__, "path": []}
-    if not callable(value):
-        return value
-    path = getattr(value, "__qualname__", getattr(value, "__name__", "")).split(".")
-    for module in (getattr(value, "__module__", None), "numpy", "scipy.special"):
-        reference = {"@": "import", "module": module, "path": path}
-        try:
-            if module and _resolve(reference) is value:
-                return reference
-        except (ImportError, AttributeError):
-            continue
-    return value
-
-
-def _resolve(value: Any) -> Any:
-    if isinstance(value, dict) and value.get("@") == "import":
-        return reduce(getattr, value["path"], importlib.import_module(value["module"]))
-    return value
+        return np.array([*(known[plain_label(level)] for level in seen), -1])[codes]

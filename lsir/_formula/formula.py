@@ -14,7 +14,6 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .. import _plain
 from .._checks import warn
 from .._data.columns import is_missing, require_finite, to_numpy_type
 from .._data.sample import RowArguments, Sample, complete_rows
@@ -89,23 +88,6 @@ class Formula:
             for value in values.values():
                 out[:, rows[value < 0 if value.ndim == 1 else np.isnan(value).any(axis=0)]] = np.nan
         return out
-
-    def state(self) -> dict[str, Any]:
-        factors = {code: factor.state() for code, factor in self.factors.items()}
-        return {
-            "text": self.text,
-            "factors": factors,
-            "blocks": _plain.encode([block._asdict() for block in self.blocks]),
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Formula":
-        state = _plain.decode(state)
-        factors = {code: Factor(**factor) for code, factor in state["factors"].items()}
-        return cls(state["text"], factors, [Block(**block) for block in state["blocks"]])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Formula.from_state, (self.state(),)
 
 
 def _clean(raw: dict[str, pd.Series], rows: Array) -> dict[str, pd.Series]:

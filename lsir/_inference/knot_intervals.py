@@ -8,16 +8,35 @@ constraint, t_m = point'b. Each interval is found by walking out from the estima
 from dataclasses import replace
 
 import numpy as np
+from scipy import special, stats
 
-from .._problem.smoothing import Smoothing
+from .._problem.smoothing import EXACT, Smoothing
+from .._progress import tick
 from .._solvers.descent import descend
 from .._solvers.fits import Fits
-from .._types import Array, Rows
+from .._solvers.linear import GEOMETRY_PRIOR
+from .._types import TINY, Array, Rows
+from .calibration import Calibration
 from .dependence import Dependence
 from .fitted import Fitted, free_directions, restricted_inverse
 
-_SCORE_WIDTH = 1.7  # standard errors of the knot
-_FAR = 1e4  # standard errors
+_SCORE_WIDTH = 1.7  # standard errors of the knot, over which the score test smooths its hinge
+_NARROWEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations
+_CENTRE_STEPS, _CENTRE_TOL = 20, 0.01
+_HELD_STEPS, _HELD_TOL = 12, 0.05
+_LEAST_CUTOFF = 0.8  # share of the usual one
+_REGULAR = 1e-3  # with a standard error under this many index sd, the ratio is chi-squared
+# The walk to a limit, in standard errors.
+_FIRST_MOVE = 0.3  # but the first is at most this many index sd, or the refit could lose its way
+_LEAST_GROWTH, _MOST_GROWTH = 1.005, 1.4  # of the distance, until a place is rejected
+_FAR = 1e4  # beyond this the limit is infinite
+_MOST_MOVES = 60
+_CLOSE = 0.03  # a statistic this close to the cutoff is near enough to extrapolate from
+_NARROW, _NARROW_AT_THE_EDGE = 0.02, 0.05  # a bracket, as a share of the distance
+_LEAST_SHARE = 0.1  # of a bracket, that each move cuts off
+# A knot is weak when its standard error is this many index sd. Beyond its first limit,
+# places are tried at this growth of the distance, up to this multiple of the cutoff.
+_WEAK, _LOOK_BEYOND, _CLEARLY_REJECTED = 0.05, 1.15, 1.3
 
 
 class KnotTests:
@@ -28,32 +47,50 @@ class KnotTests:
     """
 
     def __init__(
-        self, fitted: Fitted, dependence: Dependence, cov: Array, method: str, base: Array
+        self,
+        fitted: Fitted,
+        dependence: Dependence,
+        cov: Array,
+        base: Array,
+        method: str,
+        alpha: float,
     ) -> None:
-        self.fitted, self.dependence, self.method = fitted, dependence, method
-        self.problem = problem = replace(fitted.problem, floors=None)
+        self.fitted, self.dependence, self.method, self.alpha = fitted, dependence, method, alpha
+        self.problem = problem = replace(fitted.problem.pooling(True), floors=None)
         self.lay = lay = fitted.layout
         self.base = fitted.scaling.point(np.concatenate([[0], base[1:]]))
+        self.df = dependence.df(problem.n - fitted.n_free)
+        # The tests use t whatever use_t says, which matters with few rows or clusters.
+        self.critical = float(stats.t.isf(alpha / 2, self.df))
         theta, every = fitted.theta, np.arange(lay.n_knots)
         first = problem.unit @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
-        rows = self._rows(every, self.estimates)
-        self.unit = max(fitted.dispersion(problem.n - fitted.n_free), problem.resolution**2)
-        model = self.unit * fitted.inverse[0]
+        self.simple = dependence.kind == "nonrobust" and problem.loss.score_variance is None
+        spare = problem.n - fitted.n_free
+        stated = self.simple or not problem.loss.is_exact
+        noise = fitted.dispersion(spare) if stated else fitted.pearson / spare
+        self.noise = max(noise, problem.resolution**2)
+        model, rows = self.noise * fitted.inverse[0], self._rows(every, self.estimates)
         robust, plain = (((rows @ matrix) * rows).sum(axis=1) for matrix in (cov, model))
         self.errors = np.sqrt(np.where(robust > 0, robust, plain)) / first
-        self.simple = dependence.kind == "nonrobust" and problem.loss.score_variance is None
         self.inflation = np.ones(lay.n_knots) if self.simple else (self.errors * first) ** 2 / plain
         self.spread = np.sqrt(model.diagonal()[lay.knots])
-        self.smoothing = fitted.smoothing
+        self.smoothing, self._calibrations = fitted.smoothing, dict[int, Calibration]()
         if method == "score":
-            self.smoothing = Smoothing(np.clip(_SCORE_WIDTH * self.spread, 1e-12, 0.5))
+            self.problem = problem = problem.pooling(False)
+            self.smoothing = Smoothing(np.clip(_SCORE_WIDTH * self.spread, _NARROWEST, _WIDEST))
             if not self.simple:
                 resid, curvature = problem.loss.working(problem.y, fitted.eta)[1:]
                 if dependence.kind == "nonrobust":
                     resid = problem.loss.pooled_scores(resid, curvature)
                 self.resid = fitted.adjusted(problem.weigh(resid, None)[0], dependence)
-        self.centre = descend(problem, theta[None], self.smoothing, maxiter=20, tol=0.01)
+        elif method == "calibrated":  # the ratio is taken to the estimate, floors and all
+            problem = replace(problem, floors=fitted.problem.floors)
+            if problem.design.d == 1 and fitted.smoothing.unit is None:
+                self.smoothing = EXACT
+        self.centre = descend(
+            problem, theta[None], self.smoothing, maxiter=_CENTRE_STEPS, tol=_CENTRE_TOL
+        )
 
     def _rows(self, knots: Array, places: Array) -> Array:
         rows = np.zeros((len(knots), self.lay.size))
@@ -70,10 +107,12 @@ class KnotTests:
         """Refit with each knot held at its place, starting from a fit that is near."""
         rows, starts = self._rows(knots, places), near.thetas.copy()
         for start, row, information in zip(starts, rows, near.information, strict=True):
-            bump = np.diag(9 * self.unit * self.lay.is_geometry)
+            bump = np.diag(GEOMETRY_PRIOR * self.noise * self.lay.is_geometry)
             path = self._inverse(start, information + bump) @ row
             start -= path * (row @ start) / (row @ path or 1)
-        return descend(self.problem, starts, self.smoothing, maxiter=12, tol=0.03, held=rows)
+        return descend(
+            self.problem, starts, self.smoothing, maxiter=_HELD_STEPS, tol=_HELD_TOL, held=rows
+        )
 
     def statistics(self, knots: Array, places: Array, fits: Fits) -> Array:
         """Return normal statistics, positive for a place above where the data put the knot.
@@ -81,9 +120,12 @@ class KnotTests:
         NaN marks a place outside the data.
         """
         problem, lay = self.problem, self.lay
-        if self.method == "profile":
-            rise = np.maximum(2 * (fits.values - self.centre.values[0]) / self.unit, 0)
-            z = np.sign(places - self.estimates[knots]) * np.sqrt(rise / self.inflation[knots])
+        if self.method != "score":
+            rise = np.maximum(2 * (fits.values - self.centre.value) / self.noise, 0)
+            ratios = rise / self.inflation[knots]
+            if self.method == "calibrated":
+                ratios = np.array(list(map(self._calibrated, knots, fits.thetas, ratios)))
+            z = np.sign(places - self.estimates[knots]) * np.sqrt(ratios)
         else:
             z = np.empty(len(knots))
             scores = problem.expand(fits.thetas, self.smoothing).score
@@ -98,8 +140,25 @@ class KnotTests:
                 z[i] = np.nan
         return z
 
+    def _calibrated(self, knot: int, theta: Array, ratio: float) -> float:
+        """Rescale a likelihood ratio so that its own cutoff falls on the usual one."""
+        spread = self.spread[knot] * np.sqrt(self.inflation[knot])
+        if spread < _REGULAR or not 0 < ratio < np.inf:
+            return ratio
+        own_noise = self.simple and self.problem.loss.dispersion is None
+        if knot not in self._calibrations:
+            noise, df = self.noise * self.inflation[knot], self.df if own_noise else None
+            self._calibrations[knot] = Calibration(self.fitted, knot, spread, noise, df)
+        place, change = theta[self.lay.knots][knot], theta[self.lay.changes][knot]
+        cutoff = self._calibrations[knot].cutoff(place, change, ratio, self.alpha)
+        if cutoff is None:
+            return ratio
+        # Beyond the floors the simulated cutoff falls to nothing, but the data say no more there.
+        usual = self.critical**2 if own_noise else special.ndtri(self.alpha / 2) ** 2
+        return float(ratio * usual / max(cutoff, _LEAST_CUTOFF * usual))
+
     def _variance(self, theta: Array, weights: Array, row: Array) -> float:
-        plain = abs(self.unit * weights @ row) + 1e-300
+        plain = abs(self.noise * weights @ row) + TINY
         if self.simple:
             return float(plain)
         design = self.problem.design
@@ -110,23 +169,64 @@ class KnotTests:
         robust = self.dependence.meat(scores, 1, design.n, self.fitted.n_free)[0, 0]
         return float(robust if robust > 0 else plain)
 
-    def intervals(self, critical: float) -> Array:
-        """Return the first rejected place on each side of each knot; infinite if there is none."""
-        k = self.lay.n_knots
-        knots, sides = np.repeat(np.arange(k), 2), np.tile([-1.0, 1.0], k)
-        steps = sides * self.errors[knots]
+    def intervals(self, wanted: Array | None = None) -> Array:
+        """Return the limits of each knot; infinite where no place in the data is rejected.
+
+        Only the limits flagged in `wanted`, by default all, are looked for.
+        """
+        found = np.tile([-np.inf, np.inf], (self.lay.n_knots, 1))
+        knots, sides = np.nonzero(np.isinf(found) if wanted is None else wanted)
+        steps = (2 * sides - 1) * self.errors[knots]
         if self.fitted.is_perfect:
-            return (self.estimates[knots] + critical * steps).reshape(k, 2)
-        # Distances are in standard errors. The limit lies between `inner` and `outer`.
-        inner, outer = np.zeros(2 * k), np.full(2 * k, np.inf)
-        z_inner, z_outer = np.zeros(2 * k), np.full(2 * k, np.nan)
-        trial = np.minimum(critical, 0.3 / (self.spread * np.sqrt(self.inflation))[knots])
-        near = self.centre.take(np.zeros(2 * k, int))
-        limit, live = np.full(2 * k, np.inf), np.arange(2 * k)
-        for _ in range(60):
-            places = self.estimates[knots[live]] + trial[live] * steps[live]
-            fits = self.hold(knots[live], places, near.take(live))
-            z = sides[live] * self.statistics(knots[live], places, fits)
+            found[knots, sides] = self.estimates[knots] + self.critical * steps
+            return found
+        spreads = (self.spread * np.sqrt(self.inflation))[knots]
+        first = np.minimum(self.critical, _FIRST_MOVE / spreads)
+        near = self.centre.take(np.zeros(len(knots), int))
+        limits = self._walk(knots, steps, near, 0 * first, 0 * first, first)
+        if self.method == "calibrated":
+            for side in np.flatnonzero((spreads > _WEAK) & np.isfinite(limits)):
+                one = slice(side, side + 1)
+                limits[side] = self._outermost(
+                    knots[one], steps[one], near.take(np.array([side])), limits[side]
+                )
+        found[knots, sides] = self.estimates[knots] + limits * steps
+        return found
+
+    def _test(self, knots: Array, steps: Array, distances: Array, near: Fits) -> tuple[Array, Fits]:
+        """Return the statistics at `distances` steps out, positive, and the held fits."""
+        tick()
+        places = self.estimates[knots] + distances * steps
+        fits = self.hold(knots, places, near)
+        return np.sign(steps) * self.statistics(knots, places, fits), fits
+
+    def _outermost(self, knot: Array, step: Array, near: Fits, limit: float) -> float:
+        """Go on beyond a first rejection, since a weak knot's ratio can fall again."""
+        distance = limit
+        for _ in range(_MOST_MOVES):
+            distance *= _LOOK_BEYOND
+            z, near = self._test(knot, step, np.array([distance]), near)
+            if not z[0] < _CLEARLY_REJECTED * self.critical:
+                break
+            if z[0] < self.critical:
+                start = np.array([distance])
+                distance = limit = self._walk(knot, step, near, start, z, start * _LOOK_BEYOND)[0]
+                if np.isinf(limit):
+                    break
+        return limit
+
+    def _walk(
+        self, knots: Array, steps: Array, near: Fits, inner: Array, z_inner: Array, trial: Array
+    ) -> Array:
+        """Return the first rejected distance beyond each accepted one, `inner`, in steps.
+
+        `near` holds the fits there, and is moved along. The limit stays between `inner`
+        and `outer`.
+        """
+        critical, live = self.critical, np.arange(len(knots))
+        outer, z_outer, limit = (np.full(len(knots), value) for value in (np.inf, np.nan, np.inf))
+        for _ in range(_MOST_MOVES):
+            z, fits = self._test(knots[live], steps[live], trial[live], near.take(live))
             accepted = z < critical
             passed, failed = live[accepted], live[~accepted]
             inner[passed], z_inner[passed] = trial[passed], z[accepted]
@@ -142,20 +242,22 @@ class KnotTests:
             )
             share = np.where(rejected, (critical - z_inner) / rise, 0.5)
             limit[live] = np.where(rejected, inner + share * gap, np.inf)[live]
-            close = np.abs(z - critical) < 0.02
+            close = np.abs(z - critical) < _CLOSE
             limit[live[close]] = (trial[live] * critical / np.where(close, z, 1))[close]
-            narrow = bracketed & (gap < np.where(rejected, 0.02, 0.05) * outer)
+            narrow = bracketed & (gap < np.where(rejected, _NARROW, _NARROW_AT_THE_EDGE) * outer)
             done = close | narrow[live] | (inner[live] > _FAR)
-            growth = np.clip(critical / np.maximum(z_inner, 1e-3), 1, 1.4)
+            growth = np.clip(critical / np.maximum(z_inner, TINY), _LEAST_GROWTH, _MOST_GROWTH)
             trial = np.where(
-                bracketed, inner + np.clip(share, 0.1, 0.9) * gap, inner * (growth + 0.005)
+                bracketed,
+                inner + np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE) * gap,
+                inner * growth,
             )
             if not (live := live[~done]).size:
                 break
-        return (self.estimates[knots] + limit * steps).reshape(k, 2)
+        return limit
 
     def profile(self, knot: int, reach: float, points: int) -> tuple[Array, Array]:
-        """Return places within `reach` standard errors, and the squared statistic at each."""
+        """Return places within `reach` standard errors, and the signed statistic at each."""
         shares = np.arange(1, points + 1) / points
         places = self.estimates[knot] + np.array([[-reach], [reach]]) * self.errors[knot] * shares
         z, near, knots = (
@@ -164,6 +266,7 @@ class KnotTests:
             np.full(2, knot),
         )
         for j in range(points):
+            tick()
             fits = self.hold(knots, places[:, j], near)
             z[:, j] = self.statistics(knots, places[:, j], fits)
             inside = np.isfinite(z[:, j])
@@ -171,7 +274,4 @@ class KnotTests:
                 fits.thetas[inside],
                 fits.information[inside],
             )
-        places, z = (np.concatenate([sides[0, ::-1], sides[1]]) for sides in (places, z))
-        # The signed statistic is nearly straight, so a few places give a smooth curve.
-        dense = np.union1d(places, np.linspace(places[0], places[-1], 200))
-        return dense, np.interp(dense, places, z) ** 2
+        return np.append(places[0, ::-1], places[1]), np.append(z[0, ::-1], z[1])

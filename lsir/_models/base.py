@@ -11,7 +11,6 @@ from statsmodels.base.model import LikelihoodModel
 from .._analysis.analysis import Analysis
 from .._analysis.estimation import fit_analysis
 from .._analysis.fit import Fit
-from .._analysis.inputs import Inputs
 from .._analysis.log_likelihood import Evaluation
 from .._analysis.options import make_settings
 from .._analysis.record import Parameters
@@ -57,9 +56,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
     _results_class: type[Results]
 
     @classmethod
-    def _of(cls: type[Model], inputs: Inputs, outcome: Outcome) -> Model:
+    def _of(cls: type[Model], analysis: Analysis) -> Model:
         model = cls.__new__(cls)
-        model._setup(Analysis.of(inputs, outcome))
+        model._setup(analysis)
         return model
 
     def _setup(self, analysis: Analysis) -> None:

@@ -72,7 +72,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         outcome.check_exposure(exposure)
         row_arguments = {"weights": weights, "offset": offset, "exposure": exposure}
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, **row_arguments)
-        return cls._of(inputs, outcome)
+        return cls._of(Analysis.of(inputs, outcome))
 
     @property
     def family(self) -> Any:

@@ -84,4 +84,4 @@ class LSIR(IndexModel[LSIRResults]):
         """
         namespace = caller_namespace(eval_env)
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, weights=weights)
-        return cls._of(inputs, LeastSquares())
+        return cls._of(Analysis.of(inputs, LeastSquares()))

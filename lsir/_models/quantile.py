@@ -55,7 +55,7 @@ class QuantileLSIR(IndexModel[QuantileLSIRResults]):
         """Build the model from a formula. The arguments are those of `LSIR.from_formula`."""
         namespace = caller_namespace(eval_env)
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, weights=weights)
-        return cls._of(inputs, Quantile())
+        return cls._of(Analysis.of(inputs, Quantile()))
 
     def _at(self, q: float) -> "QuantileLSIR":
         return self._with_outcome(Quantile(number("q", q, 0, 1)))

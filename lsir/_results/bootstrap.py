@@ -17,6 +17,11 @@ from .._types import Array
 from .tables import Displayed, Summary, Table, bounds, figure
 
 
+def percentiles(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    tail = number("alpha", alpha, 0, 1) / 2
+    return pd.DataFrame({"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)})
+
+
 class BootstrapResults(Displayed):
     """Refits on resamples, from `bootstrap`.
 
@@ -66,10 +71,7 @@ class BootstrapResults(Displayed):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals at level 1 - `alpha`, in columns ``lower`` and ``upper``."""
-        tail = number("alpha", alpha, 0, 1) / 2
-        return pd.DataFrame(
-            {"lower": self.params.quantile(tail), "upper": self.params.quantile(1 - tail)}
-        )
+        return percentiles(self.params, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return standard errors, intervals, knot counts and failures as a printable table."""

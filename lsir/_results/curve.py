@@ -11,19 +11,16 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from .._analysis.estimation import with_covariance
-from .._analysis.inputs import NewRows
 from .._checks import choice, flag, integer, number, warn
-from .._problem.spline import Design
 from .._types import Array, Labelled
-from . import plots
+from . import figures
 from .base import BaseResults
-from .bootstrap import BootstrapResults, bootstrap
+from .bootstrap import BootstrapResults, bootstrap, percentiles
 from .files import load, write
-from .knot_limits import cutoff_of, knot_limits, knot_tests
+from .knot_limits import TESTS, knot_limits, other_means, usual_interval
 from .knot_test import KnotTestResults, run_knot_test
 from .margins import MarginalEffects, segment_effects
-from .prediction import prediction
-from .summary import Report, index_equation, unbounded_message
+from .summary import Report, unbounded_message
 from .tables import FrameSummary, Summary
 from .wald import wald_columns
 from .wrapper import wrap
@@ -61,7 +58,13 @@ class CurveResults(BaseResults):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """Lambda, the number of knots, the loss and BIC along the path."""
+        """Each fit that was tried, and how it fared.
+
+        The columns are ``lam``, ``n_knots``, the loss and the paper's ``bic``; then the
+        larger count that beats this one, or comes closest (``rival``), its ``gain`` after
+        division by ``inflation``, and the ``charge`` that the gain must exceed. The fewest
+        knots that no rival beats are ``chosen``.
+        """
         return pd.DataFrame(self._fit.record.selection)
 
     @cached_property
@@ -142,7 +145,12 @@ class CurveResults(BaseResults):
         return self.wald_test(np.eye(len(self.params))[places], use_f=False)
 
     def knot_conf_int(
-        self, alpha: float = 0.05, method: str = "score", **bootstrap_options: Any
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        at: str | None = None,
+        **bootstrap_options: Any,
     ) -> pd.DataFrame:
         """Return a confidence interval for each knot, under the fit's weights and `cov_type`.
 
@@ -150,10 +158,15 @@ class CurveResults(BaseResults):
         ----------
         alpha : float
             One minus the confidence level.
-        method : {"score", "wald", "profile", "bootstrap"}
-            Invert a smoothed score test; use the paper's estimate plus or minus standard
-            errors, which tends to under-cover; invert a likelihood-ratio test; or take
-            percentiles of `bootstrap`.
+        method : {"calibrated", "trimmed", "score", "profile", "wald", "bootstrap"}, optional
+            "calibrated", the default for one index variable, inverts a likelihood-ratio test
+            whose cutoff is simulated for each place; "profile" uses the usual cutoff. "score"
+            inverts a smoothed score test. "trimmed", the default for several variables, is
+            that interval cut by a stricter calibrated one. "wald" is the paper's estimate plus
+            or minus standard errors, which under-covers. "bootstrap" takes percentiles.
+        at : {"means"}, optional
+            Read each knot on the first index variable, with the others at their means, as
+            the summary does. By default the intervals are for `knots`, which has them at zero.
         **bootstrap_options
             For "bootstrap" only: ``n_boot``, ``n_jobs``, ``rng`` and ``progress``.
 
@@ -163,18 +176,23 @@ class CurveResults(BaseResults):
             Columns ``lower`` and ``upper``. Where the data do not bound a knot, the limit
             is infinite and a warning says so.
         """
+        fit, alpha = self._fit, number("alpha", alpha, 0, 1)
+        method = usual_interval(fit)[0] if method is None else method
         method, names = (
-            choice("method", method, ("score", "wald", "profile", "bootstrap")),
-            self._fit.parameters.knot_names,
+            choice("method", method, (*TESTS, "wald", "bootstrap")),
+            fit.parameters.knot_names,
         )
-        if unknown := set(bootstrap_options) - (
-            {"n_boot", "n_jobs", "rng", "progress"} if method == "bootstrap" else set()
-        ):
+        at_means = at is not None and bool(choice("at", at, ["means"]))
+        allowed = {"n_boot", "n_jobs", "rng", "progress"} if method == "bootstrap" else set()
+        if unknown := set(bootstrap_options) - allowed:
             raise TypeError(f"knot_conf_int(method={method!r}) takes no keyword {min(unknown)!r}.")
-        if method == "bootstrap" and names and not self._fit.record.settings.knots:
-            alpha = number("alpha", alpha, 0, 1)
-            return self.bootstrap(**bootstrap_options).conf_int(alpha).loc[names]
-        limits = knot_limits(self._fit, alpha, method)
+        if method == "bootstrap" and fit.has_free_knots:
+            draws, parameters = self.bootstrap(**bootstrap_options).params, fit.parameters
+            knots = draws[names]
+            if at_means:
+                knots = knots.sub(draws.iloc[:, parameters.betas] @ other_means(fit)[1:], axis=0)
+            return percentiles(knots, alpha)
+        limits = knot_limits(fit, method, at_means, alpha)
         for name, (low, high) in zip(names, limits, strict=True):
             if np.isinf([low, high]).any():
                 warn(unbounded_message(name, low, high))
@@ -261,16 +279,7 @@ class CurveResults(BaseResults):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return Report(
-            self,
-            self._fit,
-            self._headline(),
-            knot_limits(self._fit, alpha, "score"),
-            alpha,
-            yname,
-            xname,
-            title,
-        ).summary()
+        return Report(self, self._fit, self._headline(), alpha, yname, xname, title).summary()
 
     def summary2(
         self,
@@ -281,24 +290,18 @@ class CurveResults(BaseResults):
         float_format: str = "%.4f",
     ) -> FrameSummary:
         """Return `summary` with its ``tables`` as DataFrames, printed with `float_format`."""
-        return Report(
-            self,
-            self._fit,
-            self._headline(),
-            knot_limits(self._fit, alpha, "score"),
-            alpha,
-            yname,
-            xname,
-            title,
-        ).summary2(float_format)
+        report = Report(self, self._fit, self._headline(), alpha, yname, xname, title)
+        return report.summary2(float_format)
 
     def remove_data(self) -> None:
         """Discard everything that has one value for each row.
 
         Prediction, Wald tests, slopes and the summary at the 95% level still work.
         """
-        if self._fit.sample.n:
-            knot_limits(self._fit, 0.05, "score")
+        if self._fit.dependence is not None:
+            usual = usual_interval(self._fit)[0]
+            for method, at_means in (usual, True), (usual, False), ("score", False):
+                knot_limits(self._fit, method, at_means, 0.05)
         super().remove_data()
 
     def get_robustcov_results(
@@ -353,8 +356,8 @@ class CurveResults(BaseResults):
     def plot_fit(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Plot partial residuals against the index, with the fitted line and its uncertainty.
 
-        The linear terms are set to their means. The shaded knot intervals hold the other
-        index variables at their means, so they do not depend on where those have their zero.
+        The axis is the first index variable with the others at their means, so the knots
+        and their shaded intervals are those of `summary`. The linear terms are at their means.
 
         Parameters
         ----------
@@ -366,39 +369,13 @@ class CurveResults(BaseResults):
         -------
         matplotlib.figure.Figure
         """
-        index, sample, means, beta = (
-            self.index_values,
-            self._fit.sample,
-            self._fit.record.means,
-            self.beta,
-        )
-        places = np.union1d(np.linspace(*self._fit.record.index_range, 200), self.knots)
-        # The band follows the line on which the index variables move together in the data.
-        centred = index - beta @ means[: sample.d]
-        along = (sample.design.index - means[: sample.d, None]) @ centred / (centred @ centred)
-        points = means[: sample.d, None] + np.outer(along, places - beta @ means[: sample.d])
-        design = Design(points, np.repeat(means[sample.d :, None], len(places), axis=1))
-        line = prediction(self._fit, NewRows(design))
-        curve = np.vstack([places, line.predicted_mean, line.conf_int(alpha=alpha).T])
-        partial = np.interp(index, places, line.predicted_mean) + self._fit.outcome.working_resid(
-            sample.y, self._fit.fitted.user_predictor(sample.offset)
-        )
-        limits = np.column_stack([self.knots, self.knots])
-        if self.n_knots and not self._fit.record.settings.knots:
-            tests = knot_tests(self._fit, "score", True)
-            limits += tests.intervals(cutoff_of(self._fit, alpha)) - tests.estimates[:, None]
-        ylabel = (
-            sample.response
-            + " (link scale)" * (self._fit.outcome.link is not None)
-            + ", linear terms at their means" * (len(sample.linear_names) > 1)
-        )
-        labels = index_equation(sample.index_names, beta), ylabel
-        return plots.fit(
-            ax, (index, partial), curve, np.column_stack([self.knots, limits]), 1 - alpha, labels
-        )
+        return figures.fit_figure(self._fit, ax, alpha)
 
     def plot_selection(self, ax: Any = None) -> Any:
-        """Plot BIC against the number of knots along the path.
+        """Plot what chose the number of knots.
+
+        Under "robust", that is each count's gain and charge against its strongest larger
+        rival. Under "bic", it is BIC.
 
         Parameters
         ----------
@@ -413,20 +390,27 @@ class CurveResults(BaseResults):
                 "The number of knots was given, so there is no selection to plot. Fit without "
                 "n_knots or knots."
             )
-        return plots.selection(ax, self.selection)
+        return figures.selection_figure(self._fit, ax)
 
     def plot_knot_profile(
-        self, ax: Any = None, *, knot: int | None = None, method: str = "score", alpha: float = 0.05
+        self,
+        ax: Any = None,
+        *,
+        knot: int | None = None,
+        method: str | None = None,
+        alpha: float = 0.05,
     ) -> Any:
         """Plot the test statistic for each place of a knot. Its interval lies below the cutoff.
+
+        Places are read as in `summary` and `plot_fit`.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
         knot : int, optional
             Which knot, counting from 1. By default, all.
-        method : {"score", "profile"}
-            The test, as in `knot_conf_int`.
+        method : {"calibrated", "trimmed", "score", "profile"}, optional
+            The test, as in `knot_conf_int`, and with the same default.
         alpha : float
             One minus the confidence level of the cutoff.
 
@@ -434,26 +418,12 @@ class CurveResults(BaseResults):
         -------
         matplotlib.figure.Figure
         """
-        if not self.n_knots or self._fit.record.settings.knots:
+        if not self._fit.has_free_knots:
             raise ValueError(
                 "This fit has no estimated knot to profile. Fit with n_knots=1 or more."
             )
         which = (
             range(self.n_knots) if knot is None else [integer("knot", knot, 1, self.n_knots) - 1]
         )
-        method, cutoff = choice("method", method, ("score", "profile")), cutoff_of(self._fit, alpha)
-        tests, limits, curves = (
-            knot_tests(self._fit, method, False),
-            knot_limits(self._fit, alpha, method),
-            {},
-        )
-        for m in which:
-            reach = np.abs(limits[m] - self.knots[m]) / tests.errors[m]
-            reach = max(2 * cutoff, 1.3 * reach[np.isfinite(reach)].max(initial=0))
-            places, statistic = tests.profile(m, reach, 25 if self.nobs <= 20_000 else 4)
-            curves[f"knot[{m + 1}]"] = self.knots[m], places, statistic
-        labels = (
-            index_equation(self._fit.sample.index_names, self.beta),
-            f"{method} statistic (chi-squared)",
-        )
-        return plots.profiles(ax, curves, cutoff**2, 1 - alpha, labels)
+        method = usual_interval(self._fit)[0] if method is None else choice("method", method, TESTS)
+        return figures.profile_figure(self._fit, ax, which, method, number("alpha", alpha, 0, 1))

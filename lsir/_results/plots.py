@@ -1,14 +1,18 @@
 """Drawing, from arrays. Matplotlib is imported on first use."""
 
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
+from .tables import figure
 
 _MOST_POINTS = 5_000  # beyond this a scatter is drawn as a density
+_MOST_SPREAD = (
+    25  # profiles are drawn side by side while the widest takes one part in so many of the axis
+)
 
 
 def _axes(ax: Any) -> Any:
@@ -29,81 +33,96 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax.figure
 
 
-def fit(
-    ax: Any,
-    points: tuple[Array, Array],
-    curve: Array,
-    knots: Array,
-    level: float,
-    labels: tuple[str, str],
-) -> Any:
-    """Draw `curve` (x, line, lower, upper) and `knots` (place, lower, upper) over `points`."""
-    ax, (x, y) = _axes(ax), points
+def scatter(ax: Any, x: Array, y: Array, line: Array) -> Any:
+    """Draw points, or their density if there are many, leaving room for the values `line`."""
+    ax = _axes(ax)
     if len(x) <= _MOST_POINTS:
         ax.scatter(x, y, s=np.clip(4000 / len(x), 5, 18), color="0.45", alpha=0.5, linewidths=0)
-    else:
-        from matplotlib.colors import LinearSegmentedColormap, LogNorm
+        return ax
+    from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
-        low, high = np.quantile(y, [1e-4, 1 - 1e-4])
-        span = [(x.min(), x.max()), (min(low, curve[1].min()), max(high, curve[1].max()))]
-        counts, across, up = np.histogram2d(x, y, (160, 120), span)
-        greys = LinearSegmentedColormap.from_list("greys", ["0.9", "0.45"])
-        ax.pcolormesh(
-            across, up, np.ma.masked_equal(counts.T, 0), cmap=greys, norm=LogNorm(), rasterized=True
-        )
-    ax.fill_between(
-        curve[0], curve[2], curve[3], color="C0", alpha=0.3, linewidth=0, label=f"{level:.0%} band"
-    )
-    ax.plot(curve[0], curve[1], color="C0", linewidth=2, label="fit")
-    for m, (knot, low, high) in enumerate(np.clip(knots, x.min(), x.max())):
+    low, high = np.quantile(y, [1e-4, 1 - 1e-4])
+    span = [(x.min(), x.max()), (min(low, line.min()), max(high, line.max()))]
+    counts, across, up = np.histogram2d(x, y, (160, 120), span)
+    greys = LinearSegmentedColormap.from_list("greys", ["0.9", "0.45"])
+    cells = np.ma.masked_equal(counts.T, 0)
+    ax.pcolormesh(across, up, cells, cmap=greys, norm=LogNorm(), rasterized=True)
+    return ax
+
+
+def fit(ax: Any, curve: Array, knots: Array, level: float, labels: tuple[str, str]) -> Any:
+    """Draw `curve` (x, line, lower, upper) and `knots` (place, lower, upper)."""
+    x, line, lower, upper = curve
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.3, linewidth=0, label=f"{level:.0%} band")
+    ax.plot(x, line, color="C0", linewidth=2, label="fit")
+    for m, (knot, low, high) in enumerate(np.clip(knots, x[0], x[-1])):
         ax.axvline(knot, color="C1", linestyle="--", linewidth=1, label=None if m else "knot")
         if high > low:
-            ax.axvspan(
-                low,
-                high,
-                color="C1",
-                alpha=0.18,
-                linewidth=0,
-                label=None if m else f"{level:.0%} knot interval",
-            )
+            label = None if m else f"{level:.0%} knot interval"
+            ax.axvspan(low, high, color="C1", alpha=0.18, linewidth=0, label=label)
     return _finish(ax, *labels)
 
 
-def selection(ax: Any, table: pd.DataFrame) -> Any:
-    ax, best = _axes(ax), table.loc[table["bic"].idxmin()]
+def _ring(ax: Any, x: float, y: float) -> None:
+    ax.scatter(x, y, s=180, facecolors="none", edgecolors="C1", linewidths=2, label="chosen")
+
+
+def bic(ax: Any, table: pd.DataFrame) -> Any:
+    ax, best = _axes(ax), table[table["chosen"]].iloc[0]
     lowest = table.groupby("n_knots")["bic"].min()
     ax.plot(lowest.index, lowest, color="C0")
     ax.scatter(table["n_knots"], table["bic"], color="C0", label="fits on the path")
-    ax.scatter(
-        best["n_knots"],
-        best["bic"],
-        s=180,
-        facecolors="none",
-        edgecolors="C1",
-        linewidths=2,
-        label="chosen",
-    )
+    _ring(ax, best["n_knots"], best["bic"])
     ax.set_xticks(lowest.index)
     return _finish(ax, "number of knots", "BIC")
 
 
+def contests(ax: Any, table: pd.DataFrame) -> Any:
+    """Draw each count's rival's gain over its charge. The first count not above 1 is chosen."""
+    ax, chosen = _axes(ax), table["n_knots"][table["chosen"]].iloc[0]
+    table = table.sort_values("rival").groupby("n_knots").first()
+    ratios = (table["gain"] / table["charge"]).fillna(0)  # nothing beats the largest count
+    ax.plot(ratios.index, ratios, "o-", color="C0", label="gain of a larger count / its charge")
+    ax.axhline(1, color="0.3", linestyle=":", label="beaten above this line")
+    for count, rival in table["rival"].items():
+        text = "no rival" if np.isnan(rival) else f"vs {rival:.0f}"
+        ax.annotate(text, (count, ratios[count]), xytext=(8, 8), textcoords="offset points")
+    _ring(ax, chosen, ratios[chosen])
+    ax.set_yscale("symlog", linthresh=2)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_yticks([0, 1, *(tick for tick in (2, *10.0 ** np.arange(1, 7)) if tick <= ratios.max())])
+    ax.set_xticks(ratios.index)
+    ax.set_xlim(ratios.index[0] - 0.3, ratios.index[-1] + 0.7)
+    ax.set_ylim(-0.15, 1.6 * max(ratios.max(), 1))
+    return _finish(ax, "number of knots", "evidence for more knots")
+
+
+class Profile(NamedTuple):
+    """A knot, the test statistic at places around it, and its interval."""
+
+    knot: float
+    places: Array
+    statistic: Array
+    limits: Array
+
+
 def profiles(
-    ax: Any,
-    curves: dict[str, tuple[float, Array, Array]],
-    cutoff: float,
-    level: float,
-    labels: tuple[str, str],
+    ax: Any, curves: dict[str, Profile], cutoff: float, level: float, labels: tuple[str, str]
 ) -> Any:
     ax = _axes(ax)
-    spans = np.array([places[[0, -1]] for _, places, _ in curves.values()])
+    spans = np.array([curve.places[[0, -1]] for curve in curves.values()])
     # Curves too narrow to read side by side are drawn on top of each other.
-    centred = np.ptp(spans) > 8 * np.ptp(spans, axis=1).max()
+    centred = np.ptp(spans) > _MOST_SPREAD * np.ptp(spans, axis=1).max()
     if centred:
-        labels = "distance from the estimate, in units of the index", labels[1]
-    for name, (knot, places, statistic) in curves.items():
-        label = f"{name} = {knot:.6g}" if centred else name
-        (line,) = ax.plot(places - knot * centred, statistic, label=label)
-        ax.axvline(0 if centred else knot, color=line.get_color(), linestyle="--", linewidth=1)
+        labels = f"distance from the estimate: {labels[0]}", labels[1]
+    for name, (knot, places, statistic, (low, high)) in curves.items():
+        origin, digits = knot * centred, np.ptp(places) / 10
+        label = f"{name} = {figure(knot, digits)} ({figure(low, digits)} to {figure(high, digits)})"
+        (line,) = ax.plot(places - origin, statistic, label=label)
+        ax.axvline(knot - origin, color=line.get_color(), linestyle="--", linewidth=1)
+        shown = places[np.isfinite(statistic)]
+        limits = np.clip([low, high], shown.min(), shown.max()) - origin
+        ax.axvspan(*limits, color=line.get_color(), alpha=0.12, linewidth=0)
     ax.axhline(cutoff, color="0.3", linestyle=":", label=f"{level:.0%} cutoff")
     ax.set_ylim(-0.05 * cutoff, 3.5 * cutoff)
     return _finish(ax, *labels)

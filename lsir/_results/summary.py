@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._analysis.fit import Fit
 from .._types import Array
+from .knot_limits import knot_limits, knots_at, other_means, usual_interval
 from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 
@@ -26,7 +27,6 @@ class Report:
         results: Any,
         fit: Fit,
         headline: list[tuple[str, str]],
-        intervals: Array,
         alpha: float,
         yname: str | None,
         xname: list[str] | None,
@@ -51,27 +51,34 @@ class Report:
         )
         self.coefficients = pd.DataFrame(table, names, columns).iloc[: parameters.knots.start]
 
-        rows, beta = self.record.segment_rows, results.beta
+        self.method, at_means = usual_interval(fit)
+        # Fixed knots are shown as the user gave them.
+        self.at_means = at_means and self.sample.d > 1 and fit.has_free_knots
+        rows, shift = self.record.segment_rows, other_means(fit, self.at_means) @ fit.beta
+        knots, errors = knots_at(fit, self.at_means)
+        limits = knot_limits(fit, self.method, self.at_means, alpha)
         self.knots = pd.DataFrame(
-            np.column_stack(
-                [table[parameters.knots, :2], intervals, 100 * np.cumsum(rows[:-1]) / sum(rows)]
-            ),
+            np.column_stack([knots, errors, limits, 100 * np.cumsum(rows[:-1]) / sum(rows)]),
             names[parameters.knots],
-            ["knot", "std err", *bounds(alpha), "% below"],
+            ["at means" if self.at_means else "knot", "std err", *bounds(alpha), "% below"],
         )
-        if self.sample.d > 1:
-            self.knots["at means"] = results.knots - self.record.means[1 : self.sample.d] @ beta[1:]
+        if self.at_means:
+            self.knots["knot"] = fit.knots
+        elif self.sample.d > 1:
+            self.knots["at means"] = knots_at(fit, True)[0]
         self.slopes = results.slopes(alpha)
+        self.slopes[["start", "end"]] -= shift
         self.slopes.columns = ["from", "to", "rows", "slope", "std err", columns[3], *bounds(alpha)]
-        self.equation = index_equation(self.sample.index_names, beta)
+        self.equation = index_equation(self.sample.index_names, fit.beta)
 
     def _facts(self) -> list[list[str]]:
         results, record, settings = self.results, self.record, self.record.settings
         if settings.n_knots is not None:
             choice = [("Knots chosen by:", "user (fixed)" if settings.knots else "user (count)")]
         else:
+            rule = {"robust": "robust BIC", "bic": "BIC"}[settings.criterion]
             choice = [
-                ("Knots chosen by:", f"{settings.penalty.upper()} and BIC"),
+                ("Knots chosen by:", f"{settings.penalty.upper()} and {rule}"),
                 ("Lambda:", f"{record.lam:.4g}"),
             ]
         left = [
@@ -98,7 +105,8 @@ class Report:
     def _knot_caption(self) -> str:
         if self.record.settings.knots:
             return "Knots, held fixed"
-        return f"Knots, with {100 * (1 - self.alpha):g}% score intervals"
+        where = f" in units of {self.sample.index_names[0]}" * self.at_means
+        return f"Knots{where}, with {100 * (1 - self.alpha):g}% {self.method} intervals"
 
     def _notes(self) -> list[str]:
         record, sample, notes = self.record, self.sample, []
@@ -113,6 +121,8 @@ class Report:
             notes.append(
                 f"'at means' is {sample.index_names[0]} at the knot when the other index "
                 "variables are at their means."
+                + " So are 'from' and 'to'; 'knot' is on the index itself."
+                * self.at_means
             )
         for name, (low, high) in self.knots.iloc[:, 2:4].iterrows():
             if np.isinf([low, high]).any():

@@ -53,14 +53,14 @@ def with_count(
 
     The ladder is climbed as `choose` climbs it, so that both find the same fit.
     """
-    ladder = climb_while_promising(ladder, rule, most) if thorough else ladder
+    ladder = climb_while_promising(ladder, rule, most, listing=False) if thorough else ladder
     ladder = climb_to(ladder, min(count + 1, room))
     return settle(ladder, count, thorough=thorough) if count in ladder.rungs else None
 
 
 def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> Choice | None:
     """Settle the count that the rule takes and its close rivals, until the choice stands."""
-    ladder = climb_while_promising(ladder, rule, most)
+    ladder = climb_while_promising(ladder, rule, most, listing=True)
     fewest, evidence = (
         ladder.problem.constraints.fewest_knots,
         Evidence(ladder.problem, rule.clusters),

@@ -100,7 +100,7 @@ class Evidence:
                 # One Newton step towards the fit without this cluster.
                 step = solve(roomy - heavy @ plain.T, plain @ resid[rows])
                 sums[code] += step @ heavy @ gap[rows]
-            by_way.append(max(sums @ sums, self._exchangeable(codes, gap, larger)))
+            by_way.append(max(float(sums @ sums), self._exchangeable(codes, gap, larger)))
         two_way = sum(by_way) - by_row
         return float(max(by_row, two_way, *by_way) / total)
 

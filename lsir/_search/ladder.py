@@ -142,7 +142,7 @@ def begin(
         proposals += seeds(problem, guides, FLEXIBLE, most, _PLACES)
     else:
         pilot = climb_while_promising(
-            begin(subsample, most, starts, guide), Rule(), most, last_try=False
+            begin(subsample, most, starts, guide), Rule(), most, listing=False
         )
         guide, first = pilot.guide, pilot.rungs[0].fits
         problem = problem.tuned(guide)
@@ -238,10 +238,11 @@ def climb_to(ladder: Ladder, count: int) -> Ladder:
     return ladder
 
 
-def climb_while_promising(
-    ladder: Ladder, rule: Rule, most: int, *, last_try: bool = True
-) -> Ladder:
-    """Climb while a higher count could win. With `last_try`, try one beyond the leader too."""
+def climb_while_promising(ladder: Ladder, rule: Rule, most: int, *, listing: bool) -> Ladder:
+    """Climb while a higher count could win.
+
+    For `listing` the counts to the user, one beyond the leader is tried too, or with few rows all.
+    """
     problem, fewest = ladder.problem, ladder.problem.constraints.fewest_knots
 
     def score(value: float, count: int, share: float = 1) -> float:
@@ -256,7 +257,7 @@ def climb_while_promising(
             ahead.append((values[max(values)], ladder.top + 1))
             bar = score(values[leader], leader, _WITHIN_REACH)
             hope = any(score(value, k, _WITHIN_REACH) < bar for value, k in ahead)
-            hope |= problem.n <= _FEW_ROWS or (last_try and leader == ladder.top)
+            hope |= listing and (problem.n <= _FEW_ROWS or leader == ladder.top)
             hope &= values[max(values)] > problem.perfect
         if hope:
             ladder = climb(ladder)

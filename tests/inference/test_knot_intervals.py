@@ -5,14 +5,16 @@ import pytest
 from helpers import (
     FORMULA,
     curve,
+    fit_xy,
     hinge,
     jacobian,
+    quiet,
     ssr_at,
 )
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from lsir import LSIR
+from lsir import LSIR, QuantileLSIR
 from lsir.datasets import simulate
 
 
@@ -48,7 +50,7 @@ def test_score_interval_inverts_the_smoothed_score_test(cov_type):
         model.fit(n_knots=1, cov_type=cov_type),
         1.7 * model.fit(n_knots=1, use_t=True).bse["knot[1]"],
     )
-    for limit in res.knot_conf_int(0.1).iloc[0]:
+    for limit in res.knot_conf_int(0.1, "score").iloc[0]:
         held = optimize.least_squares(
             lambda p, t=limit: data.y - curve([*p, t], data, width), res.params[:-1]
         )
@@ -67,7 +69,7 @@ def test_score_interval_inverts_the_smoothed_score_test(cov_type):
         )
 
 
-@pytest.mark.parametrize("method", ["score", "profile"])
+@pytest.mark.parametrize("method", ["calibrated", "trimmed", "score", "profile"])
 def test_intervals_move_with_the_first_variable(data, res, method):
     moved = LSIR.from_formula(FORMULA, data.assign(x1=1e3 * data.x1 + 1e9)).fit()
     assert_allclose(
@@ -84,3 +86,62 @@ def test_unbounded_interval_says_so():
     with pytest.warns(UserWarning, match=r"do not bound knot\[1\]"):
         assert np.isinf(res.knot_conf_int()).any(axis=None)
     assert "do not bound" in str(res.summary())
+
+
+@quiet
+def test_calibrated_limits_have_the_exact_conditional_level():
+    rng = np.random.default_rng(4)
+    x = np.sort(rng.uniform(0, 10, 25))
+    y = hinge(x - 5) + rng.normal(0, 0.5, 25)
+    places = np.linspace(x[3], x[-4], 300)
+    designs = np.array([np.column_stack([np.ones(25), x, hinge(x - t)]) for t in places])
+    bases = np.linalg.qr(designs)[0]
+
+    def best_fit(responses):
+        return ((bases.transpose(0, 2, 1) @ responses) ** 2).sum(axis=1).max(axis=0)
+
+    for limit in fit_xy(x, y, n_knots=1).knot_conf_int(0.1).iloc[0]:
+        basis = np.linalg.qr(np.column_stack([np.ones(25), x, hinge(x - limit)]))[0]
+        fitted, noise = basis @ (basis.T @ y), rng.normal(size=(25, 10_000))
+        noise -= basis @ (basis.T @ noise)
+        noise *= np.linalg.norm(y - fitted) / np.linalg.norm(noise, axis=0)
+        pvalue = np.mean(best_fit(fitted[:, None] + noise) >= best_fit(y[:, None]))
+        assert pvalue == pytest.approx(0.1, abs=0.015)
+
+
+@pytest.mark.parametrize("method", [None, "calibrated", "wald", "bootstrap"])
+def test_at_means_is_the_knot_after_centring_the_other_variables(data, method):
+    options = {"n_boot": 10} if method == "bootstrap" else {}
+    far, centred = (
+        LSIR.from_formula(FORMULA, data.assign(x2=data.x2 + shift)).fit()
+        for shift in (2000, -data.x2.mean())
+    )
+    assert_allclose(
+        far.knot_conf_int(method=method, at="means", **options),
+        centred.knot_conf_int(method=method, **options),
+        atol=1e-4,
+    )
+    with pytest.raises(ValueError, match="at must be"):
+        far.knot_conf_int(at="median")
+
+
+@quiet
+def test_trimming_bounds_what_the_score_test_cannot():
+    fits = (
+        LSIR.from_formula(FORMULA, simulate(1, 30, rng=seed)).fit(n_knots=1) for seed in range(12)
+    )
+    score, trimmed = np.swapaxes(
+        [[fit.knot_conf_int(method=m, at="means") for m in ("score", None)] for fit in fits], 0, 1
+    )
+    assert (np.diff(trimmed) <= np.diff(score)).all()
+    assert np.isinf(trimmed).sum() < np.isinf(score).sum()
+
+
+def test_small_real_data_get_finite_intervals(public, r_data):
+    ten = LSIR.from_formula("y ~ index(x)", public("small/ten_points")).fit()
+    assert_allclose(ten.knot_conf_int(), [[1.03, 1.50]], atol=0.1)  # the F test's interval
+    energy = LSIR.from_formula("use ~ index(temperature)", public("small/daily_energy")).fit()
+    assert energy.knot_conf_int().iloc[0].between(52, 62).all()
+    formula = "np.log(speed) ~ index(np.log(weight)) + hoppers"
+    speed = QuantileLSIR.from_formula(formula, r_data("quantreg", "Mammals")).fit(0.9, n_knots=1)
+    assert np.isfinite(speed.knot_conf_int()).all(axis=None)

@@ -12,7 +12,8 @@ from lsir.datasets import simulate
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_plots(kind):
-    res = two_knot_model(kind)[0].fit()
+    model, data = two_knot_model(kind)
+    res = model.fit()
     figure, axes = pyplot.subplots(4)
     for plot, ax in zip(
         [res.plot_fit, res.plot_selection, res.plot_knot_profile, res.knot_test().plot],
@@ -24,9 +25,13 @@ def test_plots(kind):
     figure.canvas.draw()
     x, y = axes[0].lines[0].get_data()
     assert_allclose(np.polyfit(x[:5], y[:5], 1)[0], res.params["slope[0]"])
-    assert_allclose(axes[0].collections[0].get_offsets()[:, 0], res.index_values)
+    shift = res.beta["x2"] * data.x2.mean()
+    assert_allclose(axes[0].collections[0].get_offsets()[:, 0], res.index_values - shift)
+    limits = res.knot_conf_int(at="means")
     x, statistic = axes[2].lines[0].get_data()
-    assert_allclose(np.interp(res.knot_conf_int().iloc[0], x, statistic), 3.85, rtol=0.15)
+    assert_allclose(np.interp(limits.iloc[0], x, statistic), 3.85, rtol=0.01)
+    for ax in axes[0], axes[2]:
+        assert_allclose([(p.get_x(), p.get_x() + p.get_width()) for p in ax.patches], limits)
     pyplot.close(figure)
 
 

@@ -14,20 +14,21 @@ from statsmodels.iolib.summary2 import summary_col
 from lsir import LSIR
 
 
-def test_summary(res):
+def test_summary(data, res):
     text = str(res.summary())
     assert max(map(len, text.splitlines())) <= 80
     assert f"index = x1 - {-res.beta['x2']:.5g}*x2" in text
-    assert "95% score intervals" in text
+    assert "95% trimmed intervals" in text
+    at_means = res.t_test(np.array([0, 0, -data.x2.mean(), 0, 0, 0, 1, 0]))
     (knot_row,) = (line for line in text.splitlines() if line.startswith("knot[1]"))
     assert_allclose(
         np.array(knot_row.split()[1:5], float),
-        [res.knots[0], res.bse["knot[1]"], *res.knot_conf_int().iloc[0]],
+        [*at_means.effect, *at_means.sd.ravel(), *res.knot_conf_int(at="means").iloc[0]],
         atol=1e-4,
     )
     assert not any("P>" in cell for cell in res.summary().tables[2].header)
     assert_allclose(res.summary2().tables[1]["Coef."], res.params[:-2])
-    assert "90% score" in res.summary2(alpha=0.1).as_text()
+    assert "90% trimmed" in res.summary2(alpha=0.1).as_text()
     assert res._repr_html_() == res.summary().as_html()
 
 

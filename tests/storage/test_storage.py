@@ -111,7 +111,7 @@ def test_format_1_opens(name):
 def test_a_later_format_or_another_file_is_refused(res):
     restore, (state,) = lsir._storage._reduce(res)
     with pytest.raises(ValueError, match="Upgrade lsir"):
-        restore(state | {"format": 2})
+        restore(state | {"format": 99})
     for content in (pickle.dumps(res)[:-40], pickle.dumps([1])):
         with pytest.raises(ValueError, match="saved"):
             lsir.load(io.BytesIO(content))

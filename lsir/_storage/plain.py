@@ -5,16 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_SCALARS = (bool, int, float, str, bytes, type(None))
-
-
-def scalar(value: Any) -> Any:
-    """Return a label as a built-in value, or failing that as text."""
-    if isinstance(value, np.number | np.bool_ | np.str_):
-        value = value.item()
-    if isinstance(value, tuple):
-        return tuple(scalar(item) for item in value)
-    return value if type(value) in _SCALARS else str(value)
+from .._data.columns import SCALARS, plain_label
+from .._formula.outside import reference
 
 
 def encode(value: Any) -> Any:
@@ -35,9 +27,14 @@ def encode(value: Any) -> Any:
         return {encode(key): encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(encode(item) for item in value)
-    if type(value) in _SCALARS:
+    if type(value) in SCALARS:
         return value
     raise TypeError(f"{type(value).__name__} has no plain form")
+
+
+def encode_outside(value: Any) -> Any:
+    """Encode an object that a formula uses: a module or a function by its name."""
+    return encode(reference(value))
 
 
 def decode(value: Any) -> Any:
@@ -70,8 +67,8 @@ def _encode_labels(labels: pd.Index) -> dict[str, Any]:
     elif isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf":
         kind, values = "values", labels.to_numpy()
     else:
-        kind, values = "values", [scalar(label) for label in labels]
-    names = [scalar(name) for name in labels.names]
+        kind, values = "values", [plain_label(label) for label in labels]
+    names = [plain_label(name) for name in labels.names]
     return {"@": "labels", "kind": kind, "values": encode(values), "detail": detail, "names": names}
 
 

@@ -1,0 +1,44 @@
+"""Bringing the state of an older format up to the current one, a format at a time."""
+
+import math
+
+from .schema import FORMAT, State
+
+
+def _from_1(old: State) -> State:
+    record, formula = old["record"], old["formula"]
+    outcome = {"kind": old["model"], "family": old["family"], "q": record["statistics"].get("q")}
+    # Format 1 took the fit with the least BIC, and recorded no contests.
+    table, bics = record["selection"], record["selection"]["bic"]
+    blanks = {name: [math.nan] * len(bics) for name in ("rival", "gain", "charge", "inflation")}
+    chosen = [position == bics.index(min(bics)) for position in range(len(bics))]
+    if formula is not None:
+        formula = formula | {"factors": list(formula["factors"].values())}
+    return {
+        "format": 2,
+        "outcome": outcome,
+        "sample": old["sample"],
+        "formula": formula,
+        "settings": record["settings"] | {"criterion": "bic"},
+        "estimate": record | {"selection": table | blanks | {"chosen": chosen}},
+        "uncertainty": old["uncertainty"],
+        "dependence": old["dependence"],
+        "knot_intervals": [
+            {"method": method, "at_means": False, "alpha": alpha, "limits": limits}
+            for (method, alpha), limits in old["knot_intervals"].items()
+        ],
+    }
+
+
+_STEPS = {1: _from_1}
+
+
+def migrated(state: State) -> State:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This fit was saved in format {state['format']}, but this lsir reads up to format "
+            f"{FORMAT}. Upgrade lsir."
+        )
+    while state["format"] < FORMAT:
+        state = _STEPS[state["format"]](state)
+    return state

@@ -1,0 +1,155 @@
+"""The saved format: every key, written and read by name.
+
+Nothing here follows from the fields of a class, so classes can change freely. To change
+a key or its meaning, raise FORMAT and add a step to `migrations`.
+"""
+
+from typing import Any
+
+from statsmodels.genmod import families
+
+from .._analysis.analysis import Analysis
+from .._analysis.fit import Fit
+from .._analysis.inputs import Inputs
+from .._analysis.record import Record, Uncertainty
+from .._data.sample import Sample
+from .._formula.factors import Factor
+from .._formula.formula import Block, Formula
+from .._inference.dependence import Dependence
+from .._outcomes.base import Outcome
+from .._outcomes.generalized import Generalized, own_copy
+from .._outcomes.least_squares import LeastSquares
+from .._outcomes.quantile import Quantile
+from .._search.settings import Settings
+from .plain import decode, encode, encode_outside
+
+FORMAT = 2
+State = dict[str, Any]
+
+# For each part, its keys. Each is also the name of the attribute that holds it today;
+# when an attribute is renamed, map the key to it in `_write` and `_read`.
+_KEYS = {
+    Sample: "y columns response index_names linear_names terms rows n_input input_labels "
+    "n_missing n_zero_weight weights offset sources",
+    Settings: "n_knots max_knots criterion penalty concavity lam bic_constant kernel bandwidth "
+    "nu min_segment solver knots flat maxiter tol",
+    Record: "params jacobian n_knots n_free nobs has_constant bandwidth lam converged iterations "
+    "floors selection statistics tuning means index_range segment_rows notes",
+    Uncertainty: "cov scale use_t df cov_type description",
+    Dependence: "kind groups lag_weights use_correction df_correction",
+    Block: "term names factors",
+    Factor: "code columns whole_numbers levels row_wise",
+}
+
+
+def _write(part: Any) -> State:
+    return {key: encode(getattr(part, key)) for key in _KEYS[type(part)].split()}
+
+
+def _read(kind: Any, state: State, **more: Any) -> Any:
+    return kind(**{key: decode(state[key]) for key in _KEYS[kind].split()}, **more)
+
+
+def write(fit: Fit) -> State:
+    """Return a fit as built-in values."""
+    formula = fit.analysis.inputs.formula
+    return {
+        "format": FORMAT,
+        "outcome": _write_outcome(fit.outcome),
+        "sample": _write(fit.sample),
+        "formula": None if formula is None else write_formula(formula),
+        "settings": _write(fit.record.settings),
+        "estimate": _write(fit.record),
+        "uncertainty": _write(fit.uncertainty),
+        "dependence": None if fit.dependence is None else _write(fit.dependence),
+        "knot_intervals": [
+            {"method": method, "at_means": at_means, "alpha": alpha, "limits": encode(limits)}
+            for (method, at_means, alpha), limits in fit.intervals.items()
+        ],
+    }
+
+
+def read(state: State) -> Fit:
+    """Invert `write`."""
+    formula = None if state["formula"] is None else read_formula(state["formula"])
+    inputs = Inputs(_read(Sample, state["sample"]), formula)
+    return Fit(
+        Analysis.of(inputs, _read_outcome(state["outcome"])),
+        _read(Record, state["estimate"], settings=_read(Settings, state["settings"])),
+        _read(Uncertainty, state["uncertainty"]),
+        None if state["dependence"] is None else _read(Dependence, state["dependence"]),
+        {
+            (kept["method"], kept["at_means"], kept["alpha"]): decode(kept["limits"])
+            for kept in state["knot_intervals"]
+        },
+    )
+
+
+def _write_outcome(outcome: Outcome) -> State:
+    if isinstance(outcome, Quantile):
+        return {"kind": "quantile", "q": outcome.q}
+    if isinstance(outcome, Generalized):
+        return {"kind": "generalized", "family": _write_family(outcome.family)}
+    return {"kind": "least_squares"}
+
+
+def _read_outcome(state: State) -> Outcome:
+    if state["kind"] == "quantile":
+        return Quantile(state["q"])
+    if state["kind"] == "generalized":
+        return Generalized(own_copy(_read_family(state["family"])))
+    return LeastSquares()
+
+
+def _write_family(family: Any) -> State:
+    link, name = family.link, type(family.link).__name__
+    options = {
+        key: float(getattr(link, key))
+        for kind, key in (("Power", "power"), ("NegativeBinomial", "alpha"))
+        if name == kind
+    }
+    named = getattr(families.links, name, None) is type(link) and name != "CDFLink"
+    return {
+        "name": type(family).__name__,
+        "options": {"alpha": float(family.alpha)} if hasattr(family, "alpha") else {},
+        # A link of the user's own has no plain form, and is pickled as it is.
+        "link": {"name": name, "options": options} if named else link,
+    }
+
+
+def _read_family(state: State) -> Any:
+    link = state["link"]
+    if isinstance(link, dict):
+        link = getattr(families.links, link["name"])(**link["options"])
+    return getattr(families, state["name"])(link=link, check_link=False, **state["options"])
+
+
+def write_formula(formula: Formula) -> State:
+    factors = [_write_factor(factor) for factor in formula.factors.values()]
+    return {"text": formula.text, "factors": factors, "blocks": list(map(_write, formula.blocks))}
+
+
+def read_formula(state: State) -> Formula:
+    factors = {factor["code"]: _read_factor(factor) for factor in state["factors"]}
+    return Formula(state["text"], factors, [_read(Block, block) for block in state["blocks"]])
+
+
+def _write_factor(factor: Factor) -> State:
+    """Write a factor. What it uses that has no plain form is listed as lost."""
+    outside, lost = {}, list(factor.lost)
+    for name, value in factor.outside.items():
+        try:
+            outside[name] = encode_outside(value)
+        except TypeError:
+            lost.append(name)
+    try:
+        memory = encode(factor.memory)
+    except TypeError:
+        memory, lost = [], [*lost, "a custom stateful transform"]
+    return _write(factor) | {"outside": outside, "memory": memory, "lost": lost}
+
+
+def _read_factor(state: State) -> Factor:
+    return _read(
+        Factor, state, **{key: decode(state[key]) for key in ("outside", "memory", "lost")}
+    )
