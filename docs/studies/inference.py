@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from _runner import Study, percent, show
 
-from lsir import LSIR
+from lsir import LSIR, GeneralizedLSIR
 from lsir.datasets import simulate, true_params
 
 FORMULA = "y ~ index(x1 + x2) + z1"
@@ -177,6 +178,33 @@ def test(study: Study) -> None:
     show(["Design", "n", '"linear"', '"search"'], rows)
 
 
+def one_small_test(rng: np.random.Generator, doses: int, replicates: int) -> dict[str, Any]:
+    x = np.repeat(np.linspace(0, 1, doses), replicates)
+    ones, counts = np.ones(len(x)), rng.poisson(np.exp(1 + x))
+    normal = LSIR(x + rng.standard_normal(len(x)), x, ones)
+    tests = {"normal": normal.knot_test(rng=rng), "HC3": normal.knot_test(rng=rng, cov_type="HC3")}
+    if np.ptp(counts):
+        poisson = GeneralizedLSIR(counts, x, ones, family=sm.families.Poisson())
+        tests["Poisson"] = poisson.knot_test(rng=rng)
+    return {name: test.pvalue <= 0.05 for name, test in tests.items()}
+
+
+def small_test(study: Study) -> None:
+    """Rejections of a straight line at 5% with few distinct values: lowest, mean and highest"""
+    groups = {
+        "5 to 12 values, one row each": [(n, 1) for n in range(5, 13)],
+        "3 to 7 doses, 3 to 10 rows each": list(product((3, 4, 5, 7), (3, 4, 7, 10))),
+    }
+    rows = []
+    for name, cells in groups.items():
+        runs = study.run(one_small_test, cells, 1000).values()
+        sizes = 100 * pd.DataFrame([outcomes.astype(float).mean() for outcomes in runs])
+        rows.append(
+            [name, *(f"{s.min():.1f}, {s.mean():.1f}, {s.max():.1f}" for _, s in sizes.items())]
+        )
+    show(["Design", "Normal", "Normal, HC3", "Poisson"], rows)
+
+
 def one_prediction(rng: np.random.Generator) -> dict[str, Any]:
     new = simulate(2, 200, rng=rng)
     prediction = LSIR.from_formula(FORMULA, simulate(2, 1000, rng=rng)).fit().get_prediction(new)
@@ -193,4 +221,4 @@ def prediction(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study(__doc__, [knots, selection, robust, test, prediction]).main()
+    Study(__doc__, [knots, selection, robust, test, small_test, prediction]).main()

@@ -1,10 +1,9 @@
-"""The sup-score test of a straight line against at least one knot.
+"""The sup-score test of a straight line against at least one knot, or of a fit against more.
 
     T = sup over places of (sum_i q(w_i - tau) e_i)^2 / sum_i (u_i(tau) e_i)^2,
 
-where e are the straight line's residuals and u is the hinge less its projection on
-the line's regressors. Given the data, the multiplier process sum_i G_i u_i e_i is
-Gaussian on the grid, so it is drawn from its covariance, without a multiplier per row.
+where e are the null fit's residuals and u is the hinge less its projection on that
+fit's regressors.
 """
 
 from dataclasses import dataclass
@@ -12,16 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._problem.floors import default_floors
-from .._problem.problem import Problem
-from .._problem.scaling import Scaling
 from .._problem.smoothing import Smoothing
 from .._search.directions import signed, spread
 from .._types import Array
-from .dependence import Dependence
-from .maxima import normal_draws, small_pvalue, square_root
-from .score_process import Null
+from .maxima import Maxima, by_multipliers, by_new_residuals
+from .score_process import Null, Process
 
 LEVELS = (0.1, 0.05, 0.01)
+_FEW_RESIDUALS = 30  # degrees of freedom, too few to estimate a variance for each place
+_TIED = 1e-9  # index values this close are one
+# By the number of index variables: fixed directions, places on each, and the share of rows
+# left out at each end. More directions get fewer places, which keeps the covariance small.
+_SEARCHES = {2: (16, 9, 0.1), 3: (64, 5, 0.15), 4: (128, 5, 0.15)}
+_WIDE_SEARCH = 256, 3, 0.22
+_SKETCH_ROWS = 5_000  # enough to place the grid on a fixed direction
 
 
 @dataclass(frozen=True)
@@ -34,93 +37,98 @@ class SupScore:
     direction: Array
     places: Array
     process: Array
-    linear_direction: Array
-    linear_error: float
-    n_directions: int
 
 
-def _default_grid(null: Null, direction: Array, size: int, trim: float = 0) -> Array:
-    """Return even places where a default fit could put a knot, outside the outer `trim`."""
-    index, n = direction @ null.design.index, null.design.n
-    margin = min(max(int(trim * n), default_floors(n)[0]), (n - 1) // 2)
-    low, high = np.partition(index, [margin, -margin - 1])[[margin, -margin - 1]]
-    if null.information is not None:
+def has_few_residuals(null: Null) -> bool:
+    """Whether the test is calibrated by new residuals, and not by multipliers."""
+    few = null.problem.n - null.k < _FEW_RESIDUALS
+    return few and null.problem.loss.is_exact and not null.dependence.correlated
+
+
+def _range(index: Array, information: Array | None, margin: int) -> tuple[float, float]:
+    """Return the ends of a grid that leaves out `margin` rows, and any tie, at each end."""
+    n, values = len(index), np.sort(index)
+    low, high = values[margin], values[-margin - 1]
+    if information is not None:
         # Where events are rare, many rows say little and their scores are far from normal.
-        order = index.argsort()
-        shares = np.cumsum(null.information[order]) / null.information.sum()
-        first, last = index[order[shares[:-1].searchsorted([margin / n, 1 - margin / n])]]
+        shares = np.cumsum(information[index.argsort()]) / information.sum()
+        first, last = values[shares[:-1].searchsorted([margin / n, 1 - margin / n])]
         low, high = max(low, first), min(high, last)
-    if high - low < 1e-9:  # nearly all rows share one value
-        low, high = index.min(), index.max()
-    return np.linspace(low, high, size) if size > 1 else np.array([(low + high) / 2])
+    # Outside these, every hinge is a dummy for the end value.
+    second = values[min(values.searchsorted(values[0] + _TIED), n - 1)]
+    last_but_one = values[max(values.searchsorted(values[-1] - _TIED) - 1, 0)]
+    low, high = max(low, second), min(high, last_but_one)
+    return (low, high) if high - low > _TIED else (second, last_but_one)
+
+
+def _even(low: float, high: float, size: int) -> Array:
+    return np.unique(np.linspace(low, high, size) if size > 1 else (low + high) / 2)
+
+
+def default_grid(null: Null, size: int) -> Array:
+    """Return even places along the null fit's index where a default fit could put a knot."""
+    index, n = null.direction @ null.design.index, null.design.n
+    margin = 1 if has_few_residuals(null) else min(default_floors(n)[0], (n - 1) // 2)
+    grid = _even(*_range(index, null.information, margin), size)
+    if len(null.knots):  # beside a knot, a hinge shows only the error in that knot's place
+        ranks, taken = (np.sort(index).searchsorted(places) for places in (grid, null.knots))
+        apart = (np.abs(ranks - taken[:, None]) >= margin).all(axis=0)
+        grid = grid[apart] if apart.any() else grid
+    return grid
+
+
+def _fixed_directions(null: Null) -> list[tuple[Array, Array]]:
+    """Return each fixed direction of the search, with its places."""
+    design, information = null.design, null.information
+    count, size, trim = _SEARCHES.get(design.d, _WIDE_SEARCH)
+    rows = np.argsort(null.direction @ design.index)[:: design.n // _SKETCH_ROWS + 1]
+    variables, n = design.index[:, rows], len(rows)
+    margin = min(max(int(trim * n), default_floors(n)[0]), (n - 1) // 2)
+    information = None if information is None else information[rows]
+    return [
+        (b, _even(*_range(b @ variables, information, margin), size))
+        for b in signed(null.problem, spread(design.d, count))
+    ]
 
 
 def sup_score_test(
-    problem: Problem,
-    scaling: Scaling,
-    dependence: Dependence,
+    null: Null,
+    grid: Array,
     smoothing: Smoothing,
     *,
     search: bool,
-    grid: int | Array,
+    dispersion: float | None,
     n_draws: int,
     rng: np.random.Generator,
 ) -> SupScore:
-    """Run the test along the least-squares direction and, with `search`, fixed others too.
+    """Run the test on `grid` along the null fit's direction and, with `search`, others too.
 
-    An array `grid` is in the units of the least-squares index with beta_1 = 1.
+    `dispersion` is the stated one, if that can be trusted.
     """
-    null, d = Null(problem, dependence), problem.design.d
-    if isinstance(grid, int):
-        places = _default_grid(null, null.direction, grid)
-    else:
-        places = scaling.first_axis(np.sort(grid)) @ null.direction
-    directions, which = null.direction[None], np.zeros(len(places), int)
-    if search and d > 1:
-        others = signed(problem, spread(d, {2: 16, 3: 64, 4: 128}.get(d, 256)))
-        size, trim = (9, 0.1) if d == 2 else (5, 0.15) if d <= 4 else (3, 0.22)
-        places = np.concatenate([places, *(_default_grid(null, b, size, trim) for b in others)])
-        directions, which = (
-            np.vstack([directions, others]),
-            np.append(which, np.repeat(np.arange(len(others)) + 1, size)),
-        )
-    if len(directions) == 1 and not dependence.correlated:
-        scores, cov, scale, parts = null.along_line(places, smoothing)
-    else:
-        scores, cov, scale, parts = null.anywhere(directions, which, places, smoothing)
-
-    usable = cov.diagonal() > 1e-9 * scale.max()
+    lines = [(null.direction, grid)]
+    if search and null.design.d > 1:
+        lines += _fixed_directions(null)
+    which = np.repeat(np.arange(len(lines)), [len(places) for _, places in lines])
+    directions = np.array([direction for direction, _ in lines])[which]
+    places = np.concatenate([places for _, places in lines])
+    found: Maxima
     if null.is_perfect:
-        scores, cov, usable = 0 * scores, np.eye(len(places)), np.ones(len(places), bool)
-    if not usable.any():
-        raise ValueError(
-            "No place on the grid could show a knot: the index needs at least three distinct "
-            "values, and grid must lie inside its range. Leave grid=None for a default."
-        )
-    sd, places, which = np.sqrt(cov.diagonal()[usable]), places[usable], which[usable]
-    process = (scores[usable] / sd) ** 2
-    statistic, peak = float(process.max()), which[process.argmax()]
-    # A self-normalised sum of few terms has lighter tails than a normal; random signs share that.
-    signs = parts is not None
-    root = (
-        square_root(cov[np.ix_(usable, usable)] / np.outer(sd, sd))
-        if parts is None
-        else parts[usable] / sd[:, None]
-    )
-    maxima = np.concatenate(
-        [(draws**2).max(axis=1) for draws in normal_draws(root, n_draws, rng, signs)]
-    )
-    exceed = int((maxima >= statistic).sum())
-    rare = not signs and exceed < min(25, 0.025 * n_draws)
-    pvalue = small_pvalue(root, statistic, n_draws, rng) if rare else (exceed + 1) / (n_draws + 1)
+        ones = np.ones(len(places))
+        found = by_multipliers(Process(0 * ones, np.diag(ones), ones), n_draws, rng)
+    elif has_few_residuals(null):
+        gaps = directions @ null.design.index - places[:, None]
+        found = by_new_residuals(null, gaps, smoothing, dispersion, n_draws, rng)
+    elif len(lines) == 1 and not null.dependence.correlated:
+        found = by_multipliers(null.along_index(places, smoothing), n_draws, rng)
+    else:
+        found = by_multipliers(null.anywhere(directions, places, smoothing), n_draws, rng)
+    which, places = which[found.usable], places[found.usable]
+    peak = which[found.process.argmax()]
     return SupScore(
-        statistic,
-        pvalue,
-        np.quantile(maxima, 1 - np.array(LEVELS)),
-        directions[peak],
+        float(found.process.max()),
+        found.pvalue,
+        np.quantile(found.draws, 1 - np.array(LEVELS)),
+        lines[peak][0],
         places[which == peak],
-        process[which == peak],
-        null.direction,
-        null.direction_error(),
-        len(directions),
+        found.process[which == peak],
     )

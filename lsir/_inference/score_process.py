@@ -5,14 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.problem import Problem
-from .._problem.smoothing import REACH, Smoothing, hinge
+from .._problem.smoothing import EXACT, REACH, Smoothing, hinge
 from .._problem.spline import blocks
+from .._progress import tick
 from .._search.placement import hinge_gram, tail_sums
 from .._solvers.linear import fit_line
-from .._types import Array, Rows
+from .._types import TINY, Array, Rows
 from .dependence import Dependence, Scores, cluster_sums
+from .fitted import Fitted
 
 _FEW_CLUSTERS = 500
+_TUNINGS = 2  # of a smoothed loss, to the straight line
+# The score's variance is that of the exact hinge. So smoothing may add only this share of
+# it, which binds where tied rows at an end leave the exact hinge almost a straight line.
+_SMOOTHING_SHARE = 0.01
 
 
 class Process(NamedTuple):
@@ -28,28 +34,36 @@ class Process(NamedTuple):
 
 
 class Null:
-    """The straight-line fit, with what the test needs of each row."""
+    """The fit under the null hypothesis, with what the test needs of each row.
 
-    def __init__(self, problem: Problem, dependence: Dependence) -> None:
-        theta = fit_line(problem)[0]
-        for _ in range(0 if problem.loss.is_exact else 2):
-            problem = problem.tuned(theta)
+    That is the straight line, or `fitted` if the question is whether it lacks a knot.
+    """
+
+    def __init__(self, problem: Problem, dependence: Dependence, fitted: Fitted | None) -> None:
+        if fitted is None:
             theta = fit_line(problem)[0]
+            for _ in range(0 if problem.loss.is_exact else _TUNINGS):
+                problem = problem.tuned(theta)
+                theta = fit_line(problem, start=theta)[0]
+        else:
+            problem, theta = fitted.problem, fitted.theta
         self.problem, self.dependence, self.design = problem, dependence, problem.design
-        lay = self.design.layout(theta)
+        self.fitted, lay = fitted, self.design.layout(theta)
         self.slope, self.direction = theta[lay.slope], theta[lay.direction]
-        loss, resid, curvature = problem.loss.working(problem.y, problem.predictor(theta))
+        self.knots = theta[lay.knots]
+        loss, resid, curvature = problem.loss.working(problem.y, problem.predictor(theta, EXACT))
         self.is_perfect = loss.sum() <= problem.perfect
         self.resid, self.curvature = problem.weigh(resid, curvature)
         self.information = curvature if problem.loss.is_exact else None
-        pooled = dependence.kind == "nonrobust"
-        self.spread = (
-            problem.weigh(problem.loss.pooled_scores(resid, curvature), None)[0]
-            if pooled
-            else self.resid
-        )
-        self.k = self.design.p + self.design.d
-        gram = sum(self._weighted(rows) @ self.regressors(rows).T for rows in blocks(problem.n, 32))
+        self.spread = self.resid
+        if dependence.kind == "nonrobust":
+            self.spread = problem.weigh(problem.loss.pooled_scores(resid, curvature), None)[0]
+        self.k = self.design.p + self.design.d if fitted is None else fitted.n_free
+        gram, self.gradient = np.zeros((self.k, self.k)), np.zeros(self.k)
+        for rows in blocks(problem.n, self.k):
+            regressors = self.regressors(rows)
+            gram += self._weighted(regressors, rows) @ regressors.T
+            self.gradient += regressors @ self.resid[rows]
         self.inverse = np.linalg.pinv(gram, hermitian=True)
         self.meat = self._meat(lambda rows: self.regressors(rows) * self.spread[rows], self.k)
 
@@ -57,35 +71,52 @@ class Null:
         return self.dependence.meat(scores, width, self.problem.n, self.k)
 
     def regressors(self, rows: Rows) -> Array:
-        index = self.design.index[:, rows]
+        if self.fitted is not None:
+            return self.fitted.basis.T @ self.fitted.jacobian(rows)
+        index, origin = self.design.index[:, rows], self.design.origin
         return np.vstack(
-            [
-                self.design.linear[:, rows],
-                index if self.design.origin is None else index + self.design.origin[:, None],
-            ]
+            [self.design.linear[:, rows], index if origin is None else index + origin[:, None]]
         )
 
-    def _weighted(self, rows: Rows) -> Array:
-        return (
-            self.regressors(rows)
-            if self.curvature is None
-            else self.regressors(rows) * self.curvature[rows]
-        )
+    def _weighted(self, columns: Array, rows: Rows) -> Array:
+        return columns if self.curvature is None else columns * self.curvature[rows]
+
+    def width(self, smoothing: Smoothing) -> float:
+        return float(np.max(smoothing.along(self.direction[None])))
 
     def direction_error(self) -> float:
-        """Return the standard error, in radians, of the least-squares direction."""
+        """Return the standard error, in radians, of the straight line's direction."""
         cov = (self.inverse @ self.meat @ self.inverse)[self.design.p :, self.design.p :]
         across = max(np.trace(cov) - self.direction @ cov @ self.direction, 0)
-        return float(np.sqrt(across) / max(abs(self.slope), 1e-100))
+        return float(np.sqrt(across) / max(abs(self.slope), TINY))
 
-    def along_line(self, grid: Array, smoothing: Smoothing) -> Process:
-        """Return the process along the line's index for independent rows, from tail sums."""
+    def _smoothing_terms(self, gaps: Array, rows: Rows, smoothing: Smoothing) -> Array:
+        """Return what smoothing adds to each place's score, and to its variance."""
+        width = self.width(smoothing)
+        near = np.flatnonzero(np.abs(gaps) < REACH[smoothing.kernel] * width)
+        size, (places, which) = len(gaps), np.divmod(near, gaps.shape[1])
+        gaps = gaps.ravel()[near]
+        extra = hinge(gaps, smoothing.kernel, width)[0] - np.maximum(gaps, 0)
+        terms = extra * self.resid[rows][which], (extra * self.spread[rows][which]) ** 2
+        return np.array([np.bincount(places, term, size) for term in terms])
+
+    def _smoothed(self, scores: Array, projection: Array, cov: Array, added: Array) -> Array:
+        share = np.sqrt(_SMOOTHING_SHARE * np.maximum(cov.diagonal(), 0) / (added[1] + TINY))
+        return scores - self.gradient @ projection + added[0] * np.minimum(share, 1)
+
+    def along_index(self, grid: Array, smoothing: Smoothing) -> Process:
+        """Return the process along the fit's own index for independent rows, from tail sums."""
         index, k = self.direction @ self.design.index, self.k
 
         def columns(rows: slice) -> Array:
-            variance = self.spread[rows] ** 2
+            variance, regressors = self.spread[rows] ** 2, self.regressors(rows)
             plain = np.vstack(
-                [self._weighted(rows), self.regressors(rows) * variance, self.resid[rows], variance]
+                [
+                    self._weighted(regressors, rows),
+                    regressors * variance,
+                    self.resid[rows],
+                    variance,
+                ]
             )
             return np.vstack([plain, plain * index[rows], variance * index[rows] ** 2])
 
@@ -93,51 +124,48 @@ class Null:
         plain, moment = sums[: 2 * k + 2], sums[2 * k + 2 : -1]
         products = moment - grid * plain
         projection = self.inverse @ products[:k]
-        gram, cross = (
-            hinge_gram(grid, plain[-1], moment[-1], sums[-1]),
-            projection.T @ products[k : 2 * k],
-        )
+        gram = hinge_gram(grid, plain[-1], moment[-1], sums[-1])
+        cross = projection.T @ products[k : 2 * k]
         cov = gram - cross - cross.T + projection.T @ self.meat @ projection
-        # Smoothing changes the score only through the rows near each place.
-        width = float(np.max(smoothing.along(self.direction[None])))
-        reach, scores = REACH[smoothing.kernel] * width, products[-2]
+        reach, added = REACH[smoothing.kernel] * self.width(smoothing), np.zeros((2, len(grid)))
         near = np.flatnonzero(grid.searchsorted(index - reach) != grid.searchsorted(index + reach))
-        for block in blocks(len(near), len(grid)) if len(near) else ():
-            gaps = index[near[block]] - grid[:, None]
-            scores += (hinge(gaps, smoothing.kernel, width)[0] - np.maximum(gaps, 0)) @ self.resid[
-                near[block]
-            ]
-        return Process(scores, cov, gram.diagonal())
+        for block in blocks(len(near), len(grid)):
+            added += self._smoothing_terms(
+                index[near[block]] - grid[:, None], near[block], smoothing
+            )
+        return Process(self._smoothed(products[-2], projection, cov, added), cov, gram.diagonal())
 
-    def anywhere(
-        self, directions: Array, which: Array, grid: Array, smoothing: Smoothing
-    ) -> Process:
-        """Return the process at places `grid` along `directions[which]`, under any dependence."""
-        width = float(np.max(smoothing.along(self.direction[None])))
+    def anywhere(self, directions: Array, grid: Array, smoothing: Smoothing) -> Process:
+        """Return the process at each place along its own direction, under any dependence."""
+        size, affine = len(grid), np.column_stack([directions, -grid])
 
         def gaps(rows: Rows) -> Array:
-            return np.dot(directions, self.design.index[:, rows])[which] - grid[:, None]
+            tick()
+            index = self.design.index[:, rows]
+            return affine @ np.vstack([index, np.ones(index.shape[1])])
 
-        scores, size, cross = (
-            np.zeros(len(grid)),
-            np.zeros(len(grid)),
-            np.zeros((self.k, len(grid))),
-        )
-        for rows in blocks(self.problem.n, len(grid)):
+        sums, scale, added = np.zeros((self.k + 1, size)), np.zeros(size), np.zeros((2, size))
+        for rows in blocks(self.problem.n, size):
             part = gaps(rows)
-            scores += hinge(part, smoothing.kernel, width)[0] @ self.resid[rows]
+            added += self._smoothing_terms(part, rows, smoothing)
             np.maximum(part, 0, out=part)
-            cross += self._weighted(rows) @ part.T
-            size += part**2 @ self.spread[rows] ** 2
-        projection = (self.inverse @ cross).T
+            sums += (
+                np.vstack([self._weighted(self.regressors(rows), rows), self.resid[rows]]) @ part.T
+            )
+            scale += np.square(part, out=part) @ self.spread[rows] ** 2
+        projection = self.inverse @ sums[:-1]
 
         def projected(rows: Rows) -> Array:
-            return (np.maximum(gaps(rows), 0) - projection @ self.regressors(rows)) * self.spread[
-                rows
-            ]
+            part = gaps(rows)
+            np.maximum(part, 0, out=part)
+            part -= projection.T @ self.regressors(rows)
+            part *= self.spread[rows]
+            return part
 
-        groups = self.dependence.groups
+        groups, parts = self.dependence.groups, None
         if groups is None or len(groups) > 1 or self.dependence.n_groups[0] > _FEW_CLUSTERS:
-            return Process(scores, self._meat(projected, len(grid)), size)
-        parts = np.hstack(list(cluster_sums(projected, len(grid), groups[0])))
-        return Process(scores, parts @ parts.T, size, parts)
+            cov = self._meat(projected, size)
+        else:
+            parts = np.hstack(list(cluster_sums(projected, size, groups[0])))
+            cov = parts @ parts.T
+        return Process(self._smoothed(sums[-1], projection, cov, added), cov, scale, parts)

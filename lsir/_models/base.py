@@ -243,8 +243,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             Number of multiplier draws, at most 1,000,000.
         rng : int, numpy.random.Generator or None
         cov_type, cov_kwds
-            As in `fit`. The least-squares test allows unequal variances under any
-            `cov_type`; "cluster" and "HAC" also allow dependent errors.
+            As in `fit`. With 30 residual degrees of freedom or more, the least-squares
+            test allows unequal variances under any `cov_type`. "cluster" and "HAC"
+            also allow dependent errors.
         kernel, bandwidth, nu
             As in `fit`.
 

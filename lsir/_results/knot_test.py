@@ -8,12 +8,19 @@ import pandas as pd
 from .._analysis.analysis import Analysis
 from .._checks import choice, generator, integer, numbers
 from .._inference.dependence import Dependence
-from .._inference.knot_test import LEVELS, sup_score_test
+from .._inference.knot_test import LEVELS, default_grid, has_few_residuals, sup_score_test
+from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
+from .._progress import reporting
 from .._search.settings import Settings, smoothing_for
 from .._types import Array
 from . import plots
 from .tables import Displayed, Summary, Table, facts, fixed
+
+GRID, DRAWS = 100, 1000  # the default numbers of places and of draws
+# The straight line's direction is in doubt with a larger standard error, in radians, than
+# this, or a smaller correlation with the fitted index than this.
+_VAGUE, _ALIGNED = 0.2, 0.95
 
 
 class KnotTestResults(Displayed):
@@ -31,7 +38,7 @@ class KnotTestResults(Displayed):
     process : pandas.Series
         The squared score at each place on the grid along that index.
     notes : list of str
-        Reasons, if any, to prefer ``direction="search"``.
+        What to keep in mind, such as reasons to prefer ``direction="search"``.
     """
 
     def __init__(
@@ -64,7 +71,7 @@ class KnotTestResults(Displayed):
             for level, value in self.critical_values.items()
         ]
         table = Table(
-            facts(left, [*right, ("Multiplier draws:", str(self.n_boot))]),
+            facts(left, [*right, ("Draws:", str(self.n_boot))]),
             None,
             "Sup-score test for a knot",
         )
@@ -98,25 +105,33 @@ def run_knot_test(
     direction = choice("direction", direction, ("linear", "search"))
     n_boot = integer("n_boot", n_boot, 1, MAX_TEST_DRAWS)
     if not np.iterable(grid):
-        grid = integer("grid", 100 if grid is None else grid, 1, MAX_GRID)
+        grid = integer("grid", GRID if grid is None else grid, 1, MAX_GRID)
     elif not len(grid := np.array(numbers("grid", grid, MAX_GRID))):
         raise ValueError("grid is empty. Leave grid=None for a default.")
-    problem, scaling = analysis.standardise()
-    test = sup_score_test(
-        problem,
-        scaling,
-        dependence,
-        smoothing_for(problem, settings),
-        search=direction == "search",
-        grid=grid,
-        n_draws=n_boot,
-        rng=generator(rng),
-    )
-    reasons = ["poorly determined"] * (test.linear_error > 0.2)
-    reasons += ["far from the fitted index"] * int(
-        fitted is not None and abs(fitted @ test.linear_direction) < 0.95
-    )
+    with reporting("testing for a knot"):
+        problem, scaling = analysis.standardise()
+        null = Null(problem, dependence, None)
+        places = (
+            default_grid(null, grid)
+            if isinstance(grid, int)
+            else scaling.first_axis(np.sort(grid)) @ null.direction
+        )
+        test = sup_score_test(
+            null,
+            places,
+            smoothing_for(problem, settings),
+            search=direction == "search",
+            dispersion=problem.loss.dispersion if analysis.trusts_dispersion(dependence) else None,
+            n_draws=n_boot,
+            rng=generator(rng),
+        )
+    reasons = ["poorly determined"] * (null.direction_error() > _VAGUE)
+    if fitted is not None and abs(fitted @ null.direction) < _ALIGNED:
+        reasons.append("far from the fitted index")
     notes = []
+    if has_few_residuals(null):
+        alike = " of equal variance" * (dependence.kind == "nonrobust")
+        notes.append(f"With so few rows, the p-value is calibrated on normal errors{alike}.")
     if direction == "linear" and analysis.sample.d > 1 and reasons:
         notes.append(
             "This test looks only along the straight-line fit's direction, which is "
@@ -124,7 +139,7 @@ def run_knot_test(
             'so it can miss a knot. Use knot_test(direction="search").'
         )
     weights = scaling.whiten @ test.direction
-    first = weights[0] or 1e-14
+    first = weights[0] or np.finfo(float).eps
     process = pd.Series(
         test.process, (test.places + scaling.index_mean @ weights) / first
     ).sort_index()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import (
     FORMULA,
@@ -11,7 +12,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from lsir import LSIR
+from lsir import LSIR, GeneralizedLSIR
 from lsir.datasets import simulate
 
 
@@ -66,3 +67,57 @@ def test_search_sees_what_the_linear_direction_misses():
     assert (
         not LSIR.from_formula(FORMULA, simulate(5, 500, slope_change=0.5)).fit().knot_test().notes
     )
+
+
+@pytest.mark.parametrize(
+    "x", [np.arange(7), np.repeat(np.arange(4), 4), np.repeat([0, 1, 2, 4, 8], 9)], ids=len
+)
+@pytest.mark.parametrize("counts", [False, True])
+def test_size_with_few_distinct_values(x, counts):
+    rng, ones, pvalues = np.random.default_rng(0), np.ones(len(x)), []
+    for _ in range(200):
+        if counts:
+            y, family = rng.poisson(np.exp(2 + x / 8)), sm.families.Poisson()
+        else:
+            y, family = x + rng.normal(size=len(x)), None
+        pvalues.append(
+            GeneralizedLSIR(y, x, ones, family=family).knot_test(n_boot=200, rng=rng).pvalue
+        )
+    assert 0.01 <= np.mean(np.array(pvalues) <= 0.05) <= 0.09
+
+
+def test_three_doses_give_the_f_test_of_lack_of_fit():
+    x = np.repeat([0.0, 1, 3], 4)
+    y = x**1.5 + np.random.default_rng(1).normal(0, 0.6, 12)
+    line, free = (smf.ols(f, pd.DataFrame({"x": x, "y": y})).fit() for f in ("y ~ x", "y ~ C(x)"))
+    test, (f, pvalue, _) = (
+        LSIR(y, x, np.ones(12)).knot_test(n_boot=100_000),
+        free.compare_f_test(line),
+    )
+    assert test.statistic == pytest.approx(f)
+    assert test.pvalue == pytest.approx(pvalue, abs=0.004)
+
+
+@pytest.mark.parametrize("rows", [7, 70])
+def test_a_place_among_the_end_values_is_no_evidence(rows):
+    x = np.arange(rows) % 7
+    model = LSIR(x + np.random.default_rng(0).normal(size=rows), x, np.ones(rows))
+    assert model.knot_test(grid=[0.001]).statistic == pytest.approx(
+        model.knot_test(grid=[0.5]).statistic, abs=0.5
+    )
+
+
+def test_deaths_agree_with_a_parametric_bootstrap(public):
+    model = GeneralizedLSIR.from_formula(
+        "deaths ~ index(year)",
+        public("small/deaths"),
+        family=sm.families.Poisson(),
+        exposure="population",
+    )
+    assert model.knot_test(n_boot=20_000).pvalue == pytest.approx(0.047, abs=0.01)
+
+
+@pytest.mark.parametrize("x", [[0, 1, 2], [0, 0, 0, 1, 1, 1], [0, 1] * 50], ids=len)
+def test_says_when_no_test_is_possible(x):
+    with pytest.raises(ValueError, match="No test is possible"):
+        LSIR(np.sin(np.arange(len(x))), x, np.ones(len(x))).knot_test()
