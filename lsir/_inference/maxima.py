@@ -111,7 +111,8 @@ def by_new_residuals(
     """Recompute the statistic on normal residuals, which is exact however few the rows.
 
     Under "nonrobust" it is the F ratio of each hinge, or its squared score over a stated
-    `dispersion`, unless the residuals contradict that. `gaps` are the index less each place, in rows.
+    `dispersion`, unless the residuals contradict that. `gaps` are the index less each
+    place, in rows.
     """
     n, every = null.problem.n, slice(None)
     if (spare := n - null.k - 1) < (dispersion is None):

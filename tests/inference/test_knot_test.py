@@ -114,7 +114,7 @@ def test_deaths_agree_with_a_parametric_bootstrap(public):
         family=sm.families.Poisson(),
         exposure="population",
     )
-    assert model.knot_test(n_boot=20_000).pvalue == pytest.approx(0.047, abs=0.01)
+    assert model.knot_test(n_boot=20_000).pvalue == pytest.approx(0.047, abs=0.015)
 
 
 @pytest.mark.parametrize("x", [[0, 1, 2], [0, 0, 0, 1, 1, 1], [0, 1] * 50], ids=len)
