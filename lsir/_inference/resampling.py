@@ -3,19 +3,61 @@
 import importlib.util
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.losses import Loss
-from .._problem.scaling import Moments, standardise
+from .._problem.scaling import CollinearError, Moments, standardise
 from .._problem.spline import Design
+from .._progress import reporting, tick
 from .._search.count import Rule
 from .._search.estimator import estimate
 from .._search.settings import Settings, constrain
 from .._types import Array
 from .dependence import Dependence
 
+_QUIET_SECONDS = 2  # before the progress bar shows
 _TASK = 10  # resamples sent to a worker at a time
+
+
+class _Usable(NamedTuple):
+    """Columns of full rank, with flags on all columns for the coefficients that are lost."""
+
+    columns: Array
+    moments: Moments
+    lost: Array
+    knots_lost: bool
+
+
+def _full_rank(columns: Array, d: int, weights: Array | None) -> _Usable | None:
+    """Drop the columns that a resample leaves redundant, as when it misses a rare level.
+
+    Returns None if the first index variable is among them.
+    """
+    kept, lost, knots_lost = np.arange(len(columns)), np.zeros(len(columns), bool), False
+    while True:
+        try:
+            moments = Moments.of(columns[kept], int((kept < d).sum()), weights)
+            return _Usable(kept, moments, lost, knots_lost)
+        except CollinearError as error:
+            tied = kept[error.columns]
+        if tied[0] == 0:
+            return None
+        lost[tied] = True
+        if columns[tied].any():  # they add up to a constant, so the origin has moved as well
+            lost |= (np.ptp(columns, axis=1) == 0) & (np.arange(len(columns)) >= d)
+            knots_lost |= bool(tied[0] < d)
+        kept = kept[kept != tied[-1]]
+
+
+def _with_gaps(theta: Array, design: Design, usable: _Usable, d: int) -> Array:
+    """Lay an estimate out for all the columns, with NaN for what its resample cannot tell."""
+    lay, coefficients = design.layout(theta), np.zeros(len(usable.lost))
+    coefficients[usable.columns] = np.append(theta[lay.direction], theta[lay.linear])
+    coefficients[usable.lost] = np.nan
+    knots = theta[lay.knots] * (np.nan if usable.knots_lost else 1)
+    return np.concatenate([coefficients[d:], theta[lay.slopes], knots, coefficients[:d]])
 
 
 @dataclass(frozen=True)
@@ -61,26 +103,26 @@ class Resampler:
             rows = self._rows(rng)
         if len(rows) <= len(self.columns):
             return "too few rows"
-        columns = self.columns.take(rows, axis=1)
         weights, offset = (
             None if values is None else values[rows] for values in (self.weights, self.offset)
         )
-        rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
-        design = Design(columns[: self.d], columns[self.d :])
-        try:
-            moments = Moments.of(columns, self.d, weights)
-        except ValueError:
+        columns = self.columns.take(rows, axis=1)
+        if (usable := _full_rank(columns, self.d, weights)) is None:
             return "collinear columns"
+        d = int((usable.columns < self.d).sum())
+        design = Design(columns[usable.columns[:d]], columns[usable.columns[d:]])
+        rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
         try:
-            problem, scaling = standardise(design, moments, y[rows], self.loss, weights, offset)
-            solution = estimate(
-                constrain(problem, scaling, self.settings), self.settings, rule, thorough=False
-            ).solution
+            problem, scaling = standardise(
+                design, usable.moments, y[rows], self.loss, weights, offset
+            )
+            problem = constrain(problem, scaling, self.settings)
+            solution = estimate(problem, self.settings, rule, thorough=False).solution
         except ValueError:
             return "no admissible fit"
-        return (
-            scaling.to_user(solution.theta, design)[0] if solution.converged else "no convergence"
-        )
+        if not solution.converged:
+            return "no convergence"
+        return _with_gaps(scaling.to_user(solution.theta, design)[0], design, usable, self.d)
 
     def refit_all(self, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
         return [self.refit(seed) for seed in seeds]
@@ -106,8 +148,13 @@ def run(
     else:
         raise ImportError(f"n_jobs={n_jobs} needs joblib. Install it, or lsir's 'parallel' extra.")
     draws: Iterator[Array | str] = (draw for batch in batches for draw in batch)
-    if progress and importlib.util.find_spec("tqdm"):
+    bar, finished = progress and importlib.util.find_spec("tqdm") is not None, []
+    if bar:
         from tqdm import tqdm
 
-        return list(tqdm(draws, total=n_boot, desc="bootstrap", delay=2, leave=False))
-    return list(draws)
+        draws = iter(tqdm(draws, total=n_boot, desc="bootstrap", delay=_QUIET_SECONDS, leave=False))
+    with reporting("bootstrap", show=progress and not bar):
+        for draw in draws:
+            finished.append(draw)
+            tick(f"{len(finished)} of {n_boot} resamples")
+    return finished

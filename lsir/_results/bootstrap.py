@@ -28,7 +28,8 @@ class BootstrapResults(Displayed):
     Attributes
     ----------
     params : pandas.DataFrame
-        One row for each resample that has as many knots as the fit.
+        One row for each resample that has as many knots as the fit. A coefficient is NaN
+        where the resample cannot tell it, as when it lacks a rare level.
     knot_counts : pandas.Series
         How many resamples have each number of knots.
     n_boot, n_failed : int
@@ -73,6 +74,17 @@ class BootstrapResults(Displayed):
         """Return percentile intervals at level 1 - `alpha`, in columns ``lower`` and ``upper``."""
         return percentiles(self.params, alpha)
 
+    def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each segment's ``slope``, ``std_err``, and percentile ``lower`` and ``upper``."""
+        names = self._estimate.index
+        names = names[names.get_loc("slope[0]") :]
+        names = names[: (len(names) + 1) // 2]  # the knots follow the slope changes
+        draws = self.params[names].cumsum(axis=1).set_axis(range(len(names)), axis=1)
+        table = pd.DataFrame(
+            {"slope": self._estimate[names].cumsum().to_numpy(), "std_err": draws.std()}
+        )
+        return table.join(percentiles(draws, alpha)).rename_axis("segment")
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return standard errors, intervals, knot counts and failures as a printable table."""
         frame = pd.concat([self._estimate, self.bse, self.conf_int(alpha)], axis=1)
@@ -93,7 +105,12 @@ class BootstrapResults(Displayed):
             Table(counts, ["", "resamples", "share"]),
         ]
         reasons = "".join(f"; {reason}: {count}" for reason, count in self.failures.items())
-        return Summary(tables, [f"Failed resamples: {self.n_failed}{reasons}."])
+        notes = [f"Failed resamples: {self.n_failed}{reasons}."]
+        if gaps := int(self.params.isna().any(axis=1).sum()):
+            notes.append(
+                f"{gaps} resamples lack a level, and count for the other coefficients only."
+            )
+        return Summary(tables, notes)
 
 
 def _method(method: str | None, dependence: Dependence, least_squares: bool) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import (
     FORMULA,
+    quiet,
 )
 from numpy.testing import assert_allclose
 
@@ -39,11 +40,35 @@ def test_bootstrap_does_not_depend_on_workers(res):
 
 
 def test_failed_resamples_are_counted(data):
-    res = LSIR.from_formula("y ~ index(x1) + rare", data.assign(rare=data.index == 0)).fit(
-        n_knots=0
-    )
+    model = LSIR.from_formula("y ~ index(rare) + x1", data.assign(rare=data.index == 0))
     with pytest.warns(UserWarning, match="resamples failed"):
-        boot = res.bootstrap(100)
+        boot = model.fit(n_knots=0).bootstrap(100)
     assert boot.n_failed == boot.failures["collinear columns"] == 100 - len(boot.params)
     assert 20 < boot.n_failed < 55  # a row is left out of 37% of resamples
     assert f"Failed resamples: {boot.n_failed}" in str(boot.summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "level", "lost"),
+    [
+        ("y ~ index(x1 + x2) + g", "z", ["g[T.z]"]),
+        ("y ~ index(x1 + x2) + g", "0", ["Intercept", "g[T.a]", "g[T.b]", "g[T.c]"]),
+        ("y ~ index(x1 + x2) + g - 1", "z", ["g[z]"]),
+        ("y ~ index(x1 + x2 + g)", "z", ["beta[g[T.z]]"]),
+    ],
+)
+@quiet
+def test_a_resample_without_a_rare_level_still_counts(data, formula, level, lost):
+    data.loc[0, "g"] = level
+    boot = LSIR.from_formula(formula, data).fit(n_knots=2).bootstrap(20)
+    assert boot.n_failed == 0
+    assert list(boot.params.columns[boot.params.isna().any()]) == lost
+    assert_allclose(boot.params["beta[x2]"], -1, atol=0.35)
+    assert np.isfinite(boot.conf_int()).all(axis=None)
+
+
+def test_bootstrap_slopes(res):
+    boot = res.bootstrap(40)
+    middle = boot.params["slope[0]"] + boot.params["slope_change[1]"]
+    assert_allclose(boot.slopes().slope, res.slopes().slope)
+    assert_allclose(boot.slopes(0.2).loc[1, ["lower", "upper"]], middle.quantile([0.1, 0.9]))
