@@ -1,12 +1,29 @@
 """Signs that a fit should not be taken at face value, each with what to do about it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._problem.floors import segment_sizes
+from .._problem.floors import default_floors, segment_sizes
+from .._problem.smoothing import EXACT
+from .._problem.spline import without_knots
+from .._solvers.descent import descend
 from .._types import Array
 from .fitted import Fitted
+
+_NO_WEIGHT = 0.03  # of the strongest variable's weight in the index
+_UNSURE, _SURE = 2, 4  # z values of a variable's weight
+_WEAK_BEND, _WALD = 2.5, 1.96  # the z value of a slope change, and that of a 95% interval
+# Two knots are suspects for a jump if their slope changes cancel to this share, and the
+# segment between has at most this multiple of the default floor, or this share of the rows.
+_CANCEL, _SHORT, _SHORT_SHARE = 0.5, 1.5, 0.03
+_JUMP_PLACES = 25
+_JUMP_SLACK = 1.0  # chi-squared units: a jump has one parameter fewer, which is worth that much
+_NUDGE = 1e-8  # index standard deviations: beyond rounding, and short of the next row
+_RELEASE_STEPS, _RELEASE_TOL = 10, 0.01
+_PRESSED_GAIN = 0.01  # chi-squared units that a knot gains without the floors, if they hold it
 
 
 def _weak_first_variable(fitted: Fitted, cov: Array, names: list[str]) -> Iterator[str]:
@@ -19,8 +36,8 @@ def _weak_first_variable(fitted: Fitted, cov: Array, names: list[str]) -> Iterat
     best = int((weights / size).argmax())
     weights, errors = weights / size, errors / size
     if best and (
-        weights[0] < 0.03 * weights[best]
-        or (weights[0] < 2 * errors[0] and weights[best] > 4 * errors[best])
+        weights[0] < _NO_WEIGHT * weights[best]
+        or (weights[0] < _UNSURE * errors[0] and weights[best] > _SURE * errors[best])
     ):
         yield (
             f"The first index variable, {names[0]!r}, has almost no weight, so fixing its "
@@ -29,57 +46,114 @@ def _weak_first_variable(fitted: Fitted, cov: Array, names: list[str]) -> Iterat
         )
 
 
-def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
-    problem, lay, theta = fitted.problem, fitted.layout, fitted.theta
-    floors = problem.floors
-    assert floors is not None
-    index, knots, changes = (
-        theta[lay.direction] @ problem.design.index,
-        theta[lay.knots],
-        theta[lay.changes],
-    )
-    sizes, required = segment_sizes(index, knots), floors.required(lay.n_knots)
-    explained: set[int] = set()
-    for m in range(1, lay.n_knots):
-        cancel = abs(changes[m - 1] + changes[m]) < 0.5 * np.abs(changes[m - 1 : m + 1]).min()
+def _jump_fits_as_well(fitted: Fitted, first: int) -> bool:
+    """Whether a jump and a bend at one place do as well as knots `first` and the next."""
+    problem, lay, index = fitted.problem.pooling(True), fitted.layout, fitted.index
+    local, knots = problem.linearised(fitted.theta, EXACT)[0], fitted.theta[lay.knots]
+    root = 1 if local.weights is None else np.sqrt(local.weights)
+    rest = without_knots(fitted.theta, lay, np.array([first, first + 1]))
+    others = problem.design.jacobian(rest, EXACT, slice(None))[: lay.coefficients.stop - 2] * root
+    inverse = np.linalg.pinv(others @ others.T, hermitian=True)
+
+    def fall(*columns: Array) -> float:
+        extra = np.array(columns) * root
+        extra -= extra @ others.T @ inverse @ others
+        score = extra @ (local.y * root)
+        return float(score @ np.linalg.pinv(extra @ extra.T, hermitian=True) @ score)
+
+    low, high = knots[first : first + 2]
+    between = np.unique(np.append(index[(index > low) & (index < high)], low))
+    places = between[:: len(between) // _JUMP_PLACES + 1]
+    jump = max(fall(index > place, np.maximum(index - place, 0)) for place in places)
+    ramp = fall(np.maximum(index - low, 0), np.maximum(index - high, 0))
+    return ramp - jump < _JUMP_SLACK * problem.noise(fitted.value) and not fitted.is_perfect
+
+
+def _jumps(fitted: Fitted, sizes: Array) -> Iterator[int]:
+    """Yield the segments whose two knots imitate a jump."""
+    problem, changes = fitted.problem, fitted.theta[fitted.layout.changes]
+    assert problem.floors is not None
+    floor = max(problem.floors.inner, default_floors(problem.n, problem.design.d)[1])
+    for m in range(1, len(changes)):
+        cancel = abs(changes[m - 1] + changes[m]) < _CANCEL * np.abs(changes[m - 1 : m + 1]).min()
+        short = sizes[m] <= max(_SHORT * floor, _SHORT_SHARE * problem.n)
         if (
             cancel
-            and sizes[m] <= max(1.5 * required[m], 0.03 * problem.n)
-            and sizes[m] < 0.5 * (sizes[m - 1] + sizes[m + 1])
+            and short
+            and 2 * sizes[m] < sizes[m - 1] + sizes[m + 1]
+            and _jump_fits_as_well(fitted, m - 1)
         ):
-            explained |= {m - 1, m}
-            yield (
-                f"knot[{m}] and knot[{m + 1}] are only {sizes[m]} rows apart and their slope "
-                "changes cancel: they imitate a jump, which this continuous model cannot fit. "
-                "Add a dummy for the jump to the linear terms, or raise min_segment."
-            )
-    tight = (sizes <= required) & (not fitted.is_perfect)
-    if floors.suspect(index[None], knots[None])[
-        0
-    ]:  # ties can stop a knot before the row count does
-        values = np.sort(index)
-        for m, side in np.ndindex(lay.n_knots, 2):
-            wanted = knots + (np.arange(lay.n_knots) == m) * (2 * side - 1) * 1e-8
+            yield m
+
+
+def _at_the_floor(fitted: Fitted, sizes: Array) -> Array:
+    """Flag the segments that could not lose a row."""
+    floors, knots = fitted.problem.floors, fitted.theta[fitted.layout.knots]
+    assert floors is not None
+    tight = sizes <= floors.required(len(knots))
+    if floors.suspect(fitted.index[None], knots[None])[0]:  # ties can stop a knot before the count
+        values = np.sort(fitted.index)
+        for m, side in np.ndindex(len(knots), 2):
+            wanted = knots + (np.arange(len(knots)) == m) * (2 * side - 1) * _NUDGE
             moved = floors.project(values, wanted, knots)
-            tight[m + side] |= not fitted.is_perfect and (
-                moved is None or np.abs(moved - wanted).max() > 1e-9
-            )
-    for segment in np.flatnonzero(tight).tolist():
+            tight[m + side] |= moved is None or np.abs(moved - wanted).max() > _NUDGE / 10
+    return tight
+
+
+def _pressed(fitted: Fitted, sizes: Array) -> list[int]:
+    """Return the segments that would shrink, for a better fit, if there were no floors."""
+    if fitted.is_perfect or not (tight := _at_the_floor(fitted, sizes)).any():
+        return []
+    problem = fitted.problem.pooling(True)
+    smoothing = EXACT if problem.design.d == 1 else fitted.smoothing
+    release = partial(
+        descend,
+        smoothing=smoothing,
+        maxiter=_RELEASE_STEPS,
+        tol=_RELEASE_TOL,
+        penalty=fitted.penalty,
+    )
+    held = release(problem, fitted.theta[None])
+    # A knot that is stopped beside a row has to be lifted over it, to feel the slope beyond.
+    starts = np.tile(held.theta, (1 + 2 * fitted.layout.n_knots, 1))
+    moves = _NUDGE * np.eye(fitted.layout.n_knots)
+    starts[1:, fitted.layout.knots] += np.vstack([moves, -moves])
+    free = release(
+        replace(problem, floors=None), starts[: None if problem.design.d == 1 else 1]
+    ).best()
+    if problem.gain(held.value, free.value) < _PRESSED_GAIN:
+        return []
+    return np.flatnonzero(tight & (problem.segment_sizes(free.theta) < sizes)).tolist()
+
+
+def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
+    lay, index, floors = fitted.layout, fitted.index, fitted.problem.floors
+    assert floors is not None
+    knots, changes = fitted.theta[lay.knots], fitted.theta[lay.changes]
+    sizes, explained = segment_sizes(index, knots), set[int]()
+    for m in _jumps(fitted, sizes):
+        explained |= {m - 1, m}
+        yield (
+            f"knot[{m}] and knot[{m + 1}] are only {sizes[m]} rows apart, and a jump fits as "
+            "well: they imitate a jump, which this continuous model cannot fit. "
+            "Add a dummy for the jump to the linear terms, or raise min_segment."
+        )
+    for segment in _pressed(fitted, sizes):
         beside = {m for m in (segment - 1, segment) if 0 <= m < lay.n_knots}
         if not beside <= explained:
             explained |= beside
             yield (
                 f"{' and '.join(f'knot[{m + 1}]' for m in sorted(beside))} pressed against "
                 f"min_segment: segment {segment} has {sizes[segment]} rows, and needs "
-                f"{required[segment]} with two distinct index values. The limit, not the data, "
-                "sets the place, and standard errors do not apply. Look for outliers with "
-                "plot_fit(), then lower min_segment or fit fewer knots."
+                f"{floors.required(lay.n_knots)[segment]} with two distinct index values. The "
+                "limit, not the data, sets the place, and standard errors do not apply. Look for "
+                "outliers with plot_fit(), then lower min_segment or fit fewer knots."
             )
     errors = np.sqrt(np.abs(cov.diagonal()))
-    edges = np.concatenate([[index.min()], knots, [index.max()]])
+    gaps = np.diff([index.min(), *knots, index.max()])
     for m in sorted(set(range(lay.n_knots)) - explained):
-        room = min(edges[m + 1] - edges[m], edges[m + 2] - edges[m + 1])
-        if abs(changes[m]) < 2.5 * errors[lay.changes][m] or 1.96 * errors[lay.knots][m] > room:
+        weak = abs(changes[m]) < _WEAK_BEND * errors[lay.changes][m]
+        if weak or _WALD * errors[lay.knots][m] > gaps[m : m + 2].min():
             yield (
                 f"The data cannot locate knot[{m + 1}] well: the bend is weak or near the edge of "
                 "its segments. Check knot_test() and plot_knot_profile(), and consider fewer "

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    fit_xy,
     hinge,
+    no_warnings,
 )
 
 from lsir import LSIR
@@ -31,3 +33,15 @@ def test_warnings_say_what_to_do(signal, options, message):
     assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
     assert caught[0].filename == __file__
     assert "Warning:" in str(res.summary())
+
+
+@no_warnings
+def test_a_knot_at_the_free_optimum_is_not_pressed():
+    res = fit_xy(np.arange(-3, 4), [9.15, 5.68, 2.32, 0, 2.05, 5.29, 8.62])
+    assert res.slopes().rows.tolist() == [4, 3]
+
+
+def test_a_ramp_is_not_called_a_jump(public, recwarn):
+    res = LSIR.from_formula("anomaly ~ index(year)", public("small/global_temperature")).fit()
+    assert res.knots == pytest.approx([1919.5, 1941.0, 1970.5], abs=0.05)
+    assert not [warning for warning in recwarn if "jump" in str(warning.message)]
