@@ -10,7 +10,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import flag, numbers, warn
 from .._inference.covariance import covariance
 from .._inference.dependence import Dependence
-from .._inference.diagnostics import diagnose
 from .._inference.fitted import Fitted
 from .._limits import MAX_COLUMNS, MAX_KNOTS
 from .._problem.floors import MARGIN, segment_sizes
@@ -18,16 +17,13 @@ from .._problem.scaling import Scaling
 from .._progress import reporting
 from .._search.count import Contest
 from .._search.estimator import Estimate, estimate
-from .._search.settings import Settings, constrain, room_for_knots
+from .._search.settings import Settings, constrain
 from .._solvers.linear import RIDGE
 from .._types import Array
 from .analysis import Analysis
 from .fit import Fit
+from .notes import NOT_CONVERGED, notes_on, survival_notes
 from .record import Parameters, Record, Uncertainty
-
-_NOT_CONVERGED = (
-    "The fit did not converge, so its numbers are not reliable. Raise maxiter, or fit fewer knots."
-)
 
 
 def fit_analysis(
@@ -53,24 +49,29 @@ def fit_analysis(
         fitted = Fitted(found.problem, scaling, solution.theta, solution.smoothing, found.penalty)
         notes = analysis.outcome.notes(analysis.sample, fitted)
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
-        notes += diagnose(fitted, uncertainty.cov, analysis.sample.index_names)
-        notes += _selection_notes(fitted, settings)
+        notes += notes_on(analysis, fitted, settings, dependence, uncertainty.cov)
     for note in notes:
         warn(note)
     if not solution.converged:
-        notes.append(_NOT_CONVERGED)
-        warn(_NOT_CONVERGED, ConvergenceWarning)
+        notes.append(NOT_CONVERGED)
+        warn(NOT_CONVERGED, ConvergenceWarning)
     record = _record(analysis, found, fitted, settings, notes)
     return Fit(analysis, record, uncertainty, dependence, known=fitted)
 
 
 def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
-    """Return the same estimate with another covariance."""
-    dependence = fit.analysis.dependence(cov_type, cov_kwds)
-    uncertainty = _uncertainty(fit.analysis, fit.fitted, dependence, use_t)
-    return replace(
-        fit, uncertainty=uncertainty, dependence=dependence, intervals={}, known=fit.fitted
-    )
+    """Return the same estimate with another covariance, and warn of what is new under it."""
+    analysis, fitted, record = fit.analysis, fit.fitted, fit.record
+    dependence = analysis.dependence(cov_type, cov_kwds)
+    with reporting("changing the covariance"):
+        uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
+        notes = analysis.outcome.notes(analysis.sample, fitted)
+        notes += notes_on(analysis, fitted, record.settings, dependence, uncertainty.cov)
+        notes += survival_notes(fit, dependence) + [NOT_CONVERGED] * (not record.converged)
+    for note in notes:
+        if note not in record.notes:
+            warn(note)
+    return Fit(analysis, replace(record, notes=notes), uncertainty, dependence, known=fitted)
 
 
 def _start(analysis: Analysis, start_params: Any, settings: Settings, scaling: Scaling) -> Array:
@@ -155,19 +156,3 @@ def _record(
         segment_rows=segment_sizes(index, fitted.theta[lay.knots] + MARGIN / 10).tolist(),
         notes=notes,
     )
-
-
-def _selection_notes(fitted: Fitted, settings: Settings) -> list[str]:
-    if settings.n_knots is not None:
-        return []
-    if 0 < (count := fitted.layout.n_knots) == settings.max_knots:
-        return [
-            f"The number of knots reached max_knots={count}, so there may be more. Raise "
-            f"max_knots (up to {MAX_KNOTS}), or check plot_fit() for a smooth curve."
-        ]
-    if settings.max_knots and not room_for_knots(fitted.problem):
-        return [
-            "No knot could be tried: there are too few rows for two segments. Lower min_segment, "
-            "or add data."
-        ]
-    return []

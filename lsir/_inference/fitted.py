@@ -174,6 +174,6 @@ class Fitted:
         return float(resid @ scaled)
 
     def dispersion(self, divisor: float) -> float:
-        """Return the known dispersion, or else Pearson's estimate with this divisor."""
-        known = self.problem.loss.dispersion
-        return self.pearson / divisor if known is None else known
+        """Return the known dispersion, or else its estimate with this divisor."""
+        loss = self.problem.loss
+        return loss.dispersion or (2 * self.value if loss.by_deviance else self.pearson) / divisor

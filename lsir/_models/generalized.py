@@ -1,14 +1,18 @@
 """The model for binary, count and positive outcomes."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._analysis.analysis import Analysis
 from .._analysis.inputs import Inputs
+from .._checks import choice, number
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._outcomes.generalized import Generalized, own_copy
 from .._results.generalized import GeneralizedLSIRResults
-from .base import IndexModel
+from .base import FitOptions, IndexModel
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
@@ -79,3 +83,34 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         """The statsmodels family, with its link."""
         assert isinstance(self._analysis.outcome, Generalized)
         return self._analysis.outcome.family
+
+    def fit(  # type: ignore[override]
+        self,
+        start_params: Any = None,
+        *,
+        scale: str | float | None = None,
+        **options: "Unpack[FitOptions]",
+    ) -> GeneralizedLSIRResults:
+        """Estimate the index, the knots and their number.
+
+        Parameters
+        ----------
+        scale : {"X2", "dev"} or float, optional
+            The dispersion: Pearson's chi-squared or the deviance over the residual degrees
+            of freedom, as for quasi-Poisson and quasi-binomial models, or a known number.
+            By default 1 for the discrete families, and estimated for the others.
+        start_params, **options
+            The keywords of `LSIR.fit`.
+
+        Returns
+        -------
+        GeneralizedLSIRResults
+        """
+        if scale is not None:
+            scale = (
+                choice("scale", scale, ("X2", "dev"))
+                if isinstance(scale, str)
+                else number("scale", scale, 0)
+            )
+        model = self._with_outcome(Generalized(self.family, scale))
+        return IndexModel.fit(model, start_params, **options)

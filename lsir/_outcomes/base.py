@@ -64,6 +64,12 @@ class Outcome(ABC):
         """Return warnings that only this outcome needs, or raise."""
         return []
 
+    def dispersion_notes(
+        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+    ) -> list[str]:
+        """Warn if the dispersion is not the stated one, on which `errors` or the `count` rest."""
+        return []
+
     @abstractmethod
     def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
         """Return the factor from the standardised loss to the one that `selection` shows."""

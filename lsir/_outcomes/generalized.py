@@ -46,6 +46,8 @@ _QUICK_LOSSES = {
     (families.Binomial, families.links.Logit): LogitLoss,
     (families.Poisson, families.links.Log): PoissonLoss,
 }
+# Overdispersion is reported from this ratio, if also significant at this level.
+_MATERIAL, _SURE = 1.25, 1e-3
 _WHOLE = 1e-6  # the rounding that a proportion times its trials may carry
 
 
@@ -65,10 +67,13 @@ def own_copy(family: Any) -> Any:
 
 @dataclass(frozen=True)
 class Generalized(Outcome):
+    """`chosen_scale` is "X2", "dev" or a number, or None for the family's own dispersion."""
+
     title = "Generalized Linear Spline Index Regression Results"
     loss_name = "deviance"
 
     family: Any
+    chosen_scale: str | float | None = None
 
     @property
     def kind(self) -> str:
@@ -81,7 +86,9 @@ class Generalized(Outcome):
     @property
     def dispersion(self) -> float | None:
         """The dispersion, or None if it is estimated."""
-        return _FAMILIES[self.kind].dispersion
+        if self.chosen_scale is None:
+            return _FAMILIES[self.kind].dispersion
+        return None if isinstance(self.chosen_scale, str) else self.chosen_scale
 
     @cached_property
     def loss(self) -> Loss:
@@ -89,7 +96,12 @@ class Generalized(Outcome):
         if self.kind == "Gaussian" and identity:
             return SquaredLoss(self.dispersion)
         kind = _QUICK_LOSSES.get((type(self.family), type(self.link)), DevianceLoss)
-        return kind(self.family, _FAMILIES[self.kind].mean_range, self.dispersion)
+        return kind(
+            self.family,
+            _FAMILIES[self.kind].mean_range,
+            self.dispersion,
+            self.chosen_scale == "dev",
+        )
 
     @property
     def link(self) -> Any:
@@ -128,6 +140,8 @@ class Generalized(Outcome):
         return sample
 
     def states_dispersion(self, sample: Sample) -> bool:
+        if self.chosen_scale is not None:
+            return self.dispersion is not None
         totals = sample.y if sample.weights is None else sample.y * sample.weights
         return self.dispersion is not None and np.allclose(totals, np.rint(totals), 0, _WHOLE)
 
@@ -145,30 +159,43 @@ class Generalized(Outcome):
                     "error, so the estimates are infinite. Remove the variable that gives the "
                     "outcome away, or fit fewer knots."
                 )
-        return separation(sample, fitted) + self._overdispersion(sample, fitted)
+        return separation(sample, fitted)
 
-    def _overdispersion(self, sample: Sample, fitted: Fitted) -> list[str]:
-        from scipy import stats
-
-        pearson, df = (
-            fitted.pearson * self.loss_factor(sample, fitted) / 2,
-            sample.n - fitted.n_free,
-        )
-        if self.is_binary(sample) or pearson <= max(1.25 * df, stats.chi2.isf(1e-3, df)):
+    def dispersion_notes(
+        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+    ) -> list[str]:
+        # Rows of 0 and 1 cannot be overdispersed, but weights can make them seem so.
+        if (
+            self.chosen_scale is not None
+            or not self.discrete
+            or (self.is_binary(sample) and sample.weights is None)
+        ):
             return []
+        df = sample.n - fitted.n_free
+        ratio = fitted.pearson * self.loss_factor(sample, fitted) / 2 / df
+        if not (errors or count) or ratio <= max(_MATERIAL, special.chdtri(df, _SURE) / df):
+            return []
+        harms = ["nonrobust standard errors are too small"] * errors + [
+            "BIC may choose too many knots"
+        ] * count
+        cures = ["cov_type='HC1'"] * errors + ["criterion='robust'"] * count
+        cause = (
+            "is overdispersed, or its weights do not count trials"
+            if self.is_binary(sample)
+            else "is overdispersed"
+        )
         return [
-            f"The response is overdispersed (Pearson chi-squared / df = {pearson / df:.2f}): "
-            "BIC may choose too many knots, and nonrobust standard errors are too small. Fix "
-            "n_knots and use cov_type='HC1', or for counts a NegativeBinomial family with a "
-            "larger alpha."
+            f"The response {cause} (Pearson chi-squared / df = {ratio:.2f}), so "
+            f"{' and '.join(harms)}. Use scale='X2', or {' and '.join(cures)}."
         ]
 
     def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
         return 2 * sample.mean_weight * (fitted.scaling.scale**2 if self.loss.quadratic else 1)
 
     def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
-        # The Gaussian family follows LSIR, and Gamma follows statsmodels' GLM.
-        divisor = sample.n - (use_t or self.kind != "Gaussian") * fitted.n_free
+        # By default the Gaussian family follows LSIR. All else follows statsmodels' GLM.
+        as_lsir = self.kind == "Gaussian" and self.chosen_scale is None and not use_t
+        divisor = sample.n - (0 if as_lsir else fitted.n_free)
         estimate = fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
         return divisor, self.dispersion or estimate
 
@@ -185,9 +212,9 @@ class Generalized(Outcome):
     def likelihood(
         self, sample: Sample, total: float, eta: Array, statistics: Mapping[str, float]
     ) -> Likelihood:
-        if self.kind == "Gaussian":
+        if self.kind == "Gaussian" and self.dispersion is None:
             return normal_likelihood(total, sample.n, sample.weights)
-        scale = statistics.get("_scale", 1.0)
+        scale = 1.0 if self.kind == "Binomial" else statistics.get("_scale", 1.0)
         return Likelihood(self.loglike(sample, self.mean(eta), scale), -1 / scale, 0.0)
 
     def loglike(self, sample: Sample, mean: Array, scale: float) -> float:

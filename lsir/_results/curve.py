@@ -242,7 +242,7 @@ class CurveResults(BaseResults):
         groups : array_like or str, optional
             Clusters, if not those of the fit.
         progress : bool
-            Whether to show a progress bar, with tqdm, once a run has taken two seconds.
+            Whether a long run shows its progress: as a bar, if tqdm is installed.
 
         Returns
         -------
@@ -308,6 +308,8 @@ class CurveResults(BaseResults):
         self: Self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
     ) -> Self:
         """Return the same estimate with another covariance.
+
+        If the count was chosen, this warns when a knot would not survive that covariance.
 
         Parameters
         ----------

@@ -7,7 +7,12 @@ from .schema import FORMAT, State
 
 def _from_1(old: State) -> State:
     record, formula = old["record"], old["formula"]
-    outcome = {"kind": old["model"], "family": old["family"], "q": record["statistics"].get("q")}
+    outcome = {
+        "kind": old["model"],
+        "family": old["family"],
+        "scale": None,
+        "q": record["statistics"].get("q"),
+    }
     # Format 1 took the fit with the least BIC, and recorded no contests.
     table, bics = record["selection"], record["selection"]["bic"]
     blanks = {name: [math.nan] * len(bics) for name in ("rival", "gain", "charge", "inflation")}

@@ -89,7 +89,11 @@ def _write_outcome(outcome: Outcome) -> State:
     if isinstance(outcome, Quantile):
         return {"kind": "quantile", "q": outcome.q}
     if isinstance(outcome, Generalized):
-        return {"kind": "generalized", "family": _write_family(outcome.family)}
+        return {
+            "kind": "generalized",
+            "family": _write_family(outcome.family),
+            "scale": outcome.chosen_scale,
+        }
     return {"kind": "least_squares"}
 
 
@@ -97,7 +101,7 @@ def _read_outcome(state: State) -> Outcome:
     if state["kind"] == "quantile":
         return Quantile(state["q"])
     if state["kind"] == "generalized":
-        return Generalized(own_copy(_read_family(state["family"])))
+        return Generalized(own_copy(_read_family(state["family"])), state["scale"])
     return LeastSquares()
 
 

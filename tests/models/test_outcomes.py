@@ -79,10 +79,10 @@ def test_counts_robust_errors_and_intervals_match_glm():
         wins=lambda d: (d.share * d.trials).round(), losses=lambda d: d.trials - d.wins
     )
     options = {"cov_type": "cluster", "cov_kwds": {"groups": data.index // 8}}
-    with pytest.warns(UserWarning, match="overdispersed"):
-        res = GeneralizedLSIR.from_formula(
-            "wins + losses ~ index(x) + z", data, family=families.Binomial()
-        ).fit(n_knots=0, **options)
+    model = GeneralizedLSIR.from_formula(
+        "wins + losses ~ index(x) + z", data, family=families.Binomial()
+    )
+    res = model.fit(n_knots=0, **options)
     glm = smf.glm("wins + losses ~ z + x", data, family=families.Binomial()).fit(**options)
     assert_allclose(res.conf_int(), glm.conf_int(), rtol=1e-6)
     assert res.llf == pytest.approx(glm.llf)
@@ -249,3 +249,46 @@ def test_clear_messages(data):
         QuantileLSIR.from_formula(FORMULA, data).fit(0.995)
     with pytest.warns(UserWarning, match="heavy ties"):
         QuantileLSIR.from_formula("I(np.maximum(y, 0.5)) ~ index(z1)", data).fit(0.25, n_knots=0)
+
+
+@pytest.mark.parametrize("scale", ["X2", "dev", 2.5])
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [
+        ("poisson", families.Poisson()),
+        ("share", families.Binomial()),
+        ("Gamma", families.Gamma(links.Log())),
+        ("gaussian", families.Gaussian()),
+    ],
+)
+def test_scale_matches_glm(response, family, scale):
+    model = GeneralizedLSIR.from_formula(
+        f"{response} ~ index(x) + z", SIMULATED, family=family, weights="trials"
+    )
+    res = pickle.loads(pickle.dumps(model.fit(knots=[6], scale=scale)))
+    glm = smf.glm(
+        f"{response} ~ z + x + bend", SIMULATED, family=family, var_weights=SIMULATED.trials
+    ).fit(scale=scale, tol=1e-13)
+    assert res.scale == pytest.approx(glm.scale)
+    assert_allclose(res.bse[:4], glm.bse, rtol=1e-6)
+    assert_allclose(res.get_robustcov_results("nonrobust").bse, res.bse)
+    if response in ("poisson", "Gamma"):
+        assert res.llf == pytest.approx(glm.llf)
+
+
+def test_overdispersion_advises_only_what_is_missing(data, recwarn):
+    data["y"] = np.random.default_rng(0).negative_binomial(1, 1 / (1 + np.exp(2 - abs(data.x1))))
+    model = GeneralizedLSIR.from_formula("y ~ index(x1)", data, family=families.Poisson())
+
+    def advice(**options):
+        lines = model.fit(max_knots=2, **options).summary().extra_txt.splitlines()
+        return "".join(line.split(". Use ")[1] for line in lines if "overdispersed" in line)
+
+    assert advice() == "scale='X2', or cov_type='HC1'."
+    assert advice(criterion="bic", cov_type="HC1") == "scale='X2', or criterion='robust'."
+    assert (
+        advice(cov_type="HC1") == advice(scale="X2") == advice(scale="dev", criterion="bic") == ""
+    )
+    assert "overdispersed" not in str(model.fit().get_robustcov_results().summary())
+    with pytest.raises(ValueError, match="scale must be"):
+        model.fit(scale="pearson")

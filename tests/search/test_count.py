@@ -130,3 +130,15 @@ def test_short_real_series(public, options):
     family = sm.families.Poisson()
     res = GeneralizedLSIR.from_formula("cases ~ index(day)", cases, family=family).fit(**options)
     assert_allclose([*res.knots, res.deviance], [13.21, 19.71, 27.42, 49.009], atol=0.01)
+
+
+def test_a_new_covariance_warns_of_a_knot_that_it_would_not_keep(recwarn):
+    x, y, options = hard_errors("clustered", 0, 0)
+    res = fit_xy(x, y)
+    assert res.n_knots > fit_xy(x, y, **options).n_knots == 0
+    with pytest.warns(UserWarning, match="robust criterion keeps 0"):
+        robust = res.get_robustcov_results("cluster", **options["cov_kwds"])
+    assert "keeps 0" in robust.summary().extra_txt
+    x, y, options = hard_errors("clustered", 0, 5)
+    robust = fit_xy(x, y, max_knots=1).get_robustcov_results("cluster", **options["cov_kwds"])
+    assert "keeps" not in robust.summary().extra_txt
