@@ -46,7 +46,14 @@ def fit_analysis(
         rule = analysis.rule(settings, dependence)
         found = estimate(constrain(problem, scaling, settings), settings, rule, start)
         solution = found.solution
-        fitted = Fitted(found.problem, scaling, solution.theta, solution.smoothing, found.penalty)
+        fitted = Fitted(
+            found.problem,
+            scaling,
+            solution.theta,
+            solution.smoothing,
+            found.penalty,
+            solution.information,
+        )
         notes = analysis.outcome.notes(analysis.sample, fitted)
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
         notes += notes_on(analysis, fitted, settings, dependence, uncertainty.cov)

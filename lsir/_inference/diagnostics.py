@@ -22,7 +22,7 @@ _CANCEL, _SHORT, _SHORT_SHARE = 0.5, 1.5, 0.03
 _JUMP_PLACES = 25
 _JUMP_SLACK = 1.0  # chi-squared units: a jump has one parameter fewer, which is worth that much
 _NUDGE = 1e-8  # index standard deviations: beyond rounding, and short of the next row
-_RELEASE_STEPS, _RELEASE_TOL = 10, 0.01
+_RELEASE_STEPS, _RELEASE_TOL = 6, 0.05
 _PRESSED_GAIN = 0.01  # chi-squared units that a knot gains without the floors, if they hold it
 
 

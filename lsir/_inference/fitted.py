@@ -51,6 +51,7 @@ class Fitted:
     theta: Array
     smoothing: Smoothing
     penalty: Penalty | None
+    solver_information: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -108,9 +109,11 @@ class Fitted:
     @cached_property
     def information(self) -> Array:
         """n V_n in the paper."""
-        if self.problem.loss.quadratic:
-            return self.problem.expand(self.theta[None], self.smoothing).information[0]
-        return self.gram(self.terms[1])
+        if not self.problem.loss.quadratic:
+            return self.gram(self.terms[1])
+        if self.solver_information is not None:
+            return self.solver_information
+        return self.problem.expand(self.theta[None], self.smoothing).information[0]
 
     @cached_property
     def basis(self) -> Array:

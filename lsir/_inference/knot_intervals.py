@@ -23,17 +23,17 @@ from .fitted import Fitted, free_directions, restricted_inverse
 _SCORE_WIDTH = 1.7  # standard errors of the knot, over which the score test smooths its hinge
 _NARROWEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations
 _CENTRE_STEPS, _CENTRE_TOL = 20, 0.01
-_HELD_STEPS, _HELD_TOL = 12, 0.05
+_HELD_STEPS, _HELD_TOL = 8, 0.1
 _LEAST_CUTOFF = 0.8  # share of the usual one
 _REGULAR = 1e-3  # with a standard error under this many index sd, the ratio is chi-squared
 # The walk to a limit, in standard errors.
 _FIRST_MOVE = 0.3  # but the first is at most this many index sd, or the refit could lose its way
-_LEAST_GROWTH, _MOST_GROWTH = 1.005, 1.4  # of the distance, until a place is rejected
+_LEAST_GROWTH, _MOST_GROWTH = 1.04, 1.6  # of the distance, until a place is rejected
 _FAR = 1e4  # beyond this the limit is infinite
 _MOST_MOVES = 60
-_CLOSE = 0.03  # a statistic this close to the cutoff is near enough to extrapolate from
+_CLOSE = 0.04  # a statistic this close to the cutoff is near enough to extrapolate from
 _NARROW, _NARROW_AT_THE_EDGE = 0.02, 0.05  # a bracket, as a share of the distance
-_LEAST_SHARE = 0.1  # of a bracket, that each move cuts off
+_LEAST_SHARE = 0.2  # of a bracket, that each move cuts off
 # A knot is weak when its standard error is this many index sd. Beyond its first limit,
 # places are tried at this growth of the distance, up to this multiple of the cutoff.
 _WEAK, _LOOK_BEYOND, _CLEARLY_REJECTED = 0.05, 1.15, 1.3
@@ -169,22 +169,23 @@ class KnotTests:
         robust = self.dependence.meat(scores, 1, design.n, self.fitted.n_free)[0, 0]
         return float(robust if robust > 0 else plain)
 
-    def intervals(self, wanted: Array | None = None) -> Array:
+    def intervals(self, within: Array | None = None) -> Array:
         """Return the limits of each knot; infinite where no place in the data is rejected.
 
-        Only the limits flagged in `wanted`, by default all, are looked for.
+        With `within`, limits are looked for only up to those, and not where they are NaN.
         """
         found = np.tile([-np.inf, np.inf], (self.lay.n_knots, 1))
-        knots, sides = np.nonzero(np.isinf(found) if wanted is None else wanted)
+        knots, sides = np.nonzero(~np.isnan(reach := found if within is None else within))
         steps = (2 * sides - 1) * self.errors[knots]
         if self.fitted.is_perfect:
             found[knots, sides] = self.estimates[knots] + self.critical * steps
             return found
         spreads = (self.spread * np.sqrt(self.inflation))[knots]
-        first = np.minimum(self.critical, _FIRST_MOVE / spreads)
+        most = (reach[knots, sides] - self.estimates[knots]) / steps
+        first = np.where(np.isinf(most), np.minimum(self.critical, _FIRST_MOVE / spreads), most)
         near = self.centre.take(np.zeros(len(knots), int))
-        limits = self._walk(knots, steps, near, 0 * first, 0 * first, first)
-        if self.method == "calibrated":
+        limits = self._walk(knots, steps, near, 0 * first, 0 * first, first, np.minimum(most, _FAR))
+        if self.method == "calibrated" and within is None:
             for side in np.flatnonzero((spreads > _WEAK) & np.isfinite(limits)):
                 one = slice(side, side + 1)
                 limits[side] = self._outermost(
@@ -210,18 +211,27 @@ class KnotTests:
                 break
             if z[0] < self.critical:
                 start = np.array([distance])
-                distance = limit = self._walk(knot, step, near, start, z, start * _LOOK_BEYOND)[0]
+                distance = limit = self._walk(
+                    knot, step, near, start, z, start * _LOOK_BEYOND, np.array([_FAR])
+                )[0]
                 if np.isinf(limit):
                     break
         return limit
 
     def _walk(
-        self, knots: Array, steps: Array, near: Fits, inner: Array, z_inner: Array, trial: Array
+        self,
+        knots: Array,
+        steps: Array,
+        near: Fits,
+        inner: Array,
+        z_inner: Array,
+        trial: Array,
+        most: Array,
     ) -> Array:
         """Return the first rejected distance beyond each accepted one, `inner`, in steps.
 
         `near` holds the fits there, and is moved along. The limit stays between `inner`
-        and `outer`.
+        and `outer`, and is infinite if a distance of `most` is accepted.
         """
         critical, live = self.critical, np.arange(len(knots))
         outer, z_outer, limit = (np.full(len(knots), value) for value in (np.inf, np.nan, np.inf))
@@ -245,7 +255,7 @@ class KnotTests:
             close = np.abs(z - critical) < _CLOSE
             limit[live[close]] = (trial[live] * critical / np.where(close, z, 1))[close]
             narrow = bracketed & (gap < np.where(rejected, _NARROW, _NARROW_AT_THE_EDGE) * outer)
-            done = close | narrow[live] | (inner[live] > _FAR)
+            done = close | narrow[live] | (inner >= most)[live]
             growth = np.clip(critical / np.maximum(z_inner, TINY), _LEAST_GROWTH, _MOST_GROWTH)
             trial = np.where(
                 bracketed,

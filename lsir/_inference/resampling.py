@@ -75,6 +75,7 @@ class Resampler:
     loss: Loss
     settings: Settings
     rule: Rule
+    theta: Array
 
     def _rows(self, rng: np.random.Generator) -> Array:
         n = len(self.y)
@@ -92,6 +93,13 @@ class Resampler:
         for codes, count in zip(self.dependence.groups, self.dependence.n_groups, strict=True):
             repeats *= np.bincount(rng.integers(count, size=count), minlength=count)[codes]
         return np.repeat(np.arange(n), repeats)
+
+    def _estimate_for(self, kept: Array) -> Array:
+        """Return the fit's estimate with the coefficients of only the columns `kept`."""
+        theta, p, inside = self.theta, len(self.columns) - self.d, kept < self.d
+        return np.concatenate(
+            [theta[kept[~inside] - self.d], theta[p : -self.d], theta[-self.d :][kept[inside]]]
+        )
 
     def refit(self, seed: np.random.SeedSequence) -> Array | str:
         """Return one resample's estimate, or the reason that there is none."""
@@ -117,7 +125,8 @@ class Resampler:
                 design, usable.moments, y[rows], self.loss, weights, offset
             )
             problem = constrain(problem, scaling, self.settings)
-            solution = estimate(problem, self.settings, rule, thorough=False).solution
+            like = scaling.to_standard(self._estimate_for(usable.columns), design)
+            solution = estimate(problem, self.settings, rule, like=like).solution
         except ValueError:
             return "no admissible fit"
         if not solution.converged:

@@ -84,7 +84,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         assert isinstance(self._analysis.outcome, Generalized)
         return self._analysis.outcome.family
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         start_params: Any = None,
         *,

@@ -118,12 +118,17 @@ class Problem:
             gram += (z if self.weights is None else z * self.weights[rows]) @ z.T
         return gram
 
-    def expand(self, thetas: Array, smoothing: Smoothing) -> Expansion:
-        """Sum the normal equations of every fit over blocks of rows."""
+    def expand(self, thetas: Array, smoothing: Smoothing, *, geometry: bool = True) -> Expansion:
+        """Sum the normal equations of every fit over blocks of rows.
+
+        Without `geometry`, they are those of the coefficients alone.
+        """
         (size, k), p = thetas.shape, self.design.p
+        derivatives = self.design.derivatives if geometry else self.design.basis
+        k = k if geometry else self.design.layout(thetas).coefficients.stop
         value, total = np.zeros(size), np.zeros((size, k + 1, k + 1))
         for rows in blocks(self.n, size * (k - p + 1 if self.loss.quadratic else k + 1)):
-            eta, columns = self.design.derivatives(thetas, smoothing, rows)
+            eta, columns = derivatives(thetas, smoothing, rows)
             part, resid, curvature = self.working(eta, rows)
             columns[-1], z = resid, self.design.linear[:, rows]
             weighted = columns

@@ -133,6 +133,11 @@ class Design:
             by_direction += self.origin[:, None, None] * thetas[:, lay.slope, None]
         return eta, out
 
+    def basis(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> tuple[Array, Array]:
+        """Return what `derivatives` does, but only for the slopes: the index and its hinges."""
+        eta, out = self._hinges(thetas, smoothing, rows, 1)
+        return eta, out[: self.layout(thetas).n_knots + 2]
+
     def jacobian(self, theta: Array, smoothing: Smoothing, rows: Rows) -> Array:
         """Return d eta / d theta of one fit, as (parameters, rows)."""
         out = self.derivatives(theta[None], smoothing, rows)[1]

@@ -169,6 +169,7 @@ def bootstrap(
         loss,
         settings,
         analysis.rule(settings, dependence),
+        fit.theta,
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
     thetas = [outcome for outcome in outcomes if not isinstance(outcome, str)]

@@ -59,7 +59,9 @@ def _trimmed(fit: Fit, at_means: bool, alpha: float) -> Array:
     wald = critical_value(alpha, fit.uncertainty.df) * errors
     if not (long := np.abs(limits - knots[:, None]) > _LONG * wald[:, None]).any():
         return limits
-    outer = knot_tests(fit, "calibrated", at_means, TRIMMING_SHARE * alpha).intervals(long)
+    outer = knot_tests(fit, "calibrated", at_means, TRIMMING_SHARE * alpha).intervals(
+        np.where(long, limits, np.nan)
+    )
     return limits.clip(outer[:, :1], outer[:, 1:])
 
 

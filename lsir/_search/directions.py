@@ -20,18 +20,14 @@ FLEXIBLE = Smoothing(0.25)
 _SHARES = np.array([0.08, 0.28, 0.5, 0.72, 0.92])
 _SPARE_ROWS = 20  # with fewer beyond the columns, it has two knots and not five
 _TURNING_STEPS, _TURNING_TOL = 8, 0.5  # one more step for each variable; in standard errors
-_CORRECTING_STEPS = 2
+_CORRECTED, _CORRECTING_STEPS = 2, 2  # fits, and steps under a loss that is not least squares
 _SAME_TURN = 0.15  # fits this close, in knots and direction, turn to the same place
 _SAME_DIRECTION = 0.995  # the correlation above which two indexes are one
 _POOL = 20  # random vectors drawn for each one of a spread
 _POWERS = 4  # of the residuals, whose moments with x suggest directions
 _RIDGE = 1e-8  # those powers are collinear when the residuals take few values
 _LEAST_FIRST_WEIGHT = 1e-3  # of the first variable, where its sign is part of the model
-# The first look: fixed directions for each further variable, their most, and how many are turned.
-_SPREAD_PER_VARIABLE, _MOST_SPREAD, _MOST_TURNED = 6, 24, 10
-_GUIDES = 3
-# A guide is dropped when this many chi-squared units, plus this many for each row, behind.
-_BEHIND, _BEHIND_PER_ROW = 20, 0.05
+_MOST_TURNED = 10  # directions in the first look
 
 
 @cache
@@ -103,13 +99,10 @@ def evenly_spaced(problem: Problem, theta: Array, n_knots: int) -> Array:
     return design.blank(direction, knots[None])[0]
 
 
-def leading_fits(problem: Problem, line: Array) -> Array:
-    """Return the few flexible fits along which a first search should place knots."""
+def leading_fit(problem: Problem, line: Array) -> Array:
+    """Return the flexible fit along which a first search should place knots."""
     d = problem.design.d
-    n_spread = min(_SPREAD_PER_VARIABLE * (d - 1), _MOST_SPREAD)
-    thetas, values = flexible_fits(problem, line, n_spread, min(2 + d, _MOST_TURNED))
-    margin = 0.5 * problem.noise(values[0]) * (_BEHIND + _BEHIND_PER_ROW * problem.n)
-    return thetas[values <= values[0] + margin][:_GUIDES]
+    return flexible_fits(problem, line, np.eye(d), min(2 + d, _MOST_TURNED))[0]
 
 
 def seeds(
@@ -132,13 +125,13 @@ def seeds(
 
 
 def flexible_fits(
-    problem: Problem, line: Array, n_spread: int, n_kept: int, *, turn: bool = True
-) -> tuple[Array, Array]:
-    """Return smooth fixed-knot fits along the best distinct directions, and their losses.
+    problem: Problem, line: Array, others: Array | None, n_kept: int, *, turn: bool = True
+) -> Array:
+    """Return smooth fixed-knot fits along the best distinct directions, best first.
 
-    Candidates come from the straight-line fit, moments of its residuals, the axes
-    and a fixed spread, or without `n_spread` from the leading moments alone.
-    With `turn`, the best are then turned to their nearest optimum.
+    Candidates come from the straight-line fit, the moments of its residuals and `others`;
+    without those, from the leading moments alone. With `turn`, the `n_kept` best are
+    turned to their nearest optimum, and only the best of these is returned.
     """
     design = problem.design
     lay = design.layout(line)
@@ -146,8 +139,9 @@ def flexible_fits(
     directions = line[None, lay.direction]
     if design.d > 1:
         moments = _from_moments(problem, local.y - design.fitted(line, FLEXIBLE))
-        others = [np.eye(design.d), spread(design.d, n_spread)] if n_spread else []
-        directions = np.vstack([directions, *moments[: 2 if n_spread else 1], *others])
+        directions = np.vstack(
+            [directions, moments[0], *([] if others is None else [moments[1], others])]
+        )
     directions = signed(problem, directions)
     directions = directions[_distinct(directions)]
     shares = _SHARES if problem.n > design.p + design.d + _SPARE_ROWS else _SHARES[1::2]
@@ -156,7 +150,7 @@ def flexible_fits(
     thetas, values, _ = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)
     best = np.argsort(values, kind="stable")[:n_kept]
     if not turn:
-        return thetas[best], values[best]
+        return thetas[best]
     thetas = thetas[best]
 
     lay = design.layout(thetas)
@@ -168,13 +162,11 @@ def flexible_fits(
     ends = ends.take(np.isfinite(ends.values))
     if not problem.loss.quadratic:  # so far the fits solve only the approximation at the line
         loose = replace(problem, floors=None, constraints=UNCONSTRAINED)
-        leaders = ends.thetas[np.argsort(ends.values, kind="stable")[: (n_kept + 1) // 2]]
+        leaders = ends.thetas[np.argsort(ends.values, kind="stable")[:_CORRECTED]]
         ends = turning(loose, leaders, maxiter=_CORRECTING_STEPS)
-    ends = ends.take(np.argsort(ends.values, kind="stable"))
-    ends = ends.take(np.array(_distinct(ends.thetas[:, lay.direction])))
-    return ends.thetas, ends.values
+    return ends.best().thetas
 
 
 def even_start(problem: Problem, n_knots: int) -> Array:
     """Return a start with knots at equal shares of the rows. The paper names none."""
-    return evenly_spaced(problem, leading_fits(problem, fit_line(problem)[0])[0], n_knots)
+    return evenly_spaced(problem, leading_fit(problem, fit_line(problem)[0]), n_knots)

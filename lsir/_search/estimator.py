@@ -57,13 +57,17 @@ class Estimate:
 
 @dataclass(frozen=True)
 class _Task:
-    """What the user asked for. Unless `thorough`, doubtful counts get no extra starts."""
+    """The arguments of `estimate`."""
 
     problem: Problem
     settings: Settings
     rule: Rule
     start: Array | None
-    thorough: bool
+    like: Array | None
+
+    @property
+    def thorough(self) -> bool:
+        return self.like is None
 
     @property
     def room(self) -> int:
@@ -75,7 +79,7 @@ class _Task:
 
     @property
     def starts(self) -> list[Array]:
-        return [] if self.start is None else [self.start]
+        return [theta for theta in (self.start, self.like) if theta is not None]
 
 
 def estimate(
@@ -84,10 +88,14 @@ def estimate(
     rule: Rule,
     start: Array | None = None,
     *,
-    thorough: bool = True,
+    like: Array | None = None,
 ) -> Estimate:
-    """Fit a constrained, standardised problem."""
-    task = _Task(problem, settings, rule, start, thorough)
+    """Fit a constrained, standardised problem.
+
+    `like` is the estimate from data like these, such as those of which they are a resample.
+    It joins the starts, and saves restarting a doubtful count.
+    """
+    task = _Task(problem, settings, rule, start, like)
     if settings.n_knots is not None:
         return _known_count(task, settings.n_knots)
     lams = None if settings.lam is None else sorted(settings.lam, reverse=True)
@@ -117,6 +125,8 @@ def _solve(
     smoothing = smoothing_for(problem, settings)
     if settings.solver == "admm":
         return admm.solve(problem, starts[0], smoothing, penalty, maxiter=maxiter, tol=tol)
+    if len(starts) == 1 and not problem.oriented:  # as it will be reported, to reuse its Hessian
+        starts = with_positive_unit(starts[0], problem)[None]
     return polish(problem, starts, smoothing, Precision(maxiter, tol), penalty, local=local)
 
 
@@ -130,7 +140,8 @@ def _finish(task: _Task, problem: Problem, solution: Solution, path: list[PathPo
     if not np.isfinite(solution.objective):
         raise _no_room(problem, fit.n_knots)
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
-    solution = replace(solution, theta=with_positive_unit(solution.theta, problem))
+    if not np.array_equal(theta := with_positive_unit(solution.theta, problem), solution.theta):
+        solution = replace(solution, theta=theta, information=None)
     return Estimate(problem.pooling(False), solution, penalty, path)
 
 
@@ -181,7 +192,7 @@ def _known_count(task: _Task, count: int) -> Estimate:
                 rung := with_count(ladder, count, task.rule, task.most, task.room, task.thorough)
             ), rung
 
-        if (rung := search(problem, task.most, [], finish)) is None:
+        if (rung := search(problem, task.most, task.starts, finish)) is None:
             raise _no_room(problem, count)
         problem, starts = rung.problem, rung.leaders
     solution = _solve(task, problem, starts, local=task.start is not None)

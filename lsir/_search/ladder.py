@@ -18,7 +18,7 @@ from .._solvers.fits import Fits, distinct
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._types import Array
 from .count import Candidate, Rule, bic_charge
-from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fits, seeds
+from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fit, seeds
 from .evidence import Evidence
 from .placement import Proposal, deletions, insertions
 from .subsample import split
@@ -70,8 +70,8 @@ class Rung:
 
     @property
     def candidate(self) -> Candidate:
-        fits = self.fits
-        return Candidate(self.n_knots, fits.theta, fits.value, self.shortfall, fits.information[0])
+        fits, information = self.fits, None if self.rough else self.fits.information[0]
+        return Candidate(self.n_knots, fits.theta, fits.value, self.shortfall, information)
 
 
 @dataclass(frozen=True)
@@ -134,12 +134,12 @@ def begin(
     starts, proposals = list(starts), []
     if subsample is None:
         line = fit_line(problem, tol=ROUGH_TOL)[0]
-        guides = leading_fits(problem, line)
-        guide = guides[0] if guide is None else guide
+        smooth = leading_fit(problem, line)
+        guide = smooth if guide is None else guide
         if not problem.loss.is_exact:
             problem = problem.tuned(guide)
             line = fit_line(problem, tol=ROUGH_TOL, start=line)[0]
-        proposals += seeds(problem, guides, FLEXIBLE, most, _PLACES)
+        proposals += seeds(problem, smooth[None], FLEXIBLE, most, _PLACES)
     else:
         pilot = climb_while_promising(
             begin(subsample, most, starts, guide), Rule(), most, listing=False
@@ -157,7 +157,7 @@ def begin(
         bend = subsample.gain(first.value, pilot.highest.fits.value)
         if problem.design.d > 1 and bend < _CLEAR_BEND * bic_charge(subsample.n):
             proposals += seeds(
-                problem, flexible_fits(problem, line, 0, 1)[0], FLEXIBLE, most, _PLACES
+                problem, flexible_fits(problem, line, None, 1), FLEXIBLE, most, _PLACES
             )
     proposals += [_proposal(problem, theta, 1) for theta in starts]
     value, _, information = problem.expand(line[None], EXACT)
@@ -187,8 +187,15 @@ def climb(ladder: Ladder) -> Ladder:
     if problem.floors is not None and problem.floors.soft:
         rung = _give_way(ladder, count, rung)
     waiting = [proposal for proposal in proposals if proposal.n_knots > count]
-    if rung is not None and not rung.rough:  # from here, scans of all rows forecast better
-        waiting = [Proposal(p.predicted + p.hoped, p.n_knots, p.theta) for p in waiting]
+    if rung is not None and not rung.rough:
+        # Hopes are dropped, as scans of all rows now forecast better, and so is the optimism
+        # that the older forecasts showed for this count.
+        older = [p.predicted + p.hoped for p in ladder.waiting if p.n_knots == count]
+        bias = max(rung.fits.value - min(older, default=np.inf), 0)
+        waiting = [
+            Proposal(p.predicted + p.hoped + bias, p.n_knots, p.theta) for p in ladder.waiting
+        ]
+        waiting = [proposal for proposal in [*waiting, *grown] if proposal.n_knots > count]
     rungs = ladder.rungs if rung is None else _pruned(ladder.rungs | {count: rung}, count)
     return replace(ladder, rungs=rungs, waiting=tuple(waiting), top=count)
 

@@ -23,6 +23,7 @@ from .._types import TINY, Array
 
 # Places on the grid. With one index variable there is no direction to turn, and finer pays.
 _COARSE_GRID, _FINE_GRID = 64, 160
+_MORE_WITH_A_SKETCH = 32  # many rows can show narrower features
 _END_DENSITY = (
     0.95  # how far places crowd towards the ends at a million rows, where floors are tiny
 )
@@ -68,7 +69,8 @@ def _grid(problem: Problem, index: Array) -> Array:
     """Return places just above values of `index`, denser near the ends."""
     assert problem.floors is not None
     values, n = np.sort(index), len(index)
-    size = _FINE_GRID if problem.design.d == 1 or problem.sketch is not None else _COARSE_GRID
+    size = _FINE_GRID if problem.design.d == 1 else _COARSE_GRID
+    size += _MORE_WITH_A_SKETCH * (problem.sketch is not None)
     end = problem.floors.end * n / problem.n
     ranks = np.flatnonzero(values[1:] - values[:-1] > MARGIN)[1:] + 1
     ranks = ranks[ranks.searchsorted(end) : ranks.searchsorted(n - end, "right")]

@@ -11,11 +11,11 @@ import numpy as np
 from .._problem.problem import SOME_ROWS, Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
-from .._solvers.continuation import neighbours, refine
+from .._solvers.continuation import refine, turns
 from .._solvers.fits import Fits
 from .._types import Array
 from .count import bic_charge
-from .directions import FLEXIBLE, flexible_fits, seeds
+from .directions import FLEXIBLE, flexible_fits, seeds, spread
 from .ladder import KEPT, SHARP, STEPS, Ladder, Rung, bandwidths, best_starts, merged, no_worse
 from .placement import Proposal, deletions, insertions
 from .subsample import split
@@ -27,11 +27,9 @@ _SURVIVORS = 12  # fits that go on to the next bandwidth
 _BUDGET = 24_000  # rows times starts in one batch: few rows make many starts cheap, and needed
 _FEWEST_STARTS, _MOST_STARTS = 4, 64
 _PLACES = 3  # sets of places tried along each direction
-# Directions of each kind that are tried, for each start in a batch.
-_NEAR_SHARE, _TURNED_SHARE, _RAW_SHARE = 1 / 4, 1 / 4, 1 / 6
+_DIRECTIONS_PER_START = 1 / 4  # of each kind, since each direction gives several starts
 _TURN_SIZES = 1.0, 2.0, 3.5  # standard errors
 _SPREAD_PER_VARIABLE, _MOST_SPREAD = 16, 64  # fixed directions to choose those from
-_JOSTLE_SIZES = 1.0, 2.5  # standard errors
 _MOST_ROUNDS = 4
 _LEAST_GAIN = 0.5  # chi-squared units, for another round to be worth trying
 
@@ -106,7 +104,7 @@ def _batch(problem: Problem) -> int:
 
 
 def _restarted(problem: Problem, fits: Fits, line: Array, effort: int) -> Fits:
-    """Try other directions once, then other places and nearby starts while those help."""
+    """Try other directions once, then other places while those help."""
     count, widths = problem.design.layout(fits.theta).n_knots, bandwidths(problem)
     batch, few = effort * _batch(problem), problem.n <= SOME_ROWS
     if few and problem.design.d > 1:
@@ -119,9 +117,6 @@ def _restarted(problem: Problem, fits: Fits, line: Array, effort: int) -> Fits:
         starts = best_starts(_other_places(problem, fits, effort), count, batch)
         if few and problem.design.d == 1:  # the grid's places are then close to exact minima
             fits = _improved(problem, fits, starts, [SHARP])
-        if few:
-            around = neighbours(problem, fits, _JOSTLE_SIZES)
-            starts = np.array([*starts, *_thinned(around, batch)])
         fits = _improved(problem, fits, starts, widths[-2:], effort)
         if problem.gain(before, fits.value) < _LEAST_GAIN:
             break
@@ -141,15 +136,16 @@ def _from_a_subsample(problem: Problem, fits: Fits, line: Array) -> Array:
 
 
 def _other_directions(problem: Problem, fits: Fits, line: Array, batch: int) -> list[Proposal]:
-    """Place knots along directions near the best, those that suit a smooth fit, and raw ones."""
+    """Place knots along directions near the best fit's, and along others that suit a smooth fit."""
     count = problem.design.layout(fits.theta).n_knots
-    near = neighbours(problem, fits, _TURN_SIZES, turns_only=True)
-    proposals = seeds(problem, _thinned(near, _NEAR_SHARE * batch), EXACT, count, _PLACES)
-    spread = min(_SPREAD_PER_VARIABLE * (problem.design.d - 1), _MOST_SPREAD, 3 * batch)
-    for share, turn in (_TURNED_SHARE, True), (_RAW_SHARE, False):
-        if kept := int(share * batch):
-            guides = flexible_fits(problem, line, spread, kept, turn=turn)[0]
-            proposals += seeds(problem, guides, FLEXIBLE, count, _PLACES)
+    near = turns(problem, fits, _TURN_SIZES)
+    proposals = seeds(problem, _thinned(near, _DIRECTIONS_PER_START * batch), EXACT, count, _PLACES)
+    d = problem.design.d
+    fixed = spread(d, min(_SPREAD_PER_VARIABLE * (d - 1), _MOST_SPREAD, 3 * batch))
+    raw = flexible_fits(
+        problem, line, np.vstack([np.eye(d), fixed]), int(_DIRECTIONS_PER_START * batch), turn=False
+    )
+    proposals += seeds(problem, raw, FLEXIBLE, count, _PLACES)
     return proposals
 
 

@@ -22,7 +22,7 @@ _SAME_PLACE = 1 / 3  # fits within this share of a bandwidth end at the same min
 MOST_SHRINKINGS = 15  # of a bandwidth towards the noise; enough to reach rounding
 # Bandwidth times slope change is kept to this share of the residual sd, give or take a tenth.
 _SHARE_OF_NOISE, _WORTH_NARROWING = 0.5, 0.9
-_MOST_TURNS = 6  # axes of the direction along which neighbours are tried
+_MOST_TURNS = 6  # axes of the direction along which a fit is turned
 
 
 def narrower(
@@ -81,21 +81,30 @@ def refit_coefficients(problem: Problem, start: Array) -> Fits:
     if problem.constraints.active or not problem.loss.quadratic or not allowed[0]:
         return refine(problem, thetas, [0.0], steps=1, keep=1)
     thetas, values, information = fit_slopes(problem, thetas, EXACT)
-    return Fits(thetas, values, information, np.zeros(1, bool))
+    rest = (0, len(start) - information.shape[1])  # nothing is learnt of the knots and direction
+    return Fits(thetas, values, np.pad(information, [(0, 0), rest, rest]), np.zeros(1, bool))
 
 
-def neighbours(
-    problem: Problem, fits: Fits, sizes: Sequence[float], *, turns_only: bool = False
-) -> Array:
-    """Return starts `sizes` standard errors from the best fit, along each knot and axis of b."""
-    lay = problem.design.layout(fits.theta)
-    cov = local_covariance(problem, fits.theta, fits.information[0], problem.noise(fits.value))
-    moves = cov[lay.knots] / np.sqrt(np.abs(cov.diagonal()[lay.knots, None]) + TINY)
-    values, vectors = np.linalg.eigh(cov[lay.direction, lay.direction])
-    turns = vectors.T @ cov[lay.direction] / np.sqrt(np.abs(values)[:, None] + TINY)
-    moves = np.vstack(
-        [moves[:0] if turns_only else moves, turns[:0:-1][:_MOST_TURNS]]
-    )  # the first axis is b itself
+def _covariance(problem: Problem, fits: Fits) -> Array:
+    return local_covariance(problem, fits.theta, fits.information[0], problem.noise(fits.value))
+
+
+def _around(theta: Array, moves: Array, sizes: Sequence[float]) -> Array:
     steps = np.concatenate([sizes, np.negative(sizes)])[:, None, None] * moves
-    starts = fits.theta + steps.reshape(-1, lay.size)
-    return starts[(np.diff(starts[:, lay.knots], axis=1) > 0).all(axis=1)]
+    return theta + steps.reshape(-1, len(theta))
+
+
+def shifts(problem: Problem, fits: Fits, sizes: Sequence[float]) -> Array:
+    """Return the best fit with each knot moved by `sizes` standard errors, each way."""
+    knots, cov = problem.design.layout(fits.theta).knots, _covariance(problem, fits)
+    moves = cov[knots] / np.sqrt(np.abs(cov.diagonal()[knots, None]) + TINY)
+    starts = _around(fits.theta, moves, sizes)
+    return starts[(np.diff(starts[:, knots], axis=1) > 0).all(axis=1)]
+
+
+def turns(problem: Problem, fits: Fits, sizes: Sequence[float]) -> Array:
+    """Return the best fit turned by `sizes` standard errors, along its least certain axes."""
+    direction, cov = problem.design.layout(fits.theta).direction, _covariance(problem, fits)
+    values, vectors = np.linalg.eigh(cov[direction, direction])
+    moves = vectors.T @ cov[direction] / np.sqrt(np.abs(values)[:, None] + TINY)
+    return _around(fits.theta, moves[:0:-1][:_MOST_TURNS], sizes)  # the first axis is b itself

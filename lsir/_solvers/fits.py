@@ -57,6 +57,7 @@ class Solution:
     objective: float
     converged: bool
     iterations: int
+    information: Array | None = None  # the Gauss-Newton Hessian there, if it is at hand
 
 
 def distinct(problem: Problem, fits: Fits, radius: float, margin: float, most: int) -> Fits:

@@ -100,8 +100,8 @@ def fit_line(
 def fit_slopes(problem: Problem, thetas: Array, smoothing: Smoothing) -> tuple[Array, Array, Array]:
     """Return least-squares coefficients for each direction and knots, the loss, and the Hessian."""
     part = problem.design.layout(thetas).coefficients
-    value, score, information = problem.expand(thetas, smoothing)
-    step = _solve(information[:, part, part], score[:, part])
+    value, score, information = problem.expand(thetas, smoothing, geometry=False)
+    step = _solve(information, score)
     thetas = thetas.copy()
     thetas[:, part] += step
-    return thetas, value - 0.5 * (step * score[:, part]).sum(axis=1), information
+    return thetas, value - 0.5 * (step * score).sum(axis=1), information

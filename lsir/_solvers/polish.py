@@ -10,7 +10,7 @@ from .._problem.problem import MANY_ROWS, SOME_ROWS, Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import without_knots
 from .._types import Array
-from .continuation import MOST_SHRINKINGS, narrower, neighbours
+from .continuation import MOST_SHRINKINGS, narrower, shifts
 from .descent import ROUNDING, descend
 from .fits import Fits, Solution
 from .linear import fit_line
@@ -25,6 +25,7 @@ _LEAST_HOP_GAIN = 0.1  # chi-squared units
 _NEAR = 5  # how far a knot may move in polishing, in units of 1 / sqrt(n)
 _LOCAL_ROUNDS = 6
 _NARROWINGS = 1e-1, 1e-3, 1e-6  # shares of the bandwidth, on the way to the exact hinge
+_SHARPENING_TOL = 0.05  # standard errors, for a fit that may only show what the loss could gain
 _CHECK_LOSS_SLACK = 5e-4  # a quantile fit may be this share above the least check loss
 _CHECK_LOSS_PROGRESS = 2e-4  # sharpening stops once it gains a smaller share than this
 
@@ -46,9 +47,17 @@ def polish(
     *,
     local: bool = False,
 ) -> Solution:
-    """Polish the best of `starts`. Unless `local`, look at the minima next to it too."""
+    """Polish the best of `starts`.
+
+    Unless `local`, a fit with one index variable is compared with the minima next to it.
+    """
     bends = problem.design.layout(starts).n_knots > 0
-    hop = not local and penalty is None and problem.constraints.anchors is None
+    hop = (
+        problem.design.d == 1
+        and not local
+        and penalty is None
+        and problem.constraints.anchors is None
+    )
     start = _best_start(problem, starts, smoothing, penalty, hop) if bends else starts[0]
     solution = _newton(problem, start, smoothing, precision, penalty)
     if not problem.loss.is_exact:
@@ -80,7 +89,7 @@ def _best_start(
         return starts[0] if len(starts) == 1 else _ranked(problem, starts, smoothing, penalty).theta
     fits = descend(problem, starts, smoothing, maxiter=0, tol=0).best()
     for _ in range(_MOST_HOPS if np.isfinite(fits.value) else 0):
-        before, around = fits, neighbours(problem, fits, _HOP_SIZES)
+        before, around = fits, shifts(problem, fits, _HOP_SIZES)
         fits = _ranked(problem, np.vstack([starts, around]), smoothing, None)
         starts = fits.thetas
         if problem.gain(before.value, fits.value) < _LEAST_HOP_GAIN:
@@ -113,7 +122,9 @@ def _newton(
         if cap is None:
             break
         smoothing = replace(smoothing, width=cap)
-    return Solution(theta, smoothing, fits.value, bool(fits.converged[0]), iterations)
+    return Solution(
+        theta, smoothing, fits.value, bool(fits.converged[0]), iterations, fits.information[0]
+    )
 
 
 def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
@@ -139,7 +150,7 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
             theta, best = centre, value
             fits = newton(theta[None], maxiter=precision.maxiter - spent, objective=local)
             if not fits.iterations:  # at its centre the local objective is exact
-                return replace(fits, iterations=spent)
+                return replace(fits, information=fits.information + far_curvature, iterations=spent)
             centre, spent = fits.theta, spent + fits.iterations
     fits = newton(theta[None], maxiter=precision.maxiter - spent)
     return replace(fits, iterations=spent + fits.iterations)
@@ -170,7 +181,7 @@ def _unsmoothed(
             theta, width = found.theta, narrow.width
     if len(rivals) and np.diff(problem.values(np.array([rivals[0], theta])))[0] > 0:
         theta = _newton(problem, rivals[0], narrow, precision, None).theta
-    return replace(solution, theta=theta)
+    return replace(solution, theta=theta, information=None)
 
 
 def _sharpened(
@@ -180,12 +191,18 @@ def _sharpened(
 
     Smoothing a check loss makes the estimate steadier, so no more is taken away than need be.
     """
-    fits, losses = [solution], [problem.total(problem.predictor(solution.theta))]
+    problems, fits = [problem], [solution]
+    losses, rough = (
+        [problem.total(problem.predictor(solution.theta))],
+        replace(precision, tol=_SHARPENING_TOL),
+    )
     while losses[-1] > problem.n * problem.resolution and (
         len(fits) < 2 or losses[-1] < losses[-2] * (1 - _CHECK_LOSS_PROGRESS)
     ):
-        problem = replace(problem, loss=problem.loss.sharpened())
-        fits.append(_newton(problem, fits[-1].theta, fits[-1].smoothing, precision, penalty))
+        problems.append(replace(problem, loss=problems[-1].loss.sharpened()))
+        fits.append(_newton(problems[-1], fits[-1].theta, fits[-1].smoothing, rough, penalty))
         losses.append(problem.total(problem.predictor(fits[-1].theta)))
-    enough = min(losses) * (1 + _CHECK_LOSS_SLACK)
-    return next(fit for fit, loss in zip(fits, losses, strict=True) if loss <= enough)
+    first = int(np.argmax(np.array(losses) <= min(losses) * (1 + _CHECK_LOSS_SLACK)))
+    if not first:
+        return solution
+    return _newton(problems[first], fits[first].theta, fits[first].smoothing, precision, penalty)
