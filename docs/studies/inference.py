@@ -30,55 +30,75 @@ def covered(limits: Any, truth: Any) -> float:
     return float(np.mean((limits[:, 0] <= truth) & (truth <= limits[:, 1])))
 
 
+def intervals(res: Any, knots: Any, methods: dict[str, str | None]) -> dict[str, Any]:
+    """Return each method's coverage of the true knots, and its widths."""
+    out = {}
+    for name, method in methods.items():
+        limits = res.knot_conf_int(method=method).to_numpy()
+        out |= {name: covered(limits, knots), f"{name}_widths": np.diff(limits)[:, 0]}
+    return out
+
+
+def median_width(runs: pd.DataFrame, name: str) -> float:
+    return float(np.median(np.concatenate(runs[f"{name}_widths"])))
+
+
+def unbounded(runs: pd.DataFrame, name: str) -> str:
+    return f"{100 * np.isinf(np.concatenate(runs[f'{name}_widths'])).mean():.1f}"
+
+
 def known_count(rng: np.random.Generator, case: int, n: int, error: str) -> dict[str, Any]:
     knots = true_params(case).filter(like="knot")
     res = LSIR.from_formula(FORMULA, simulate(case, n, error, rng)).fit(n_knots=len(knots))
-    score, wald = (res.knot_conf_int(method=method).to_numpy() for method in ("score", "wald"))
-    return {
-        "score": covered(score, knots),
-        "wald": covered(wald, knots),
-        "widths": np.diff(score)[:, 0],
-        "wald_widths": np.diff(wald)[:, 0],
-    }
+    return intervals(res, knots, {"default": None, "score": "score", "wald": "wald"})
+
+
+def few_rows(rng: np.random.Generator, n: int, noise: float) -> dict[str, Any]:
+    x = rng.uniform(0, 10, n)
+    res = LSIR(np.maximum(x - 5, 0) + rng.normal(0, noise, n), x, np.ones(n)).fit(n_knots=1)
+    return intervals(res, [5], {"default": None, "profile": "profile", "score": "score"})
 
 
 def chosen_count(rng: np.random.Generator, case: int, n: int) -> dict[str, Any]:
     knots = true_params(case).filter(like="knot")
     res = LSIR.from_formula(FORMULA, simulate(case, n, rng=rng)).fit()
-    right = res.n_knots == len(knots)
-    return {"right": right} | {
-        method: covered(res.knot_conf_int(method=method), knots) if right else np.nan
-        for method in ("score", "profile")
-    }
+    return intervals(res, knots, {"default": None}) if res.n_knots == len(knots) else {}
 
 
 def knots(study: Study) -> None:
     """95% knot intervals with the count known"""
-    rows = []
-    for cell, runs in study.run(
-        known_count, product((1, 2, 3), (300, 1000), ("normal", "t")), 1000
-    ).items():
-        widths, wald = np.concatenate(runs.widths), np.concatenate(runs.wald_widths)
-        rows.append(
-            [
-                *cell,
-                percent(runs.score),
-                percent(runs.wald),
-                f"{np.median(widths) / np.median(wald):.2f}",
-                f"{np.isinf(widths).mean():.1%}",
-            ]
-        )
-    show(["Case", "n", "Errors", "Score", "Wald", "Median width, score / Wald", "Unbounded"], rows)
+    runs = study.run(known_count, product((1, 2, 3), (300, 1000), ("normal", "t")), 400)
+    rows = [
+        [
+            *cell,
+            *(percent(r[name]) for name in ("default", "score", "wald")),
+            f"{median_width(r, 'default') / median_width(r, 'wald'):.2f}",
+            unbounded(r, "default"),
+        ]
+        for cell, r in runs.items()
+    ]
+    show(
+        ["Case", "n", "Errors", "Default", "Score", "Wald", "Median width / Wald's", "Unbounded"],
+        rows,
+    )
+
+
+def small(study: Study) -> None:
+    """95% intervals for one knot in one variable: coverage, median width, % unbounded"""
+    names = "default", "profile", "score"
+    rows = [
+        [*cell, *(f"{percent(r[m])}, {median_width(r, m):.2f}, {unbounded(r, m)}" for m in names)]
+        for cell, r in study.run(few_rows, [(12, 0.4), (20, 0.6), (50, 1.0)], 1000).items()
+    ]
+    show(["n", "Noise sd", "Default", "Profile", "Score"], rows)
 
 
 def selection(study: Study) -> None:
-    """95% knot intervals where BIC chose the right count, normal errors"""
-    runs = study.run(chosen_count, product((1, 2, 3), [1000]), 1000)
-    rows = [
-        [*cell, percent(r.right), percent(r.score.dropna()), percent(r.profile.dropna())]
-        for cell, r in runs.items()
-    ]
-    show(["Case", "n", "Right count", "Score", "Profile"], rows)
+    """95% knot intervals where the right count was chosen, normal errors"""
+    runs = study.run(chosen_count, product((1, 2, 3), [1000]), 400)
+    show(
+        ["Case", "n", "Default"], [[*cell, percent(r.default.dropna())] for cell, r in runs.items()]
+    )
 
 
 def dependent_sample(
@@ -107,35 +127,55 @@ def robust_fit(rng: np.random.Generator, case: int, kind: str, share: float) -> 
     truth, (data, options) = true_params(case), dependent_sample(rng, case, kind, share)
     knots, slopes = truth.filter(like="knot"), truth.filter(like="slope").cumsum()
     res = LSIR.from_formula(FORMULA, data).fit(n_knots=len(knots), **options)
-    out, fits = (
-        {"knots": covered(res.knot_conf_int(), knots)},
-        {"": res, "plain_": res.get_robustcov_results("nonrobust")},
-    )
+    out, fits = {"knots": covered(res.knot_conf_int(), knots)}, {"": res}
     if kind == "cluster":
-        fits["crv3_"] = res.get_robustcov_results("cluster-crv3", use_t=True, **options["cov_kwds"])
+        with_t = {"use_t": True, **options["cov_kwds"]}
+        fits["crv3_"] = res.get_robustcov_results("cluster-crv3", **with_t)
     for name, fit in fits.items():
         out[name + "beta"] = covered(fit.conf_int().loc["beta[x2]"], truth["beta[x2]"])
         out[name + "slopes"] = covered(fit.slopes()[["lower", "upper"]], slopes)
-    return out
+
+    def quantities(params: pd.Series) -> np.ndarray:
+        parts = params.filter(like="beta"), params.filter(like="slope").cumsum()
+        return np.concatenate([*parts, params.filter(like="knot")])
+
+    errors = np.concatenate([[res.bse["beta[x2]"]], res.slopes().std_err, res.bse[knots.index]])
+    draw = res.bootstrap(2, rng=rng, progress=False).params.iloc[0]
+    out["truth"] = (quantities(truth) - quantities(res.params)) / errors
+    return out | {"draw": (quantities(draw) - quantities(res.params)) / errors}
+
+
+def bootstrap_coverage(runs: pd.DataFrame) -> list[str]:
+    """Return the coverage of percentile intervals for beta, the slopes and the knots.
+
+    Each replication gives one resample. Pooled over replications, in units of each one's
+    standard errors, these stand in for the bootstrap distribution.
+    """
+    truth, (low, high) = np.vstack(runs.truth), np.quantile(np.vstack(runs.draw), [0.025, 0.975], 0)
+    parts = np.split((low <= truth) & (truth <= high), [1, 1 + truth.shape[1] // 2], axis=1)
+    return [f"{100 * part.mean():.1f}" for part in parts]
 
 
 def robust(study: Study) -> None:
     """Coverage with unequal variances (HC3) and with 50 clusters, n = 1,000"""
-    runs = study.run(robust_fit, product((1, 2), ("HC3", "cluster"), (0.2, 0.5)), 1000)
-    columns = ["knots", "beta", "slopes", "crv3_beta", "crv3_slopes", "plain_beta", "plain_slopes"]
-    header = [
-        "Knots",
-        "β",
-        "Slopes",
-        "β, CRV3",
-        "Slopes, CRV3",
-        "β, nonrobust",
-        "Slopes, nonrobust",
-    ]
+    runs = study.run(robust_fit, product((1, 2), ("HC3", "cluster"), (0.2, 0.5)), 600)
+    columns = {
+        "knots": "Knots",
+        "beta": "β",
+        "slopes": "Slopes",
+        "crv3_beta": "β, CRV3",
+        "crv3_slopes": "Slopes, CRV3",
+    }
     rows = [
-        [*cell, *(percent(r[c]) if c in r else "" for c in columns)] for cell, r in runs.items()
+        [
+            *cell,
+            *(f"{100 * r[c].mean():.1f}" if c in r else "" for c in columns),
+            *bootstrap_coverage(r),
+        ]
+        for cell, r in runs.items()
     ]
-    show(["Case", "cov_type", "Share", *header], rows)
+    resampled = [f"{name}, bootstrap" for name in ("β", "Slopes", "Knots")]
+    show(["Case", "cov_type", "Share", *columns.values(), *resampled], rows)
 
 
 def one_test(rng: np.random.Generator, design: str, n: int) -> dict[str, Any]:
@@ -173,7 +213,7 @@ def test(study: Study) -> None:
     cells += [("No signal, six variables", 500), ("Case 2", 1000), ("V in six variables", 500)]
     rows = [
         [*cell, percent(r.linear), percent(r.search)]
-        for cell, r in study.run(one_test, cells, 1000).items()
+        for cell, r in study.run(one_test, cells, 600).items()
     ]
     show(["Design", "n", '"linear"', '"search"'], rows)
 
@@ -216,9 +256,9 @@ def one_prediction(rng: np.random.Generator) -> dict[str, Any]:
 
 def prediction(study: Study) -> None:
     """95% prediction intervals at new rows, Case 2, n = 1,000"""
-    runs = study.run(one_prediction, [()], 1000)[()]
+    runs = study.run(one_prediction, [()], 400)[()]
     show(["Mean", "New observation"], [[percent(runs["mean"]), percent(runs.obs)]])
 
 
 if __name__ == "__main__":
-    Study(__doc__, [knots, selection, robust, test, small_test, prediction]).main()
+    Study(__doc__, [knots, small, selection, robust, test, small_test, prediction]).main()

@@ -62,7 +62,7 @@ def one_test(rng: np.random.Generator, kind: str) -> dict[str, Any]:
 def outcomes(study: Study) -> None:
     """Two-knot designs, n = 2,000"""
     cells = [(kind,) for kind in SIGNAL]
-    fits, tests = study.run(one_fit, cells, 500), study.run(one_test, cells, 1000)
+    fits, tests = study.run(one_fit, cells, 300), study.run(one_test, cells, 600)
     columns = ["right", "knots", "beta", "slopes", "gamma"]
     rows = [
         [

@@ -21,16 +21,15 @@ SETTINGS = list(product((1, 2, 3), ERRORS))
 OPTIONS: dict[str, dict[str, Any]] = {
     "default": {},
     "intercept": {},
-    "MCP": {"penalty": "mcp"},
     "nu = 0.6": {"nu": 0.6},
-    "C_n = 1": {"bic_constant": 1},
-    "C_n = 1, ADMM": {"bic_constant": 1, "solver": "admm"},
+    "BIC": {"criterion": "bic"},
+    "C_n = 1": {"criterion": "bic", "bic_constant": 1},
+    "C_n = 1, ADMM": {"criterion": "bic", "bic_constant": 1, "solver": "admm"},
 }
 # The paper's Table 1, in the order of SETTINGS.
 PAPER_COUNTS = {
     ("default", 1000): [99.9, 99.0, 98.5, 99.7, 99.0, 98.1, 99.9, 99.8, 99.5],
     ("default", 2000): [99.9, 99.8, 99.2, 99.9, 99.9, 99.4, 100, 100, 100],
-    ("MCP", 1000): [99.9, 99.3, 99.1, 99.6, 99.2, 98.9, 99.9, 99.8, 99.5],
     ("nu = 0.6", 1000): [99.8, 99.2, 98.5, 99.7, 99.0, 98.1, 99.9, 99.7, 99.5],
     ("C_n = 1", 1000): [96.1, 95.1, 94.7, 96.5, 95.1, 94.1, 97.0, 97.1, 97.4],
 }
@@ -98,13 +97,13 @@ def count_table(study: Study, rows: list[tuple[str, int]], reps: int) -> None:
 
 def counts(study: Study) -> None:
     """Right number of knots (%)"""
-    count_table(study, list(product(("default", "intercept"), (1000, 2000))), 1000)
+    count_table(study, [("default", 1000)], 1000)
 
 
 def line(study: Study) -> None:
     """No knots found in straight-line data (%), n = 1,000"""
     variants = ("default", "intercept")
-    runs = study.run(one_fit, product(variants, [1000], [4], ERRORS), 1000)
+    runs = study.run(one_fit, product(variants, [1000], [4], ERRORS), 300)
     show(
         ["Fit", *ERRORS],
         [
@@ -116,12 +115,13 @@ def line(study: Study) -> None:
 
 def variants(study: Study) -> None:
     """Right number of knots under other options (%)"""
-    count_table(study, [("MCP", 1000), ("nu = 0.6", 1000), ("C_n = 1", 1000)], 200)
+    others = [(variant, 1000) for variant in ("intercept", "BIC", "nu = 0.6", "C_n = 1")]
+    count_table(study, [("default", 2000), *others], 100)
 
 
 def admm_counts(study: Study) -> None:
     """Right number of knots under ADMM with C_n = 1 (%), n = 1,000, normal errors"""
-    runs = study.run(one_fit, [("C_n = 1, ADMM", 1000, case, "normal") for case in (1, 2, 3)], 200)
+    runs = study.run(one_fit, [("C_n = 1, ADMM", 1000, case, "normal") for case in (1, 2, 3)], 100)
     rows = [
         [
             cell[2],
@@ -161,7 +161,7 @@ def estimates(study: Study) -> None:
     paper = pd.read_csv(
         Path(__file__).with_name("paper_estimates.csv"), comment="#", index_col=[0, 1, 2, 3]
     ).sort_index()
-    fits = [("default", 1000), ("default", 2000), ("known", 1000)]
+    fits = [("default", 1000), ("known", 1000)]
     runs = study.run(one_fit, [(*fit, *setting) for fit in fits for setting in SETTINGS], 1000)
     tables = {}
     for (fit, n, case, error), outcomes in runs.items():
@@ -292,7 +292,7 @@ def one_comparison(rng: np.random.Generator, case: int) -> dict[str, Any]:
 def solvers(study: Study) -> None:
     """The two solvers at the same lambda and bandwidth, n = 1,000"""
     rows = []
-    for (case,), r in study.run(one_comparison, [(1,), (2,), (3,)], 200).items():
+    for (case,), r in study.run(one_comparison, [(1,), (2,), (3,)], 50).items():
         ratios = (
             f"{(r[f'admm_{start}'] / r[f'newton_{start}']).median():.1f}"
             for start in ("own", "same")
