@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ _DATE = re.compile(
     rf"|\d\d?[- ]{_MONTH}[-, ]+\d|{_MONTH}\.?[- ]\d)",
     re.IGNORECASE,
 )
+LARGEST_INTEGER = 2**63
 SCALARS = bool, int, float, str, bytes, type(None)
 _NUMERIC_OBJECTS = ("floating", "mixed-integer-float", "decimal", "empty")
 
@@ -31,7 +32,7 @@ def is_missing(series: pd.Series) -> Array:
 def to_numpy_type(series: pd.Series) -> pd.Series:
     """Recast a column without gaps as float64, int64 or bool where it is one of these."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return series.cat.remove_unused_categories()
+        return series
     kind = series.dtype.kind
     if kind not in "biufMm" and not isinstance(series.dtype, pd.PeriodDtype):
         series = series.astype(object)
@@ -39,10 +40,52 @@ def to_numpy_type(series: pd.Series) -> pd.Series:
         kind = (
             "f" if found in _NUMERIC_OBJECTS else {"boolean": "b", "integer": "i"}.get(found, "O")
         )
-    if kind in "iu" and len(series) and max(-int(series.min()), int(series.max())) >= 2**63:
+    if (
+        kind in "iu"
+        and len(series)
+        and max(-int(series.min()), int(series.max())) >= LARGEST_INTEGER
+    ):
         kind = "f"
     dtype = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}.get(kind)
     return series if dtype is None else pd.Series(series.to_numpy(dtype=dtype), copy=False)
+
+
+class ColumnType(NamedTuple):
+    """What a formula's code saw of a column in the fit, and must see of it in new rows.
+
+    `kind` is "integer", "float", "category" or "other".
+    """
+
+    kind: str
+    categories: pd.Index | None = None
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, series: pd.Series) -> "ColumnType":
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return cls("category", series.dtype.categories, bool(series.dtype.ordered))
+        return cls({"i": "integer", "f": "float"}.get(series.dtype.kind, "other"))
+
+    def cast(self, series: pd.Series) -> pd.Series:
+        """Give a column without gaps this type, where that loses nothing."""
+        categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        if self.categories is not None:
+            if categorical and series.dtype.categories.equals(self.categories):
+                return series.cat.as_ordered() if self.ordered else series.cat.as_unordered()
+            values = series.astype(object)
+            unseen = values[self.categories.get_indexer(values) < 0].unique()
+            categories = (
+                self.categories.append(pd.Index(unseen)) if len(unseen) else self.categories
+            )
+            return pd.Series(pd.Categorical(values, categories, self.ordered))
+        if categorical and self.kind != "other":
+            series = to_numpy_type(series.astype(object))
+        if self.kind == "float" and series.dtype.kind == "i":
+            return series.astype(float)
+        if self.kind == "integer" and series.dtype.kind == "f":
+            whole = (series % 1 == 0).all() and series.abs().max() < LARGEST_INTEGER
+            return series.astype(np.int64) if whole else series
+        return series
 
 
 def require_finite(values: Array, name: str) -> None:

@@ -50,7 +50,8 @@ class Table:
             raise TypeError(
                 f"{argument} must be a DataFrame or a dict of columns, not {type(data).__name__}."
             )
-        self.frame = data
+        # A shallow copy keeps today's rows and columns if the user sorts or edits the frame later.
+        self.frame = data = data.clone() if is_polars(data) else data.copy(deep=False)
         self.names = list(data.columns)
         self.labels = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
 

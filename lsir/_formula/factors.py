@@ -1,10 +1,10 @@
 """Evaluating one factor of a formula, and remembering how to do so on new data."""
 
-import ast
 import builtins
+import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ import patsy.builtins
 
 from .._checks import warn
 from .._data.columns import (
+    LARGEST_INTEGER,
+    ColumnType,
     as_floats,
     diagnose,
     look_alikes,
@@ -23,9 +25,13 @@ from .._data.columns import (
 )
 from .._data.table import Table
 from .._types import Array
+from .code import names_in, products_in
 from .outside import resolve
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+# Quoting a column, marking it categorical and these functions of it need no check by rows.
+_PLAIN = re.compile(r"""(C|Q|np\.(log|log1p|log2|log10|exp|sqrt))\((\w+|'[^']*'|"[^"]*")\)""")
+_ROUNDING = 1e-9
 _SEQUENCES = pd.Series, np.ndarray, list
 
 
@@ -38,45 +44,20 @@ class Categories:
     levels: list[Any] | None = None
 
 
-def _names_in(code: str) -> tuple[list[str], list[str]]:
-    """Return the variables and the functions that a piece of Python refers to."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        return [code], []
-    calls = [
-        node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    ]
-    called = [call.func for call in calls]
-    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {
-        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
-    variables = [
-        node.id
-        for node in nodes
-        if isinstance(node, ast.Name) and node not in called and node.id not in local
-    ]
-    functions = [ast.unparse(function) for function in called]
-    for function, call in zip(functions, calls, strict=True):
-        if function == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-            variables.append(str(call.args[0].value))
-    return list(dict.fromkeys(variables)), functions
-
-
 @dataclass
 class Factor:
     """A factor's code, the columns and outside objects it uses, and its transforms' state.
 
-    `columns` maps names in the code to column names. `levels` is None for a numeric
-    factor. `lost` names the outside objects that a saved fit could not keep.
+    `columns` maps names in the code to column names, and `types` to their types in the fit.
+    `levels` is None for a numeric factor. `lost` names the outside objects that a saved fit
+    could not keep.
     `row_wise` is False if the code looks across rows without remembering what it saw.
     """
 
     code: str
     columns: dict[str, str]
     outside: dict[str, Any]
-    whole_numbers: bool
+    types: dict[str, ColumnType] = field(default_factory=dict)
     memory: list[dict[str, Any]] | None = None
     levels: list[Any] | None = None
     lost: list[str] = field(default_factory=list)
@@ -88,15 +69,15 @@ class Factor:
     ) -> tuple["Factor", dict[str, Any]]:
         """Find each name in the data or the caller's scope, and return the scope's columns."""
         if code in table.names:
-            return cls(code, {code: code}, {}, False), {}
-        variables, functions = _names_in(code)
+            return cls(code, {code: code}, {}), {}
+        variables, functions = names_in(code)
         # Python folds look-alike letters in names, such as the two forms of mu.
         spelled = {
             unicodedata.normalize("NFKC", name): name
             for name in table.names
             if isinstance(name, str)
         }
-        factor, borrowed = cls(code, {}, {}, "C" in functions), {}
+        factor, borrowed = cls(code, {}, {}), {}
         for name in variables + functions:
             value = namespace.get(name)
             if name in variables and (name in table.names or name in spelled):
@@ -150,17 +131,39 @@ class Factor:
             transform.__dict__ = memory
         return code.eval(state, data)
 
+    def _run_safely(self, data: dict[str, pd.Series]) -> Any:
+        """Run the code on integers as patsy does, or on floats where those would go wrong."""
+        if self.code in data or not any(series.dtype.kind == "i" for series in data.values()):
+            return self._run(data)
+        floats = {
+            name: ColumnType("float").cast(s) if s.dtype.kind == "i" else s
+            for name, s in data.items()
+        }
+        if any(self._overflows(part, floats) for part in products_in(self.code)):
+            return self._run(floats)
+        try:
+            return self._run(data)
+        except patsy.PatsyError:  # such as a negative power
+            return self._run(floats)
+
+    def _overflows(self, part: str, floats: dict[str, pd.Series]) -> bool:
+        try:
+            value = replace(self, code=part, memory=None)._run(floats)
+            return bool((np.abs(np.asarray(value, dtype=float)) >= LARGEST_INTEGER).any())
+        except (patsy.PatsyError, ValueError, TypeError):  # the part is no number by itself
+            return False
+
     def evaluate(self, columns: Mapping[str, pd.Series], n: int) -> Array | Categories:
         """Return the factor's values on complete rows: numbers as (width, n), or categories."""
         data = {name: columns[column] for name, column in self.columns.items()}
-        for name, series in data.items():
-            if series.dtype.kind == "i" and not self.whole_numbers:
-                data[name] = series.astype(float)  # integer arithmetic overflows silently
-            elif name != self.code:
-                data[name] = series.copy()
+        if self.code not in data:
+            self.types = self.types or {
+                name: ColumnType.of(series) for name, series in data.items()
+            }
+            data = {name: self.types[name].cast(series).copy() for name, series in data.items()}
         try:
             with np.errstate(all="ignore"):
-                value = self._run(data)
+                value = self._run_safely(data)
         except patsy.PatsyError as error:
             causes = (diagnose(series, self.columns[name]) for name, series in data.items())
             raise ValueError(
@@ -197,21 +200,32 @@ class Factor:
         return Categories(series)
 
     def check_row_wise(self, columns: Mapping[str, pd.Series], encoded: Array) -> None:
-        """Note whether a row's value depends on other rows, as in I(x - x.mean())."""
-        if self.code in self.columns:
+        """Note whether a row's value depends on other rows, as in I(x - x.mean()).
+
+        If it does, that shows when a row with an extreme input or value is taken alone.
+        """
+        if self.code in self.columns or _PLAIN.fullmatch(self.code):
             return
-        rows = np.linspace(encoded.shape[-1] - 1, 0, 5).astype(int)[1:-1]
-        few = {
-            name: columns[name].iloc[rows].reset_index(drop=True) for name in self.columns.values()
-        }
-        try:
-            again = self.encode(self.evaluate(few, len(rows)))
-        except ValueError:
-            self.row_wise = False
-        else:
-            self.row_wise = np.allclose(
-                again, encoded[..., rows], 1e-9, 1e-12 * np.abs(again).max()
-            )
+        inputs = [columns[name] for name in self.columns.values()]
+        numbers = [series.to_numpy() for series in inputs if series.dtype.kind in "biuf"]
+        numbers.append(np.atleast_2d(encoded)[0])
+        rows = {0, encoded.shape[-1] - 1}
+        rows |= {int(pick(values)) for values in numbers for pick in (np.argmin, np.argmax)}
+        size = np.abs(encoded).max()
+        for row in sorted(rows):
+            alone = {
+                name: columns[name].iloc[[row]].reset_index(drop=True)
+                for name in self.columns.values()
+            }
+            try:
+                again = self.encode(self.evaluate(alone, 1))
+                self.row_wise = np.allclose(
+                    again, encoded[..., [row]], _ROUNDING, _ROUNDING**1.5 * size
+                )
+            except ValueError:
+                self.row_wise = False
+            if not self.row_wise:
+                return
 
     @property
     def title(self) -> str:

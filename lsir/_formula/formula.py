@@ -49,6 +49,9 @@ class Formula:
     factors: dict[str, Factor]
     blocks: list[Block]
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Formula":
+        return self  # nothing changes it once it is bound, and it may refer to modules
+
     def _build(self, values: dict[str, Array], n: int) -> Array:
         out = np.empty((sum(len(block.names) for block in self.blocks), n))
         start = 0

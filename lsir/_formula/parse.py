@@ -1,12 +1,15 @@
 """Splitting a formula into response, index and linear terms."""
 
 import io
+import math
 import tokenize
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import patsy
+from patsy.parse_formula import parse_formula
 
+from .._limits import MAX_TERMS
 from .._types import Array
 
 _EXAMPLE = "'y ~ index(x1 + x2) + z1'"
@@ -37,8 +40,40 @@ def _index_calls(code: str) -> int:
     )
 
 
+def _most_terms(tree: Any) -> tuple[int, frozenset[str]]:
+    """Bound the terms that patsy makes on its way through a formula, and list their factors."""
+    pending, counts = [(tree, False)], dict[int, tuple[int, frozenset[str]]]()
+    while pending:  # a long sum is too deep a tree for recursion
+        node, ready = pending.pop()
+        if node.args and not ready:
+            pending += [(node, True), *((part, False) for part in node.args)]
+        elif not node.args:
+            counts[id(node)] = 1, frozenset([node.token.extra])
+        else:
+            sizes, names = zip(*(counts.pop(id(part)) for part in node.args), strict=True)
+            factors, size = frozenset().union(*names), sum(sizes)
+            if node.type in ("*", ":"):
+                size = math.prod(sizes) + size * (node.type == "*")
+            elif (
+                node.type == "**"
+                and str(power := getattr(node.args[1].token, "extra", "")).isdigit()
+            ):
+                size = sum(math.comb(sizes[0], j + 1) for j in range(min(int(power), sizes[0])))
+            size = min(size, 2 ** len(factors))
+            if size > MAX_TERMS:
+                return size, factors
+            counts[id(node)] = size, factors
+    return counts[id(tree)]
+
+
 def _describe(formula: str) -> tuple[list[Term], list[Term]]:
     try:
+        multiplies = "*" in formula or ":" in formula
+        if multiplies and (terms := _most_terms(parse_formula(formula))[0]) > MAX_TERMS:
+            raise ValueError(
+                f"The formula would expand into as many as {terms:,} terms; the limit is "
+                f"{MAX_TERMS:,}. Use a lower power, or write out the interactions that you need."
+            )
         description = patsy.ModelDesc.from_formula(formula)
     except (patsy.PatsyError, tokenize.TokenError, SyntaxError) as error:
         raise ValueError(

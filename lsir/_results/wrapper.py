@@ -1,5 +1,6 @@
 """The wrapper that `fit` returns, which puts pandas labels on the results' arrays."""
 
+import copy
 from typing import Any, TypeVar, cast
 
 from statsmodels.base import wrapper
@@ -28,6 +29,13 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def load(cls, fname: Any) -> Any:
         """Load saved results. See `lsir.load`."""
         return load(fname)
+
+    # A copy must not go through the saved format, which drops functions and the frame.
+    def __copy__(self) -> "ResultsWrapper":
+        return ResultsWrapper(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ResultsWrapper":
+        return ResultsWrapper(copy.deepcopy(self._results, memo))
 
     def __repr__(self) -> str:
         results = self._results

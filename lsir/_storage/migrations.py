@@ -5,6 +5,16 @@ import math
 from .schema import FORMAT, State
 
 
+def _factor_from_1(old: State) -> State:
+    # Outside C(), format 1 gave a factor's code floats in place of integers.
+    kind = {
+        "kind": "other" if old["whole_numbers"] else "float",
+        "categories": None,
+        "ordered": False,
+    }
+    return old | {"types": dict.fromkeys(old["columns"], kind)}
+
+
 def _from_1(old: State) -> State:
     record, formula = old["record"], old["formula"]
     outcome = {
@@ -18,7 +28,7 @@ def _from_1(old: State) -> State:
     blanks = {name: [math.nan] * len(bics) for name in ("rival", "gain", "charge", "inflation")}
     chosen = [position == bics.index(min(bics)) for position in range(len(bics))]
     if formula is not None:
-        formula = formula | {"factors": list(formula["factors"].values())}
+        formula = formula | {"factors": list(map(_factor_from_1, formula["factors"].values()))}
     return {
         "format": 2,
         "outcome": outcome,

@@ -1,21 +1,34 @@
-"""Arrays and labels as built-in types, so that saved state outlives library versions."""
+"""Arrays and labels as built-in types, so that saved state outlives library versions.
 
+A value that is not built in becomes a dict whose key "@" names its kind.
+"""
+
+import datetime
+import pickle
+import re
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from .._data.columns import SCALARS, plain_label
+from .._checks import warn
+from .._data.columns import SCALARS
 from .._formula.outside import reference
+
+_NUMPY_KINDS = "biufU"
 
 
 def encode(value: Any) -> Any:
     """Return `value` in built-in types alone. Raises TypeError if it has no such form."""
     if isinstance(value, pd.Index):
         return _encode_labels(value)
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+    if isinstance(value, pd.Series):
+        values = pd.Index(value, tupleize_cols=False)
+        return {"@": "series", "values": encode(values), "labels": encode(value.index)}
+    if isinstance(value, np.generic) and value.dtype.kind in _NUMPY_KINDS:
         return float(value) if value.dtype.kind == "f" else value.item()
-    if isinstance(value, np.ndarray | pd.Series) and np.asarray(value).dtype.kind in "biufU":
+    if type(value) is np.ndarray and value.dtype.kind in _NUMPY_KINDS:
         array = np.asarray(value, dtype="<f8" if value.dtype.kind == "f" else None)
         return {
             "@": "array",
@@ -23,10 +36,13 @@ def encode(value: Any) -> Any:
             "shape": array.shape,
             "bytes": array.tobytes(),
         }
-    if isinstance(value, dict):
+    # A subclass, such as a defaultdict, would come back without its behaviour.
+    if type(value) is dict:
+        if not all(type(encode(key)) in (*SCALARS, tuple) for key in value):
+            raise TypeError("a key has no plain form")
         return {encode(key): encode(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(encode(item) for item in value)
+    if type(value) in (list, tuple):
+        return type(value)(encode(item) for item in value)
     if type(value) in SCALARS:
         return value
     raise TypeError(f"{type(value).__name__} has no plain form")
@@ -45,31 +61,68 @@ def decode(value: Any) -> Any:
     if value.get("@") == "array":
         return np.frombuffer(value["bytes"], value["dtype"]).reshape(value["shape"]).copy()
     if value.get("@") == "labels":
-        return _decode_labels(value["kind"], decode(value["values"]), value["detail"]).set_names(
-            value["names"]
-        )
+        labels = _decode_labels(value["kind"], decode(value["values"]), decode(value["detail"]))
+        return labels.set_names(decode(value["names"]))
+    if value.get("@") == "series":
+        values = decode(value["values"])
+        return pd.Series(values.array, decode(value["labels"]), name=values.name)
+    if value.get("@") == "object":
+        return _decode_object(value["pickle"], value["text"])
     return {key: decode(item) for key, item in value.items()}
+
+
+def _encode_object(value: Any) -> Any:
+    """Encode a label, such as a date, in its own pickle, which may fail without losing the fit."""
+    try:
+        return encode(value)
+    except TypeError:
+        pass
+    try:
+        content = pickle.dumps(value, protocol=4)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        content = b""
+    return {"@": "object", "pickle": content, "text": str(value)}
+
+
+def _decode_object(content: bytes, text: str) -> Any:
+    try:
+        return pickle.loads(content)
+    except Exception:  # unpickling a class that has changed or gone can raise anything
+        warn("Some saved labels cannot be rebuilt here, and are loaded as text.")
+        return text
 
 
 def _encode_labels(labels: pd.Index) -> dict[str, Any]:
     values: Any
     detail: Any = None
     if isinstance(labels, pd.MultiIndex):
-        kind, values = "multi", [labels.get_level_values(level) for level in range(labels.nlevels)]
+        kind, values = "multi", encode([labels.get_level_values(j) for j in range(labels.nlevels)])
     elif isinstance(labels, pd.RangeIndex):
         kind, values = "range", (labels.start, labels.stop, labels.step)
     elif isinstance(labels, pd.DatetimeIndex):
-        kind, values, detail = "datetime", labels.asi8, (labels.unit, labels.tz and str(labels.tz))
+        kind, values = "datetime", encode(labels.asi8)
+        detail = (
+            labels.unit,
+            labels.tz.key if isinstance(labels.tz, ZoneInfo) else _encode_object(labels.tz),
+        )
     elif isinstance(labels, pd.TimedeltaIndex):
-        kind, values, detail = "timedelta", labels.asi8, labels.unit
+        kind, values, detail = "timedelta", encode(labels.asi8), labels.unit
     elif isinstance(labels, pd.PeriodIndex):
-        kind, values, detail = "period", labels.asi8, labels.freqstr
+        kind, values, detail = "period", encode(labels.asi8), labels.freqstr
+    elif isinstance(labels, pd.IntervalIndex):
+        kind, values, detail = "interval", encode((labels.left, labels.right)), labels.closed
+    elif isinstance(labels, pd.CategoricalIndex):
+        kind, values, detail = (
+            "category",
+            encode((labels.codes, labels.categories)),
+            bool(labels.ordered),
+        )
     elif isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf":
-        kind, values = "values", labels.to_numpy()
+        kind, values = "values", encode(labels.to_numpy())
     else:
-        kind, values = "values", [plain_label(label) for label in labels]
-    names = [plain_label(name) for name in labels.names]
-    return {"@": "labels", "kind": kind, "values": encode(values), "detail": detail, "names": names}
+        kind, values = "values", [_encode_object(label) for label in labels]
+    names = [_encode_object(name) for name in labels.names]
+    return {"@": "labels", "kind": kind, "values": values, "detail": detail, "names": names}
 
 
 def _decode_labels(kind: str, values: Any, detail: Any) -> pd.Index:
@@ -79,9 +132,24 @@ def _decode_labels(kind: str, values: Any, detail: Any) -> pd.Index:
         return pd.RangeIndex(*values)
     if kind == "datetime":
         labels = pd.DatetimeIndex(values.view(f"M8[{detail[0]}]"))
-        return labels.tz_localize("UTC").tz_convert(detail[1]) if detail[1] else labels
+        return labels if detail[1] is None else _in_zone(labels.tz_localize("UTC"), detail[1])
     if kind == "timedelta":
         return pd.TimedeltaIndex(values.view(f"m8[{detail}]"))
     if kind == "period":
         return pd.PeriodIndex(pd.arrays.PeriodArray(values, dtype=pd.PeriodDtype(detail)))
+    if kind == "interval":
+        return pd.IntervalIndex.from_arrays(*values, closed=detail)
+    if kind == "category":
+        return pd.CategoricalIndex(pd.Categorical.from_codes(*values, ordered=detail))
     return pd.Index(values, tupleize_cols=False)
+
+
+def _in_zone(labels: pd.DatetimeIndex, zone: datetime.tzinfo | str) -> pd.DatetimeIndex:
+    """Convert from UTC. Format 1 has only the text of a zone, whatever its class."""
+    if isinstance(zone, str):
+        zone = re.sub(r"^tzfile\(.*zoneinfo/(.*)'\)$", r"\1", zone.replace("tzutc()", "UTC"))
+    try:
+        return labels.tz_convert(zone)
+    except (KeyError, ValueError, OSError):
+        warn(f"The time zone {zone} is unknown here, so the row labels are loaded in UTC.")
+        return labels

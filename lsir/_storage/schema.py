@@ -12,6 +12,7 @@ from .._analysis.analysis import Analysis
 from .._analysis.fit import Fit
 from .._analysis.inputs import Inputs
 from .._analysis.record import Record, Uncertainty
+from .._data.columns import ColumnType
 from .._data.sample import Sample
 from .._formula.factors import Factor
 from .._formula.formula import Block, Formula
@@ -38,7 +39,8 @@ _KEYS = {
     Uncertainty: "cov scale use_t df cov_type description",
     Dependence: "kind groups lag_weights use_correction df_correction",
     Block: "term names factors",
-    Factor: "code columns whole_numbers levels row_wise",
+    Factor: "code columns levels row_wise",
+    ColumnType: "kind categories ordered",
 }
 
 
@@ -150,10 +152,11 @@ def _write_factor(factor: Factor) -> State:
         memory = encode(factor.memory)
     except TypeError:
         memory, lost = [], [*lost, "a custom stateful transform"]
-    return _write(factor) | {"outside": outside, "memory": memory, "lost": lost}
+    types = {name: _write(kind) for name, kind in factor.types.items()}
+    return _write(factor) | {"types": types, "outside": outside, "memory": memory, "lost": lost}
 
 
 def _read_factor(state: State) -> Factor:
-    return _read(
-        Factor, state, **{key: decode(state[key]) for key in ("outside", "memory", "lost")}
-    )
+    types = {name: _read(ColumnType, kind) for name, kind in state["types"].items()}
+    rest = {key: decode(state[key]) for key in ("outside", "memory", "lost")}
+    return _read(Factor, state, types=types, **rest)

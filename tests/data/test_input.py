@@ -180,3 +180,13 @@ def test_other_bad_data(data):
 def test_bad_weights(data, weights, message):
     with pytest.raises(ValueError, match=f"weights.*{message}"):
         LSIR.from_formula(FORMULA, data, weights=weights(data))
+
+
+def test_later_changes_to_the_frame_do_not_reach_the_fit(data):
+    res = LSIR.from_formula(FORMULA, data).fit(n_knots=0)
+    before = res.get_robustcov_results("cluster", groups="firm").bse
+    data.sort_values("x1", inplace=True)
+    assert_allclose(res.get_robustcov_results("cluster", groups=data.firm).bse, before)
+    data["firm"] = data.year
+    data.drop(index=range(100), inplace=True)
+    assert_allclose(res.get_robustcov_results("cluster", groups="firm").bse, before)

@@ -1,7 +1,9 @@
 """How the format 1 files were made. They stand for users' old files: never remake them."""
 
+import pickle
 from pathlib import Path
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -23,3 +25,11 @@ for name, model in models.items():
     res.summary()
     with (here / f"format1_{name}.pickle").open("xb") as file:
         res.save(file)
+
+wide = LSIR.from_formula("gaussian ~ index(x + z)", data).fit()
+with (here / "format1_without_data.pickle").open("xb") as file:
+    wide.save(file, remove_data=True)
+days = pd.date_range("2020-01-01", periods=100, tz=dateutil.tz.tzutc())
+res = LSIR.from_formula("gaussian ~ index(x)", data.set_axis(days)).fit()
+with (here / "format1_others.pickle").open("xb") as file:
+    pickle.dump((res, res.knot_test(), res.get_margeff()), file, protocol=4)

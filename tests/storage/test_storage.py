@@ -1,12 +1,15 @@
 """Saving, loading and remove_data."""
 
+import copy
 import io
 import os
 import pickle
 import pickletools
 import subprocess
 import sys
+from decimal import Decimal
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +84,14 @@ DAYS = pd.date_range("2020-01-01", periods=500, name="day")
     [
         DAYS,
         DAYS.tz_localize("Asia/Tokyo"),
+        DAYS.tz_localize(dateutil.tz.tzutc()),
+        DAYS.tz_localize(dateutil.tz.tzoffset(None, 5400)),
+        DAYS.tz_localize(dateutil.tz.gettz("Asia/Tokyo")),
+        pd.Index(DAYS.date),
+        pd.interval_range(0, 500),
+        pd.CategoricalIndex(pd.cut(np.arange(500), 7)),
+        pd.Index([Decimal(j) for j in range(500)]),
+        pd.MultiIndex.from_arrays([DAYS.date, DAYS.month]),
         DAYS.to_period("D"),
         DAYS - DAYS[0],
         DAYS.astype(str),
@@ -161,3 +172,32 @@ def test_a_failed_save_leaves_the_file(res, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         res.save(target)
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "precious")]
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_functions_and_the_frame(data, duplicate):
+    res = LSIR.from_formula(
+        "y ~ index(x1 + half(x2))", data, eval_env={"half": lambda x: x / 2}
+    ).fit()
+    twin = duplicate(res)
+    assert_allclose(twin.predict(data), res.fittedvalues)
+    assert twin.get_robustcov_results("cluster", groups="firm").df_resid_inference == 49
+    twin.remove_data()
+    assert len(res.resid) == len(res.model.endog) == 500
+
+
+def test_format_1_without_data_keeps_its_intervals():
+    res = lsir.load(REFERENCE / "format1_without_data.pickle")
+    assert "95% score intervals" in str(res.summary())
+    assert_allclose(res.knot_conf_int(), res.knot_conf_int(method="score"))
+    assert res.selection.n_knots[res.selection.chosen].tolist() == [res.n_knots]
+    assert res.plot_selection().axes[0].get_ylabel() == "BIC"
+    with pytest.raises(ValueError, match="remove_data"):
+        res.knot_conf_int(at="means")
+
+
+def test_format_1_with_a_zone_and_small_results_opens():
+    res, test, effects = pickle.loads((REFERENCE / "format1_others.pickle").read_bytes())
+    assert res.resid.index.equals(DAYS[:100].tz_localize("UTC"))
+    assert test.statistic == pytest.approx(res.knot_test().statistic)
+    assert str(effects) == str(res.get_margeff())
