@@ -8,6 +8,7 @@ from ._models.quantile import QuantileLSIR
 from ._results.bootstrap import BootstrapResults
 from ._results.files import load
 from ._results.generalized import GeneralizedLSIRResults
+from ._results.influence import Influence
 from ._results.knot_test import KnotTestResults
 from ._results.least_squares import LSIRResults
 from ._results.margins import MarginalEffects
@@ -21,6 +22,7 @@ __all__ = [
     "BootstrapResults",
     "GeneralizedLSIR",
     "GeneralizedLSIRResults",
+    "Influence",
     "KnotTestResults",
     "LSIRResults",
     "LSIRWarning",

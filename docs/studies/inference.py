@@ -245,6 +245,27 @@ def small_test(study: Study) -> None:
     show(["Design", "Normal", "Normal, HC3", "Poisson"], rows)
 
 
+def one_comparison(rng: np.random.Generator, case: int, count: int, error: str) -> dict[str, Any]:
+    model = LSIR.from_formula(FORMULA, simulate(case, 1000, error, rng))
+    smaller = model.fit(n_knots=count)
+    # The p-value needs only the smaller fit, so a local descent will do for the larger.
+    params = smaller.params.to_numpy()
+    place = np.quantile(smaller.index_values, 0.9)
+    start = [*params[: len(params) - count], 0, *smaller.knots, place]
+    larger = model.fit(start, n_knots=count + 1, maxiter=1)
+    return {"rejected": larger.compare_lr_test(smaller)[1] <= 0.05}
+
+
+def comparison(study: Study) -> None:
+    """Rejections at 5% by the test of k against k + 1 knots, n = 1,000"""
+    pairs = (1, 1), (2, 2), (2, 1)
+    runs = study.run(one_comparison, [(*pair, e) for pair in pairs for e in ("normal", "t")], 500)
+    rows = [
+        [*pair, *(percent(runs[(*pair, e)].rejected) for e in ("normal", "t"))] for pair in pairs
+    ]
+    show(["Case", "k", "Normal errors", "t(4) errors"], rows)
+
+
 def one_prediction(rng: np.random.Generator) -> dict[str, Any]:
     new = simulate(2, 200, rng=rng)
     prediction = LSIR.from_formula(FORMULA, simulate(2, 1000, rng=rng)).fit().get_prediction(new)
@@ -261,4 +282,6 @@ def prediction(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    Study(__doc__, [knots, small, selection, robust, test, small_test, prediction]).main()
+    Study(
+        __doc__, [knots, small, selection, robust, test, small_test, comparison, prediction]
+    ).main()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -118,6 +119,44 @@ class Fit:
             smoothing = smoothing_for(problem, settings)
         penalty = None if record.lam is None else settings.penalty_at(record.lam)
         return Fitted(problem, scaling, theta, smoothing, penalty)
+
+    @cached_property
+    def regressors(self) -> Array:
+        """The derivative of the predictor in each parameter, as (rows, parameters).
+
+        A parameter that is held gets a column of zeros.
+        """
+        record, lay = self.record, self.parameters.layout
+        design, smoothing = (
+            self.sample.distinct.design,
+            Smoothing(record.bandwidth, record.settings.kernel),
+        )
+        jacobian = design.jacobian(self.theta, smoothing, slice(None))
+        # Fitted values use the exact hinge, and must lie in the span of these columns.
+        jacobian[lay.changes] = np.maximum(self.beta @ design.index - self.knots[:, None], 0)
+        if record.settings.flat in ("last", "both"):  # only moves that keep the slopes' sum at zero
+            moving = jacobian[lay.changes if record.settings.flat == "both" else lay.slopes]
+            moving -= moving.mean(axis=0)
+        columns = jacobian[self.parameters.order]
+        columns[self.held] = 0
+        return columns.T
+
+    def as_design(self, exog: Any) -> Any:
+        """Map rows of `regressors`, which users get as ``model.exog``, to their design rows."""
+        own = vars(self).get("regressors")
+        if own is None or not isinstance(exog, np.ndarray) or exog.shape[-1:] != own.shape[1:]:
+            return exog
+        rows = np.atleast_2d(exog)
+        if not len(rows) or not (own == rows[0]).all(axis=1).any():
+            return exog
+        positions = {row.tobytes(): position for position, row in enumerate(own)}
+        found = [positions.get(row.tobytes(), -1) for row in rows]
+        return exog if -1 in found else self.sample.distinct.columns.T[found]
+
+    def new_rows(
+        self, exog: Any, exog_linear: Any = None, transform: bool = True, **given: Any
+    ) -> NewRows:
+        return self.analysis.inputs.new_rows(self.as_design(exog), exog_linear, transform, **given)
 
     def without_data(self) -> "Fit":
         analysis, intervals = self.analysis.without_data(), dict(self.intervals)

@@ -50,13 +50,16 @@ class Inputs:
     def per_row(self, value: Any, name: str) -> pd.Series:
         """Match a column name, a Series or a sequence to the rows of the sample."""
         sample = self.sample
-        return align(value, name, self.table, sample.input_labels, sample.n_input, sample.rows)
+        values = align(
+            value, name, self.table, sample.input_labels, sample.n_input, sample.once(sample.rows)
+        )
+        return values if sample.firsts is None else values.repeat(sample.frequencies)
 
     def new_rows(
         self, exog: Any, exog_linear: Any = None, transform: bool = True, **given: Any
     ) -> NewRows:
         """Read the rows to predict at. `given` may hold an offset and an exposure."""
-        sample, table = self.sample, None
+        sample, table = self.sample.distinct, None
         if exog is None:
             if not sample.n or exog_linear is not None:
                 raise ValueError(

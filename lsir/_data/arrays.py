@@ -107,7 +107,7 @@ def sample_from_arrays(
         weights=extras.weights(rows),
         offset=extras.offset(rows),
         sources=extras.sources,
-    )
+    ).repeated(extras.weights(rows, "freq_weights"))
 
 
 def new_columns(sample: Sample, exog: Any, exog_linear: Any) -> tuple[Array, pd.Index | None]:

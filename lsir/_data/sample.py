@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice
+from .._limits import MAX_CELLS
 from .._problem.scaling import CollinearError, Moments
 from .._problem.spline import Design
 from .._types import Array
 from .columns import as_floats
 from .table import Table, align
+
+_WEIGHTS = "weights", "freq_weights"
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,8 @@ class Sample:
     `columns` has one row for each variable, index variables first. `terms` maps each
     formula term to its variables. `rows` are the positions, among `n_input` input
     rows with labels `input_labels`, of the observations kept. `sources` names the
-    columns that weights, offset and exposure were read from, if any.
+    columns that weights, offset and exposure were read from, if any. With frequency weights,
+    rows are repeated, and `firsts` are the positions of their first copies.
     """
 
     y: Array
@@ -38,6 +42,7 @@ class Sample:
     weights: Array | None = None
     offset: Array | None = None
     sources: dict[str, str | None] = field(default_factory=dict)
+    firsts: Array | None = None
 
     @property
     def n(self) -> int:
@@ -77,7 +82,39 @@ class Sample:
             rows=self.rows[rows],
             weights=weights,
             offset=offset,
+            firsts=None,
         )
+
+    def repeated(self, counts: Array | None) -> "Sample":
+        """Return the sample with each row as many times as its frequency weight says."""
+        if counts is None:
+            return self
+        if (total := counts.sum()) * len(self.columns) > MAX_CELLS:
+            raise ValueError(
+                f"freq_weights add up to {total:,.0f} rows, each of which is held in memory; the "
+                f"limit is {MAX_CELLS:,} cells. For the same estimates, pass them as weights."
+            )
+        counts = counts.astype(np.intp)
+        return replace(
+            self.take(np.repeat(np.arange(self.n), counts)), firsts=counts.cumsum() - counts
+        )
+
+    @property
+    def distinct(self) -> "Sample":
+        """The rows as the user gave them, without repeats."""
+        return self if self.firsts is None else self.take(self.firsts)
+
+    def once(self, values: Array) -> Array:
+        """Return a value for each distinct row, given one for each row."""
+        return values if self.firsts is None else values[self.firsts]
+
+    def totals(self, values: Array) -> Array:
+        """Return the sum for each distinct row, given a value for each row."""
+        return values if self.firsts is None else np.add.reduceat(values, self.firsts)
+
+    @property
+    def frequencies(self) -> Array:
+        return self.totals(np.ones(self.n, np.intp))
 
     def emptied(self) -> "Sample":
         labels = None if self.input_labels is None else pd.RangeIndex(0)
@@ -140,11 +177,12 @@ class RowArguments:
         self.values, self.titles = {}, {}
         for name, value in given.items():
             self.titles[name] = title = f"{name} ({value})" if isinstance(value, str) else name
-            if name != "weights" and np.ndim(value) == 0 and not isinstance(value, str):
+            if name not in _WEIGHTS and np.ndim(value) == 0 and not isinstance(value, str):
                 value = np.full(len(rows), value)
             self.values[name] = as_floats(align(value, name, table, labels, n, rows), title)
         for name, bad, rule in (
             ("weights", np.less, "not be negative"),
+            ("freq_weights", lambda f, low: (f < low) | (f % 1 > 0), "be whole and not negative"),
             ("exposure", np.less_equal, "be positive"),
         ):
             if name in self.values and (count := int(bad(self.values[name], 0).sum())):
@@ -153,26 +191,26 @@ class RowArguments:
                     f"smallest is {np.nanmin(self.values[name]):g}. Correct them, or leave those "
                     "rows out."
                 )
-        self.zero_weight = (
-            self.values["weights"] == 0 if "weights" in self.values else np.zeros(len(rows), bool)
-        )
-        if len(rows) and self.zero_weight.all():
-            raise ValueError(
-                f"{self.titles['weights']} are all zero. At least some must be positive."
-            )
+        self.zero_weight = np.zeros(len(rows), bool)
+        for name in set(_WEIGHTS) & set(self.values):
+            self.zero_weight |= self.values[name] == 0
+            if len(rows) and self.zero_weight.all():
+                raise ValueError(
+                    f"{self.titles[name]} are all zero. At least some must be positive."
+                )
 
     def gaps(self) -> dict[str, Array]:
         return {self.titles[name]: np.isnan(values) for name, values in self.values.items()}
 
-    def weights(self, keep: Array | slice) -> Array | None:
-        return self.values["weights"][keep] if "weights" in self.values else None
+    def weights(self, keep: Array | slice, name: str = "weights") -> Array | None:
+        return self.values[name][keep] if name in self.values else None
 
     def offset(self, keep: Array | slice) -> Array | None:
         """Return the offset plus the log of the exposure."""
         parts = [
             np.log(values[keep]) if name == "exposure" else values[keep]
             for name, values in self.values.items()
-            if name != "weights"
+            if name not in _WEIGHTS
         ]
         return np.sum(parts, axis=0) if parts else None
 

@@ -260,4 +260,4 @@ def bind(
         weights=extras.weights(kept),
         offset=extras.offset(kept),
         sources=extras.sources,
-    )
+    ).repeated(extras.weights(kept, "freq_weights"))

@@ -147,7 +147,7 @@ def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
                 f"min_segment: segment {segment} has {sizes[segment]} rows, and needs "
                 f"{floors.required(lay.n_knots)[segment]} with two distinct index values. The "
                 "limit, not the data, sets the place, and standard errors do not apply. Look for "
-                "outliers with plot_fit(), then lower min_segment or fit fewer knots."
+                "outliers with get_influence(), then lower min_segment or fit fewer knots."
             )
     errors = np.sqrt(np.abs(cov.diagonal()))
     gaps = np.diff([index.min(), *knots, index.max()])

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Generic, TypedDict, TypeVar
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from .._analysis.analysis import Analysis
 from .._analysis.estimation import fit_analysis
 from .._analysis.fit import Fit
+from .._analysis.linearised import row_pulls
 from .._analysis.log_likelihood import Evaluation
 from .._analysis.options import make_settings
 from .._analysis.record import Parameters
@@ -62,7 +64,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         return model
 
     def _setup(self, analysis: Analysis) -> None:
-        sample, moments = analysis.sample, analysis.moments
+        sample, moments = analysis.sample.distinct, analysis.moments
         endog, exog = sample.y, sample.columns.T
         if (labels := sample.labels) is not None:
             endog, exog = (
@@ -78,7 +80,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         )
         self.data.ynames, self.data.xnames = sample.response, sample.names
         self.data.index_names = sample.index_names
-        self.weights, self.nobs = sample.weights, float(sample.n)
+        self.weights, self.nobs = sample.weights, float(analysis.sample.n)
         if analysis.inputs.formula is not None:
             self.formula = analysis.inputs.formula.text
         if not sample.n:
@@ -98,6 +100,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         else:
             model._setup(fit.analysis)
         model._analysis, model._fit = fit.analysis, fit
+        if model.weights is None and fit.sample.n:  # as statsmodels' plots expect
+            model.weights = np.broadcast_to(1.0, len(fit.sample.once(fit.sample.y)))
         model.k_constant, model.data.param_names = (
             int(fit.record.has_constant),
             fit.parameters.names,
@@ -106,6 +110,15 @@ class IndexModel(LikelihoodModel, Generic[Results]):
 
     def _results_of(self, fit: Fit) -> Results:
         return wrap(self._results_class(self, fit, IndexModel._describing))
+
+    @property
+    def exog(self) -> Any:
+        """The design columns; once fitted, the linearised regression on the parameters."""
+        return self._exog if self._fit is None or not self._fit.sample.n else self._fit.regressors
+
+    @exog.setter
+    def exog(self, columns: Array | None) -> None:
+        self._exog = columns
 
     @property
     def exog_names(self) -> list[str]:
@@ -267,7 +280,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         exog : array_like, optional
             Design columns, index ones first. By default, the model's own.
         """
-        rows = self._analysis.inputs.new_rows(exog, transform=False)
+        rows = self._analysis.inputs.new_rows(
+            exog if self._fit is None else self._fit.as_design(exog), transform=False
+        )
         theta = Parameters.matching(self._analysis.sample, params).theta(params)
         eta = rows.design.fitted(theta, EXACT) + (0 if rows.offset is None else rows.offset)
         return self._analysis.outcome.mean(eta)
@@ -286,7 +301,17 @@ class IndexModel(LikelihoodModel, Generic[Results]):
 
     def score_obs(self, params: Any) -> Array:
         """Return each row's part of `score`, as (rows, parameters)."""
-        return self._evaluate(params).row_scores()
+        return self._analysis.sample.totals(self._evaluate(params).row_scores())
+
+    def jac(self, params: Any) -> Array:
+        """Return the row scores that statsmodels' sandwich functions read.
+
+        Those take `hessian` for the bread, which is erratic where a row lies close to a
+        knot. At the estimate, these scores cancel it, so that the sandwich is lsir's own.
+        """
+        if self._fit is None or not np.array_equal(params, self._fit.record.params):
+            return self.score_obs(params)
+        return row_pulls(self._fit) @ self.information(params)
 
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""

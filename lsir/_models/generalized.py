@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._analysis.analysis import Analysis
 from .._analysis.inputs import Inputs
 from .._checks import choice, number
@@ -9,10 +11,25 @@ from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._outcomes.generalized import Generalized, own_copy
 from .._results.generalized import GeneralizedLSIRResults
+from .._types import Array
 from .base import FitOptions, IndexModel
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+
+def _row_arguments(
+    weights: Any, var_weights: Any, freq_weights: Any, offset: Any, exposure: Any
+) -> dict[str, Any]:
+    if weights is not None and var_weights is not None:
+        raise ValueError("weights and var_weights are two names for one thing. Pass only one.")
+    weights = var_weights if weights is None else weights
+    return {
+        "weights": weights,
+        "freq_weights": freq_weights,
+        "offset": offset,
+        "exposure": exposure,
+    }
 
 
 class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
@@ -27,8 +44,10 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         As in `LSIR`.
     family : statsmodels family, optional
         Binomial, Poisson, NegativeBinomial, Gamma or Gaussian (the default), with any link.
-    weights : array_like, optional
-        Statsmodels' ``var_weights``: for proportions, the number of trials.
+    weights, var_weights : array_like, optional
+        Two names for inverse variances: for proportions, the number of trials.
+    freq_weights : array_like, optional
+        How many identical observations each row stands for. Time and memory go by their sum.
     offset, exposure : array_like, optional
         Added to the linear predictor, the exposure as its logarithm.
     """
@@ -43,13 +62,15 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         *,
         family: Any = None,
         weights: Any = None,
+        var_weights: Any = None,
+        freq_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
         missing: str = "none",
     ) -> None:
         outcome = Generalized(own_copy(family))
         outcome.check_exposure(exposure)
-        row_arguments = {"weights": weights, "offset": offset, "exposure": exposure}
+        row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure)
         sample = sample_from_arrays(endog, exog_index, exog_linear, row_arguments, missing)
         self._setup(Analysis.of(Inputs(sample), outcome))
 
@@ -62,6 +83,8 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         *,
         family: Any = None,
         weights: Any = None,
+        var_weights: Any = None,
+        freq_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
         missing: str = "drop",
@@ -69,12 +92,12 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
     ) -> "GeneralizedLSIR":
         """Build the model from a formula.
 
-        The arguments are those of `LSIR.from_formula` and of this class. `weights`,
+        The arguments are those of `LSIR.from_formula` and of this class. Weights,
         `offset` and `exposure` may be column names.
         """
         outcome, namespace = Generalized(own_copy(family)), caller_namespace(eval_env)
         outcome.check_exposure(exposure)
-        row_arguments = {"weights": weights, "offset": offset, "exposure": exposure}
+        row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure)
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, **row_arguments)
         return cls._of(Analysis.of(inputs, outcome))
 
@@ -83,6 +106,17 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         """The statsmodels family, with its link."""
         assert isinstance(self._analysis.outcome, Generalized)
         return self._analysis.outcome.family
+
+    @property
+    def var_weights(self) -> Array:
+        """Each row's inverse variance weight."""
+        sample = self._analysis.sample.distinct
+        return np.ones(sample.n) if sample.weights is None else sample.weights
+
+    @property
+    def freq_weights(self) -> Array:
+        """How many observations each row stands for."""
+        return self._analysis.sample.frequencies.astype(float)
 
     def fit(
         self,

@@ -1,6 +1,7 @@
 """Binary, count and positive outcomes, through statsmodels' families."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.tools.sm_exceptions import DomainWarning
 
 from .._data.sample import Sample
 from .._inference.fitted import Fitted
@@ -216,6 +219,21 @@ class Generalized(Outcome):
             return normal_likelihood(total, sample.n, sample.weights)
         scale = 1.0 if self.kind == "Binomial" else statistics.get("_scale", 1.0)
         return Likelihood(self.loglike(sample, self.mean(eta), scale), -1 / scale, 0.0)
+
+    def null_fit(self, sample: Sample, statistics: Mapping[str, float]) -> tuple[float, float]:
+        """Return the deviance and the log-likelihood with an intercept and the offset alone."""
+        weights = np.ones(sample.n) if sample.weights is None else sample.weights
+        mean = np.full(sample.n, np.average(sample.y, weights=weights))
+        if sample.offset is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DomainWarning)
+                ones, family = np.ones(sample.n), own_copy(self.family)
+                mean = GLM(sample.y, ones, family, sample.offset, var_weights=weights).fit().mu
+        deviance = float(self.family.deviance(sample.y, mean, weights))
+        scale = statistics["_scale"]
+        if self.kind == "Gaussian" and self.dispersion is None:  # as `likelihood` concentrates it
+            scale = max(statistics["deviance"], SMALLEST_LOSS) / sample.n
+        return deviance, self.loglike(sample, mean, scale)
 
     def loglike(self, sample: Sample, mean: Array, scale: float) -> float:
         y, weights = sample.y, 1.0 if sample.weights is None else sample.weights

@@ -1,6 +1,7 @@
 """What any statsmodels results can do: hypothesis tests, prediction and remove_data."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,8 @@ from .._checks import number
 from .._formula.parse import linear_constraint
 from .._types import Array, Labelled
 from .prediction import PredictionResults, predict, prediction
+from .table_packages import MaketablesPlugin
+from .wald import wald_columns
 
 _NO_VARIANCE = 1e-14  # beside that of its parts, a hypothesis with so little is held fixed
 
@@ -28,7 +31,7 @@ class _SeesThroughWrappers(type):
         )
 
 
-class BaseResults(LikelihoodModelResults, metaclass=_SeesThroughWrappers):
+class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThroughWrappers):
     """Statsmodels results around a `Fit`. `describing(model, fit)` gives them their own model."""
 
     model: Any
@@ -76,17 +79,36 @@ class BaseResults(LikelihoodModelResults, metaclass=_SeesThroughWrappers):
             self.params, self.bse, out=np.full(len(self.params), np.nan), where=self.bse > 0
         )
 
+    @property
+    def pvalues(self) -> Labelled:
+        """Two-sided p-values. A knot has none, as a place of zero is no hypothesis of interest."""
+        pvalues = wald_columns(self.params, self.bse, 0.05, self._fit.df)["pvalue"]
+        pvalues[self._fit.parameters.knots] = np.nan
+        return pvalues
+
+    def _statistic(self, name: str) -> float:
+        """Return one of `_late_statistics`, which remove_data() keeps."""
+        if f"_{name}" not in (kept := self._fit.record.statistics):
+            self._fit.require_data(name)
+            kept = self._late_statistics
+        return kept[f"_{name}"]
+
+    @cached_property
+    def _late_statistics(self) -> dict[str, float]:
+        """Statistics that are worked out only when asked for."""
+        return {}
+
     @cached_property
     def fittedvalues(self) -> Labelled:
         """The fitted mean, or quantile, at each row."""
         fit = self._fit
         fit.require_data("fittedvalues")
-        return fit.outcome.mean(fit.fitted.user_predictor(fit.sample.offset))
+        return fit.outcome.mean(fit.sample.once(fit.fitted.user_predictor(fit.sample.offset)))
 
     @cached_property
     def resid(self) -> Labelled:
         """The response less the fitted values."""
-        return self._fit.sample.y - self.fittedvalues
+        return self._fit.sample.distinct.y - self.fittedvalues
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:
         """Return Wald intervals at level 1 - `alpha`. For knots, prefer `knot_conf_int`."""
@@ -216,19 +238,22 @@ class BaseResults(LikelihoodModelResults, metaclass=_SeesThroughWrappers):
         pandas.Series or numpy.ndarray
             A prediction for each row, NaN where a value is missing.
         """
-        rows = self._fit.analysis.inputs.new_rows(exog, exog_linear, transform)
+        rows = self._fit.new_rows(exog, exog_linear, transform)
         return predict(self._fit, rows)
 
     def get_prediction(
         self, exog: Any = None, exog_linear: Any = None, *, transform: bool = True
     ) -> PredictionResults:
         """Predict with standard errors and intervals. The arguments are those of `predict`."""
-        rows = self._fit.analysis.inputs.new_rows(exog, exog_linear, transform)
+        rows = self._fit.new_rows(exog, exog_linear, transform)
         return prediction(self._fit, rows)
 
     def remove_data(self) -> None:
         """Discard everything that has one value for each row. Prediction and tests still work."""
-        self._fit = self._fit.without_data()
+        if self._fit.dependence is not None:
+            record = self._fit.record
+            record = replace(record, statistics=record.statistics | self._late_statistics)
+            self._fit = replace(self._fit, record=record).without_data()
         self.model = self._describing(self.model, self._fit)
         for name in list(self.__dict__):
             if isinstance(getattr(type(self), name, None), cached_property):

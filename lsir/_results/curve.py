@@ -11,15 +11,18 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from .._analysis.estimation import with_covariance
+from .._analysis.fit import Fit
 from .._checks import choice, flag, integer, number, warn
 from .._types import Array, Labelled
 from . import figures
 from .base import BaseResults
 from .bootstrap import BootstrapResults, bootstrap, percentiles
+from .comparison import compare
 from .files import load, write
+from .influence import Influence
 from .knot_limits import TESTS, knot_limits, other_means, usual_interval
 from .knot_test import KnotTestResults, run_knot_test
-from .margins import MarginalEffects, segment_effects
+from .margins import MarginalEffects, margins
 from .summary import Report, unbounded_message
 from .tables import FrameSummary, Summary
 from .wald import wald_columns
@@ -71,7 +74,7 @@ class CurveResults(BaseResults):
     def index_values(self) -> Labelled:
         """The index at each row."""
         self._fit.require_data("index_values")
-        return self.beta @ self._fit.sample.design.index
+        return self.beta @ self._fit.sample.distinct.design.index
 
     def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the slope of each segment.
@@ -250,9 +253,49 @@ class CurveResults(BaseResults):
         """
         return bootstrap(self._fit, n_boot, method, reselect, n_jobs, rng, groups, progress)
 
-    def get_margeff(self) -> MarginalEffects:
-        """Return each index variable's effect, slope times beta, by segment and on average."""
-        return segment_effects(self._fit, None)
+    def get_margeff(self, at: str | None = None, *, dummy: bool = False) -> MarginalEffects:
+        """Return marginal effects.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}, optional
+            As in statsmodels: a row for every column of the design, averaged over the rows
+            or taken at that point. By default, each index variable's effect, slope times
+            beta, by segment and on average.
+        dummy : bool
+            Give a 0/1 column the change from 0 to 1, not a derivative. Implies "overall".
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return margins(self._fit, None, at, dummy)
+
+    def get_influence(self) -> Influence:
+        """Return each row's leverage, studentised residual and pull on the estimates."""
+        return Influence(self._fit, observed=False)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+        """Test a nested fit against this one, by the likelihood ratio.
+
+        If this fit has more estimated knots, the ratio is not chi-squared. The p-value is
+        then that of a sup-score test for a further knot in `restricted`, under this fit's
+        `cov_type`, and the two fits must differ in nothing else.
+
+        Parameters
+        ----------
+        restricted : results
+            Of lsir or statsmodels, on the same rows.
+
+        Returns
+        -------
+        statistic, pvalue, df_diff : float
+        """
+        return compare(self, self._fit, restricted, _fit_of(restricted), use_f=False)
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """Test a nested fit against this one, by the F ratio. See `compare_lr_test`."""
+        return compare(self, self._fit, restricted, _fit_of(restricted), use_f=True)
 
     def _headline(self) -> list[tuple[str, str]]:
         """Return the fit statistics that head the summary."""
@@ -429,3 +472,7 @@ class CurveResults(BaseResults):
         )
         method = usual_interval(self._fit)[0] if method is None else choice("method", method, TESTS)
         return figures.profile_figure(self._fit, ax, which, method, number("alpha", alpha, 0, 1))
+
+
+def _fit_of(results: Any) -> Fit | None:
+    return results._fit if isinstance(results, CurveResults) else None

@@ -1,4 +1,4 @@
-"""Marginal effects of the index variables, and their derivatives in the parameters."""
+"""Marginal effects, and their derivatives in the parameters."""
 
 from typing import Any
 
@@ -6,7 +6,21 @@ import numpy as np
 
 from .._problem.smoothing import EXACT, density
 from .._problem.spline import Design, blocks
-from .._types import Array
+from .._types import TINY, Array
+
+_SILVERMAN = 1.06  # with n^(-1/5), the bandwidth for the density of the index at a knot
+
+
+def _through(link: Any, eta: Array) -> tuple[Array, Array, Array]:
+    """Return the mean, and its first two derivatives in the predictor."""
+    if link is None:
+        return eta, np.ones_like(eta), np.zeros_like(eta)
+    with np.errstate(all="ignore"):  # inf / inf, where the mean has reached its bound
+        gain, bend = (
+            np.nan_to_num(f(eta), posinf=0, neginf=0)
+            for f in (link.inverse_deriv, link.inverse_deriv2)
+        )
+        return link.inverse(eta), gain, bend
 
 
 def marginal_effects(
@@ -22,15 +36,11 @@ def marginal_effects(
     index = beta @ design.index
     segment, slopes = knots.searchsorted(index), np.cumsum(theta[lay.slopes])
     weights = np.ones(n) if weights is None else weights
-    mass = np.bincount(segment, weights, k + 1)
+    mass = np.bincount(segment, weights, k + 1).astype(float)
     gain, d_gain = weights, np.zeros((k + 1, lay.size))
     if link is not None:
         eta = design.fitted(theta, EXACT) + (0 if offset is None else offset)
-        with np.errstate(all="ignore"):  # inf / inf, where the mean has reached its bound
-            gain, bend = (
-                weights * np.nan_to_num(f(eta), posinf=0, neginf=0)
-                for f in (link.inverse_deriv, link.inverse_deriv2)
-            )
+        _, gain, bend = (weights * part for part in _through(link, eta))
         for rows in blocks(n, lay.size):
             d_gain += ((segment[rows] == np.arange(k + 1)[:, None]) * bend[rows]) @ design.jacobian(
                 theta, EXACT, rows
@@ -40,15 +50,15 @@ def marginal_effects(
     d_totals[:, lay.slopes] += np.tri(k + 1) * total_gain[:, None]
 
     # Moving a knot or turning the index also moves rows between segments, which changes the mean.
-    d_all, width = d_totals.sum(axis=0), 1.06 * float(index.std()) * n**-0.2
-    for m, change in enumerate(theta[lay.changes]):
+    d_all, width = d_totals.sum(axis=0), _SILVERMAN * float(index.std()) * n**-0.2
+    for m, change in enumerate(theta[lay.changes] if n > 1 else ()):
         crossing = change * gain * density(index - knots[m], "gaussian", width)
         if (flow := crossing.sum()) != 0:
             centre = design.index @ crossing / flow
             centre[0] += knots[m] - beta @ centre
             d_all[lay.knots.start + m] -= flow
             d_all[lay.direction] += flow * centre
-    mass = np.append(mass, mass.sum())
+    mass = np.append(mass, mass.sum()) + TINY
     means, d_means = (
         np.append(totals, totals.sum()) / mass,
         np.vstack([d_totals, d_all]) / mass[:, None],
@@ -56,3 +66,43 @@ def marginal_effects(
     gradients = d_means[:, None] * beta[:, None]
     gradients[:, :, lay.direction] += means[:, None, None] * np.eye(design.d)
     return np.outer(means, beta), gradients
+
+
+def _average(
+    design: Design, theta: Array, weights: Array, offset: Array | float, link: Any, order: int
+) -> tuple[float, Array]:
+    """Return the average of the mean (order 0) or of its derivative (1), and its gradient."""
+    values = _through(link, design.fitted(theta, EXACT) + offset)
+    pulls = weights * values[order + 1]
+    gradient = sum(
+        design.jacobian(theta, EXACT, rows) @ pulls[rows] for rows in blocks(design.n, len(theta))
+    )
+    return float(weights @ values[order] / weights.sum()), np.asarray(gradient) / weights.sum()
+
+
+def column_effects(
+    design: Design, theta: Array, weights: Array, offset: Array | None, link: Any, dummies: Array
+) -> tuple[Array, Array]:
+    """Return the mean effect of every column, index ones first, and their gradients in rows.
+
+    For the columns flagged in `dummies`, that is the change from 0 to 1.
+    """
+    lay, shift = design.layout(theta), 0.0 if offset is None else offset
+    by_index, d_index = marginal_effects(design, theta, weights, offset, link)
+    gain, d_gain = _average(design, theta, weights, shift, link, 1)
+    effects = np.append(by_index[-1], gain * theta[lay.linear])
+    gradients = np.vstack(
+        [d_index[-1], np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size)[lay.linear]]
+    )
+    columns = np.vstack([design.index, design.linear])
+    for j in np.flatnonzero(dummies):
+        own, effects[j], gradients[j] = columns[j].copy(), 0, 0
+        for level, sign in (1, 1), (0, -1):
+            columns[j] = level
+            mean, gradient = _average(
+                Design(columns[: design.d], columns[design.d :]), theta, weights, shift, link, 0
+            )
+            effects[j] += sign * mean
+            gradients[j] += sign * gradient
+        columns[j] = own
+    return effects, gradients

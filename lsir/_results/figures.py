@@ -25,6 +25,7 @@ from .knot_limits import (
 from .prediction import prediction
 
 _CURVE_POINTS = 200
+_FEWEST_BINS, _MOST_BINS = 8, 50  # and each value is its own bin if there are no more
 _PROFILE_POINTS, _LARGE_PROFILE_POINTS = 16, 4  # refits on each side of a knot
 _PROFILE_REACH = 1.3  # times the farther limit, and at least twice the Wald interval
 
@@ -50,18 +51,63 @@ def _curve(fit: Fit, index: Array, alpha: float) -> Array:
     return np.vstack([places, line.predicted_mean, line.conf_int(alpha=alpha).T])
 
 
-def fit_figure(fit: Fit, ax: Any, alpha: float) -> Any:
+def _binned_means(fit: Fit, index: Array, curve: Array) -> Array:
+    """Return each bin's place, and its mean on the link's scale with a standard error, in rows.
+
+    The mean is moved by what the linear terms and the offset add to the fit in that bin.
+    """
+    sample, outcome = fit.sample, fit.outcome
+    count = int(np.clip(np.sqrt(sample.n), _FEWEST_BINS, _MOST_BINS))
+    edges = np.unique(index)
+    if len(edges) > _MOST_BINS:
+        edges = np.union1d(np.quantile(index, np.arange(1, count) / count), fit.knots)
+    bins = np.unique(edges.searchsorted(index), return_inverse=True)[1]
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    mass, fitted = (
+        np.bincount(bins, weights),
+        outcome.mean(fit.fitted.user_predictor(sample.offset)),
+    )
+
+    def average(values: Array) -> Array:
+        return np.bincount(bins, weights * values) / mass
+
+    observed, expected = average(sample.y), average(fitted)
+    on_curve = average(outcome.mean(np.interp(index, curve[0], curve[1])))
+    # A bin of all zeros, or all ones, has no place on the link's scale. It gets half an event.
+    low, high = getattr(outcome.loss, "mean_range", (-np.inf, np.inf))
+    whole = fit.outcome.states_dispersion(sample)
+    half = 0.5 / ((mass if whole else np.bincount(bins)) + 1)
+    observed = np.where(observed <= low, np.minimum(low + half, expected), observed)
+    observed = np.where(observed >= high, np.maximum(high - half, expected), observed)
+    errors = np.sqrt(np.bincount(bins, (weights * (sample.y - fitted)) ** 2)) / mass
+    link = outcome.link
+    heights = link(observed) - link(expected) + link(on_curve)
+    return np.array([average(index), heights, errors * np.abs(link.deriv(expected))])
+
+
+def fit_figure(
+    fit: Fit, ax: Any, alpha: float, *, binned: bool = False, means: bool = False
+) -> Any:
+    """Draw partial residuals or `binned` means, on the link's scale or that of the `means`."""
     fit.require_data("plot_fit")
-    sample, shift = fit.sample, other_means(fit) @ fit.beta
-    index, eta = fit.beta @ sample.design.index, fit.fitted.user_predictor(sample.offset)
+    sample, outcome, shift = fit.sample, fit.outcome, other_means(fit) @ fit.beta
+    index = fit.beta @ sample.design.index
     curve = _curve(fit, index, alpha)
-    partial = np.interp(index, curve[0], curve[1]) + fit.outcome.working_resid(sample.y, eta)
-    curve[0] -= shift
+    if binned:
+        places, heights, errors = _binned_means(fit, index, curve)
+        bars = heights + np.outer([0, -1, 1], errors)
+        ax = plots.bins(ax, places - shift, outcome.mean(bars) if means else bars)
+    else:
+        resid = outcome.working_resid(sample.y, fit.fitted.user_predictor(sample.offset))
+        ax = plots.scatter(
+            ax, index - shift, np.interp(index, curve[0], curve[1]) + resid, curve[1]
+        )
+    curve = np.vstack([curve[0] - shift, outcome.mean(curve[1:]) if means else curve[1:]])
     limits = knot_limits(fit, usual_interval(fit)[0], True, alpha)
     knots = np.column_stack([knots_at(fit, True)[0], limits])
-    ylabel = sample.response + " (link scale)" * (fit.outcome.link is not None)
+    ylabel = sample.response + " (link scale)" * (outcome.link is not None and not means)
+    ylabel += " without the offset" * (sample.offset is not None)
     ylabel += ", linear terms at their means" * (len(sample.linear_names) > 1)
-    ax = plots.scatter(ax, index - shift, partial, curve[1])
     return plots.fit(ax, curve, knots, 1 - alpha, (_axis_label(fit), ylabel))
 
 

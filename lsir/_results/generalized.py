@@ -1,12 +1,17 @@
 """The results of a generalised linear fit."""
 
+from functools import cached_property
 from typing import Any
 
-from .._checks import choice
+import numpy as np
+
+from .._checks import choice, flag
 from .._outcomes.generalized import Generalized
 from .._types import Labelled
+from . import figures
 from .curve import CurveResults
-from .margins import MarginalEffects, segment_effects
+from .influence import Influence
+from .margins import MarginalEffects, margins
 from .prediction import PredictionResults, predict, prediction
 from .tables import figure
 
@@ -66,8 +71,7 @@ class GeneralizedLSIRResults(CurveResults):
         pandas.Series or numpy.ndarray
         """
         self._outcome.check_exposure(exposure)
-        inputs = self._fit.analysis.inputs
-        rows = inputs.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
+        rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
         return predict(self._fit, rows, linear=self._link(which) is None)
 
     def get_prediction(
@@ -82,20 +86,99 @@ class GeneralizedLSIRResults(CurveResults):
     ) -> PredictionResults:
         """Predict with intervals, made on the link's scale. Arguments are as in `predict`."""
         self._outcome.check_exposure(exposure)
-        inputs = self._fit.analysis.inputs
-        rows = inputs.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
+        rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
         return prediction(self._fit, rows, self._link(which))
 
-    def get_margeff(self, *, which: str = "mean") -> MarginalEffects:
-        """Return each index variable's mean effect, by segment and over all rows.
+    def get_margeff(
+        self, at: str | None = None, *, dummy: bool = False, which: str = "mean"
+    ) -> MarginalEffects:
+        """Return marginal effects.
 
         Parameters
         ----------
+        at, dummy
+            As in `LSIRResults.get_margeff`.
         which : {"mean", "linear"}
-            The effect on the response, or on the scale of the link (slope times beta).
+            The effect on the response, or on the scale of the link.
 
         Returns
         -------
         MarginalEffects
         """
-        return segment_effects(self._fit, self._link(which))
+        return margins(self._fit, self._link(which), at, dummy)
+
+    def get_influence(self, observed: bool = True) -> Influence:
+        """Return each row's leverage, studentised residual and pull on the estimates.
+
+        Parameters
+        ----------
+        observed : bool
+            Whether to use the observed information or the expected, as in statsmodels.
+        """
+        return Influence(self._fit, flag("observed", observed))
+
+    def plot_fit(self, ax: Any = None, *, alpha: float = 0.05, which: str = "linear") -> Any:
+        """Plot the fit against the index, with binned means for binary and count outcomes.
+
+        Parameters
+        ----------
+        ax, alpha
+            As in `LSIRResults.plot_fit`.
+        which : {"linear", "mean"}
+            The scale of the link, on which the segments are straight, or of the response.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        means = self._link(which) is not None
+        return figures.fit_figure(
+            self._fit, ax, alpha, binned=means or self._outcome.discrete, means=means
+        )
+
+    @property
+    def mu(self) -> Labelled:
+        """The fitted means."""
+        return self.fittedvalues
+
+    @property
+    def resid_response(self) -> Labelled:
+        """The response less the fitted mean, as `resid`."""
+        return self.resid
+
+    @property
+    def resid_pearson(self) -> Labelled:
+        """The residuals over their standard deviation at a dispersion of 1."""
+        weights = self._fit.sample.distinct.weights
+        return self.resid * np.sqrt(
+            (1 if weights is None else weights) / self._outcome.family.variance(self.mu)
+        )
+
+    @property
+    def resid_deviance(self) -> Labelled:
+        """The signed square root of each row's deviance."""
+        mean, sample = self.mu, self._fit.sample.distinct
+        return self._outcome.family.resid_dev(
+            sample.y, mean, 1 if sample.weights is None else sample.weights
+        )
+
+    @cached_property
+    def _late_statistics(self) -> dict[str, float]:
+        deviance, llf = self._outcome.null_fit(self._fit.sample, self._fit.record.statistics)
+        return {"_null_deviance": deviance, "_llnull": llf}
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with an intercept, and any offset, alone."""
+        return self._statistic("null_deviance")
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with an intercept, and any offset, alone, at this fit's scale."""
+        return self._statistic("llnull")
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return Cox and Snell's pseudo R-squared ("cs"), or McFadden's ("mcf")."""
+        if choice("kind", kind, ("cs", "lr", "cox-snell", "mcf", "mcfadden")).startswith("mcf"):
+            return 1 - self.llf / self.llnull
+        return float(-np.expm1(2 * (self.llnull - self.llf) / self.nobs))

@@ -1,10 +1,14 @@
 """The results of a least-squares fit."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
+from .._analysis.linearised import f_statistic
 from .._data.sample import RowArguments
+from .._types import Labelled
 from .curve import CurveResults
 from .prediction import PredictionResults, prediction
 from .tables import figure, fixed
@@ -26,6 +30,45 @@ class LSIRResults(CurveResults):
     ssr: float
     rsquared: float
     rsquared_adj: float
+
+    @cached_property
+    def _late_statistics(self) -> dict[str, float]:
+        fit = self._fit
+        tss = fit.outcome.loss_factor(fit.sample, fit.fitted) * fit.fitted.problem.blank_value
+        return {"_ess": tss - self.ssr, "_robust_f": f_statistic(fit)}
+
+    @property
+    def ess(self) -> float:
+        """The explained sum of squares: about the mean if there is an intercept."""
+        return self._statistic("ess")
+
+    @property
+    def mse_resid(self) -> float:
+        """The residual sum of squares over its degrees of freedom."""
+        return self.ssr / self.df_resid
+
+    @property
+    def mse_model(self) -> float:
+        """The explained sum of squares over its degrees of freedom."""
+        return self.ess / self.df_model
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic against an intercept alone, under `cov_type`."""
+        if self.cov_type != "nonrobust":
+            return self._statistic("robust_f")
+        return self.mse_model / self.mse_resid if self.ssr else np.inf
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`. It is approximate when knots are estimated."""
+        return float(stats.f.sf(self.fvalue, self.df_model, self.df_resid_inference))
+
+    @property
+    def resid_pearson(self) -> Labelled:
+        """The weighted residuals over the square root of `mse_resid`."""
+        weights = self._fit.sample.weights
+        return self.resid * np.sqrt((1 if weights is None else weights) / self.mse_resid)
 
     def _headline(self) -> list[tuple[str, str]]:
         label = "R-squared:" if self.k_constant else "R-squared (uncentred):"
@@ -58,7 +101,7 @@ class LSIRResults(CurveResults):
         PredictionResults
         """
         rows, sample = (
-            self._fit.analysis.inputs.new_rows(exog, exog_linear, transform),
+            self._fit.new_rows(exog, exog_linear, transform),
             self._fit.sample,
         )
         table, n = rows.table, rows.design.n

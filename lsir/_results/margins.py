@@ -1,66 +1,117 @@
-"""The table of marginal effects."""
+"""Tables of marginal effects."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._analysis.fit import Fit
+from .._checks import choice, flag
+from .._problem.spline import Design
 from .._types import Array
-from .effects import marginal_effects
+from .effects import column_effects, marginal_effects
 from .tables import Displayed, Summary, Table, bounds, figure, fixed
 from .wald import wald_columns
 
+# The last is spelt as statsmodels spells it.
+_STATSMODELS_COLUMNS = "dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."
+
 
 class MarginalEffects(Displayed):
-    """The effect of each index variable in each segment and on average, from `get_margeff`.
+    """Marginal effects, from `get_margeff`.
 
     Attributes
     ----------
-    margeff, margeff_se : numpy.ndarray
-        The effects and their standard errors, in the order of `summary_frame`.
+    margeff, margeff_se, tvalues, pvalues : numpy.ndarray
+        The effects and their tests, in the order of `summary_frame`.
+    at : str or None
+        Where they were taken, or None for the table by segment.
     """
 
+    at: str | None = None
+
     def __init__(
-        self, effects: Array, errors: Array, variables: list[str], df: float | None
+        self, effects: Array, errors: Array, index: pd.Index, df: float | None, at: str | None
     ) -> None:
-        self.margeff, self.margeff_se, self._df = effects.ravel(), errors.ravel(), df
-        segments = [*range(len(effects) - 1), "average"]
-        self._index = pd.MultiIndex.from_product(
-            [segments, variables], names=["segment", "variable"]
-        )
+        self.margeff, self.margeff_se = effects.ravel(), errors.ravel()
+        self._index, self._df, self.at = index, df, at
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
+        tests = wald_columns(self.margeff, self.margeff_se, alpha, self._df)
+        return pd.DataFrame({"effect": self.margeff} | tests, self._index)
+
+    @property
+    def tvalues(self) -> Array:
+        return self.margeff / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
+
+    @property
+    def pvalues(self) -> Array:
+        return self._frame(0.05)["pvalue"].to_numpy()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the lower and upper limit of each effect."""
+        return self._frame(alpha)[["lower", "upper"]].to_numpy()
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return effects, standard errors, p-values and intervals by (segment, variable)."""
-        return pd.DataFrame(
-            {"effect": self.margeff} | wald_columns(self.margeff, self.margeff_se, alpha, self._df),
-            self._index,
-        )
+        """Return effects and tests by (segment, variable), or with `at` as statsmodels does."""
+        frame = self._frame(alpha)
+        if self.at is None:
+            return frame
+        frame.insert(2, "z", self.tvalues)
+        return frame.set_axis(_STATSMODELS_COLUMNS, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return `summary_frame` as a printable table."""
+        """Return the effects and their tests as a printable table."""
+        caption, names = f"Marginal effects, at: {self.at}", list(self._index)
+        if self.at is None:
+            caption = "Marginal effects of the index variables"
+            names = [
+                f"{'' if part == 'average' else 'segment '}{part}: {name}" for part, name in names
+            ]
         rows = [
             [
-                f"{'average' if segment == 'average' else f'segment {segment}'}: {name}",
+                name,
                 figure(effect, error),
                 figure(error),
                 fixed(p),
                 figure(low, error),
                 figure(high, error),
             ]
-            for (segment, name), effect, error, p, low, high in self.summary_frame(
-                alpha
-            ).itertuples()
+            for name, (effect, error, p, low, high) in zip(
+                names, self._frame(alpha).to_numpy(), strict=True
+            )
         ]
         header = ["", "dy/dx", "std err", "P>|z|" if self._df is None else "P>|t|", *bounds(alpha)]
-        return Summary([Table(rows, header, "Marginal effects of the index variables")], [])
+        return Summary([Table(rows, header, caption)], [])
 
 
-def segment_effects(fit: Fit, link: Any) -> MarginalEffects:
+def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects:
     fit.require_data("get_margeff")
+    if not flag("dummy", dummy) and at is None:
+        return _by_segment(fit, link)
+    at = "overall" if at is None else choice("at", at, ("overall", "mean", "median", "zero"))
+    sample = fit.sample
+    columns, offset = sample.columns, sample.offset
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    varying, dummies = np.ptp(columns, axis=1) > 0, dummy & np.isin(columns, (0, 1)).all(axis=1)
+    if at != "overall":
+        point = np.median(columns, axis=1) if at == "median" else fit.record.means
+        columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
+        offset = None if offset is None else np.average(offset, weights=weights, keepdims=True)
+        weights = np.ones(1)
+    design = Design(columns[: sample.d], columns[sample.d :])
+    effects, gradients = column_effects(design, fit.theta, weights, offset, link, dummies & varying)
+    names = pd.Index(sample.names)[varying]
+    return MarginalEffects(effects[varying], fit.errors(gradients[varying]), names, fit.df, at)
+
+
+def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
     sample = fit.sample
     effects, gradients = marginal_effects(
         sample.design, fit.theta, sample.weights, sample.offset, link
     )
     if fit.record.settings.flat in ("last", "both"):
         effects[-2], gradients[-2] = 0, 0
-    return MarginalEffects(effects, fit.errors(gradients), sample.index_names, fit.df)
+    parts = [[*range(len(effects) - 1), "average"], sample.index_names]
+    index = pd.MultiIndex.from_product(parts, names=["segment", "variable"])
+    return MarginalEffects(effects, fit.errors(gradients), index, fit.df, None)

@@ -28,7 +28,7 @@ def _axes(ax: Any) -> Any:
 def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     # Names are data, not TeX.
     ax.set_xlabel(textwrap.fill(xlabel, 56, max_lines=2, placeholder=" ..."), parse_math=False)
-    ax.set_ylabel(ylabel, parse_math=False)
+    ax.set_ylabel(textwrap.fill(ylabel, 44), parse_math=False)
     ax.legend(fontsize="small", framealpha=0.8)
     return ax.figure
 
@@ -47,6 +47,14 @@ def scatter(ax: Any, x: Array, y: Array, line: Array) -> Any:
     greys = LinearSegmentedColormap.from_list("greys", ["0.9", "0.45"])
     cells = np.ma.masked_equal(counts.T, 0)
     ax.pcolormesh(across, up, cells, cmap=greys, norm=LogNorm(), rasterized=True)
+    return ax
+
+
+def bins(ax: Any, x: Array, bars: Array) -> Any:
+    """Draw binned means. `bars` has them in its first row, and their two limits below."""
+    ax = _axes(ax)
+    ax.scatter(x, bars[0], s=18, color="0.3", zorder=3, label="binned mean ± 1 std err")
+    ax.vlines(x, bars[1], bars[2], color="0.6", linewidth=1)
     return ax
 
 

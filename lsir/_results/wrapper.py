@@ -8,6 +8,7 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from .base import BaseResults
 from .files import load
+from .table_packages import prefer_maketables_plugins, register_with_stargazer
 
 Results = TypeVar("Results", bound=BaseResults)
 
@@ -16,7 +17,9 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     """Labels arrays with pandas indexes, as statsmodels does for its own results."""
 
     _wrap_attrs = LikelihoodResultsWrapper._wrap_attrs | {
-        "index_values": "rows",
+        **dict.fromkeys(
+            ["index_values", "resid_response", "resid_pearson", "resid_deviance"], "rows"
+        ),
         "beta": ("generic_columns", "index_names"),
     }
     _wrap_methods = LikelihoodResultsWrapper._wrap_methods
@@ -49,8 +52,10 @@ class ResultsWrapper(LikelihoodResultsWrapper):
 
 
 wrapper.populate_wrapper(ResultsWrapper, BaseResults)
+register_with_stargazer(ResultsWrapper)
 
 
 def wrap(results: Results) -> Results:
     """Return the results in their wrapper, which has all their attributes."""
+    prefer_maketables_plugins()
     return cast(Results, ResultsWrapper(results))

@@ -32,7 +32,7 @@ def _from_1(old: State) -> State:
     return {
         "format": 2,
         "outcome": outcome,
-        "sample": old["sample"],
+        "sample": old["sample"] | {"firsts": None},
         "formula": formula,
         "settings": record["settings"] | {"criterion": "bic"},
         "estimate": record | {"selection": table | blanks | {"chosen": chosen}},

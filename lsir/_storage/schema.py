@@ -31,7 +31,7 @@ State = dict[str, Any]
 # when an attribute is renamed, map the key to it in `_write` and `_read`.
 _KEYS = {
     Sample: "y columns response index_names linear_names terms rows n_input input_labels "
-    "n_missing n_zero_weight weights offset sources",
+    "n_missing n_zero_weight weights offset sources firsts",
     Settings: "n_knots max_knots criterion penalty concavity lam bic_constant kernel bandwidth "
     "nu min_segment solver knots flat maxiter tol",
     Record: "params jacobian n_knots n_free nobs has_constant bandwidth lam converged iterations "

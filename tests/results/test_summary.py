@@ -4,9 +4,11 @@ import csv
 import io
 import xml.etree.ElementTree as ElementTree
 
+import maketables
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from helpers import FORMULA, quiet
 from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
@@ -56,3 +58,23 @@ def test_tables_beside_ols(data, res):
         assert "knot[2]" in text
         assert f"{res.params['knot[2]']:.3f}" in text
         assert f"{fits[0].params['x1']:.3f}" in text
+
+
+@quiet
+def test_no_table_gives_a_knot_or_a_held_parameter_stars(data):
+    res = LSIR.from_formula(FORMULA, data.assign(x1=data.x1 + 9)).fit(n_knots=2, flat="first")
+    fits = [smf.ols("y ~ x1 + x2 + z1", data).fit(), res]
+    tables = [
+        summary_col(fits, stars=True).as_text(),
+        Stargazer(fits).render_latex(),
+        maketables.ETable(fits, coef_fmt="b:.3f* (se:.3f)").df.to_string(),
+    ]
+    for text in tables:
+        starred = {
+            name: "*" in line
+            for name in res.params.index
+            for line in text.splitlines()
+            if name in line
+        }
+        assert [starred[name] for name in ("knot[1]", "knot[2]", "slope[0]")] == [False] * 3
+        assert starred["beta[x2]"] and starred["z1"]

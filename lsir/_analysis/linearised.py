@@ -1,0 +1,27 @@
+"""Statistics of a fit as a linear regression on its Jacobian."""
+
+import numpy as np
+
+from .._types import Array
+from .fit import Fit
+
+
+def row_pulls(fit: Fit) -> Array:
+    """Return each row's first-order part in the error of `params`, as (rows, parameters)."""
+    fitted = fit.fitted
+    scores = fitted.jacobian(slice(None)) * fitted.terms[0]
+    return fit.sample.totals((fit.lift @ fitted.bread @ scores).T)
+
+
+def f_statistic(fit: Fit) -> float:
+    """Return the Wald statistic, over its degrees of freedom, that the predictor is constant."""
+    fitted = fit.fitted
+    # The predictor is the Jacobian times the coefficients, with nothing for knots and direction.
+    basis = fitted.basis[:, int(fit.record.has_constant) :]
+    estimate, cov = (
+        basis.T @ (fitted.theta * ~fitted.layout.is_geometry),
+        basis.T @ fit.uncertainty.cov @ basis,
+    )
+    size = np.sqrt(np.abs(cov.diagonal())) + np.finfo(float).tiny ** 0.25
+    solved, _, rank, _ = np.linalg.lstsq(cov / np.outer(size, size), estimate / size, rcond=None)
+    return float(estimate / size @ solved / rank) if rank else np.inf

@@ -1,0 +1,88 @@
+"""Tests of one fit against a larger one."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._analysis.fit import Fit
+from .._checks import warn
+from .._inference.knot_test import default_grid, sup_score_test
+from .._inference.score_process import Null
+from .._progress import reporting
+from .._search.settings import smoothing_for
+from .knot_test import DRAWS, GRID
+
+_LOSSES = "ssr", "deviance", "check_loss"
+
+
+def compare(
+    larger: Any, fit: Fit, smaller: Any, restricted: Fit | None, *, use_f: bool
+) -> tuple[float, float, float]:
+    """Compare two results, given their fits. Statsmodels' results have none."""
+    dependence = fit.require_data("Comparing fits")
+    name, df = next(name for name in _LOSSES if hasattr(larger, name)), _nesting(larger, smaller)
+    if not hasattr(smaller, name):
+        raise ValueError(f"restricted has no {name}, so it is another kind of model than this fit.")
+    fitted, fall = fit.fitted, getattr(smaller, name) - getattr(larger, name)
+    unit = fit.outcome.loss_factor(fit.sample, fitted) * fitted.dispersion(larger.df_resid) / 2
+    statistic = fall / unit
+    if use_f:
+        statistic /= df
+    elif fitted.problem.loss.quadratic and fitted.problem.loss.dispersion is None:
+        statistic = larger.nobs * np.log1p(fall / getattr(larger, name))
+    if fit.has_free_knots and fit.record.n_knots > getattr(smaller, "n_knots", 0):
+        return float(statistic), _further_knot(fit, restricted, df), df
+    if dependence.kind != "nonrobust":
+        warn("This test assumes independent errors, whatever cov_type says. Use wald_test.")
+    pvalue = stats.f.sf(statistic, df, larger.df_resid) if use_f else stats.chi2.sf(statistic, df)
+    return float(statistic), float(pvalue), df
+
+
+def _nesting(larger: Any, smaller: Any) -> float:
+    """Return the difference in degrees of freedom, if the fits can be nested."""
+    ours, theirs = larger.model.endog, smaller.model.endog
+    if theirs is not None and not (
+        np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs)
+    ):
+        raise ValueError(
+            "restricted has other rows or another response. Fit both to the same rows."
+        )
+    df = float(smaller.df_resid - larger.df_resid)
+    if df <= 0 or getattr(smaller, "n_knots", 0) > larger.n_knots:
+        raise ValueError("restricted must be the fit with fewer parameters, and no more knots.")
+    if getattr(smaller, "q", None) != getattr(larger, "q", None):
+        raise ValueError("restricted is a fit of another quantile. Use the same q for both.")
+    return df
+
+
+def _further_knot(fit: Fit, restricted: Fit | None, df: float) -> float:
+    """Return the p-value of the sup-score test for one more knot than `restricted` has."""
+    analysis, dependence = fit.analysis, fit.require_data("Comparing fits")
+    count = 0 if restricted is None else restricted.record.n_knots
+    alike = restricted is None or (
+        set(restricted.sample.index_names) == set(fit.sample.index_names)
+        and restricted.record.settings.flat == fit.record.settings.flat
+    )
+    if not alike or df != 2 * (fit.record.n_knots - count):
+        raise ValueError(
+            "The fits differ in the number of estimated knots and in something else too, for "
+            "which there is no valid p-value. Compare them in two steps."
+        )
+    with reporting("testing for a knot"):
+        if restricted is not None and count:
+            restricted.require_data("Comparing fits")
+            null = Null(restricted.fitted.problem, dependence, restricted.fitted)
+        else:
+            null = Null(analysis.standardise()[0], dependence, None)
+        return sup_score_test(
+            null,
+            default_grid(null, GRID),
+            smoothing_for(null.problem, fit.record.settings),
+            search=not count,  # a straight line may miss the direction, but a bent fit has it
+            dispersion=null.problem.loss.dispersion
+            if analysis.trusts_dispersion(dependence)
+            else None,
+            n_draws=DRAWS,
+            rng=np.random.default_rng(0),
+        ).pvalue
