@@ -138,7 +138,12 @@ def _candidate(problem: Problem, theta: Array) -> Candidate:
 def _finish(task: _Task, problem: Problem, solution: Solution, path: list[PathPoint]) -> Estimate:
     lam, fit = next(point[:2] for point in path if point.chosen)
     if not np.isfinite(solution.objective):
-        raise _no_room(problem, fit.n_knots)
+        if fit.n_knots:
+            raise _no_room(problem, fit.n_knots)
+        raise ValueError(  # no floor can rule out a straight line
+            "The best fit puts a mean on the edge of the family's range, where standard errors "
+            "do not hold. Use a link that enforces the range, such as Log or Logit."
+        )
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
     if not np.array_equal(theta := with_positive_unit(solution.theta, problem), solution.theta):
         solution = replace(solution, theta=theta, information=None)
