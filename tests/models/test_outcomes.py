@@ -292,3 +292,13 @@ def test_overdispersion_advises_only_what_is_missing(data, recwarn):
     assert "overdispersed" not in str(model.fit().get_robustcov_results().summary())
     with pytest.raises(ValueError, match="scale must be"):
         model.fit(scale="pearson")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_mean_on_the_edge_of_its_range_is_named():
+    rng = np.random.default_rng(15)
+    x, z = rng.normal(size=(2, 300))
+    data = {"x": x, "z": z, "y": rng.poisson(np.exp(0.3 * x + 0.2 * z + 1))}
+    family = families.Poisson(families.links.Identity())
+    with pytest.raises(ValueError, match="edge of the family's range"):
+        GeneralizedLSIR.from_formula("y ~ index(x) + z", data, family=family).fit(n_knots=0)

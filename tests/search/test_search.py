@@ -189,13 +189,3 @@ def test_a_chosen_count_is_fitted_as_a_given_one(seed, n, kind):
     chosen = model.fit()
     given_count = model.fit(n_knots=chosen.n_knots)
     assert_allclose(chosen.fittedvalues, given_count.fittedvalues, atol=1e-3)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_mean_on_the_edge_of_its_range_is_named():
-    rng = np.random.default_rng(15)
-    x, z = rng.normal(size=(2, 300))
-    data = {"x": x, "z": z, "y": rng.poisson(np.exp(0.3 * x + 0.2 * z + 1))}
-    family = sm.families.Poisson(sm.families.links.Identity())
-    with pytest.raises(ValueError, match="edge of the family's range"):
-        GeneralizedLSIR.from_formula("y ~ index(x) + z", data, family=family).fit(n_knots=0)

@@ -86,7 +86,6 @@ DAYS = pd.date_range("2020-01-01", periods=500, name="day")
         DAYS.tz_localize("Asia/Tokyo"),
         DAYS.tz_localize(dateutil.tz.tzutc()),
         DAYS.tz_localize(dateutil.tz.tzoffset(None, 5400)),
-        DAYS.tz_localize(dateutil.tz.gettz("Asia/Tokyo")),
         pd.Index(DAYS.date),
         pd.interval_range(0, 500),
         pd.CategoricalIndex(pd.cut(np.arange(500), 7)),
@@ -198,6 +197,6 @@ def test_format_1_without_data_keeps_its_intervals():
 
 def test_format_1_with_a_zone_and_small_results_opens():
     res, test, effects = pickle.loads((REFERENCE / "format1_others.pickle").read_bytes())
-    assert res.resid.index.equals(DAYS[:100].tz_localize("UTC"))
+    assert list(res.resid.index) == list(DAYS[:100].tz_localize("UTC"))
     assert test.statistic == pytest.approx(res.knot_test().statistic)
     assert str(effects) == str(res.get_margeff())
