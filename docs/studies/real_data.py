@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +26,6 @@ from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 WARNINGS = "pressed|a jump|cannot locate|no weight|max_knots|dispersed|converge|separation|ties"
 
 
-@cache
 def read(source: str) -> pd.DataFrame:
     package, _, name = source.rpartition("::")
     if not package:

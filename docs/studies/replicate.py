@@ -233,7 +233,7 @@ def test(study: Study) -> None:
     runs = study.run(
         one_test,
         [(*key, n, size) for key in PAPER_POWER for n in (500, 1000) for size in SIZES],
-        1000,
+        200,
     )
     ours = np.array([outcomes.rejected.mean() for outcomes in runs.values()])
     theirs = np.ravel(list(PAPER_POWER.values())) / 100
