@@ -7,6 +7,7 @@ from scipy import stats
 
 from .._analysis.fit import Fit
 from .._checks import warn
+from .._inference.dependence import Dependence
 from .._inference.knot_test import default_grid, sup_score_test
 from .._inference.score_process import Null
 from .._progress import reporting
@@ -32,7 +33,7 @@ def compare(
     elif fitted.problem.loss.quadratic and fitted.problem.loss.dispersion is None:
         statistic = larger.nobs * np.log1p(fall / getattr(larger, name))
     if fit.has_free_knots and fit.record.n_knots > getattr(smaller, "n_knots", 0):
-        return float(statistic), _further_knot(fit, restricted, df), df
+        return float(statistic), _further_knot(fit, restricted, dependence, df), df
     if dependence.kind != "nonrobust":
         warn("This test assumes independent errors, whatever cov_type says. Use wald_test.")
     pvalue = stats.f.sf(statistic, df, larger.df_resid) if use_f else stats.chi2.sf(statistic, df)
@@ -56,9 +57,9 @@ def _nesting(larger: Any, smaller: Any) -> float:
     return df
 
 
-def _further_knot(fit: Fit, restricted: Fit | None, df: float) -> float:
+def _further_knot(fit: Fit, restricted: Fit | None, dependence: Dependence, df: float) -> float:
     """Return the p-value of the sup-score test for one more knot than `restricted` has."""
-    analysis, dependence = fit.analysis, fit.require_data("Comparing fits")
+    analysis = fit.analysis
     count = 0 if restricted is None else restricted.record.n_knots
     alike = restricted is None or (
         set(restricted.sample.index_names) == set(fit.sample.index_names)

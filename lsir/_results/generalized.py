@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.inputs import NewRows
 from .._checks import choice, flag
 from .._outcomes.generalized import Generalized
 from .._types import Labelled
@@ -45,6 +46,12 @@ class GeneralizedLSIRResults(CurveResults):
     def _link(self, which: str) -> Any:
         return self._outcome.link if choice("which", which, ("mean", "linear")) == "mean" else None
 
+    def _new_rows(
+        self, exog: Any, exog_linear: Any, transform: bool, offset: Any, exposure: Any
+    ) -> NewRows:
+        self._outcome.check_exposure(exposure)
+        return self._fit.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
+
     def predict(
         self,
         exog: Any = None,
@@ -70,8 +77,7 @@ class GeneralizedLSIRResults(CurveResults):
         -------
         pandas.Series or numpy.ndarray
         """
-        self._outcome.check_exposure(exposure)
-        rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
+        rows = self._new_rows(exog, exog_linear, transform, offset, exposure)
         return predict(self._fit, rows, linear=self._link(which) is None)
 
     def get_prediction(
@@ -85,8 +91,7 @@ class GeneralizedLSIRResults(CurveResults):
         exposure: Any = None,
     ) -> PredictionResults:
         """Predict with intervals, made on the link's scale. Arguments are as in `predict`."""
-        self._outcome.check_exposure(exposure)
-        rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset, exposure=exposure)
+        rows = self._new_rows(exog, exog_linear, transform, offset, exposure)
         return prediction(self._fit, rows, self._link(which))
 
     def get_margeff(
