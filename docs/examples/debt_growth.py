@@ -18,7 +18,7 @@ print(res.summary(), end="\n\n")
 
 # The warning is right: the evidence for this knot is weak.
 print(res.knot_test(), end="\n\n")
-print(f"Knots that BIC chooses: {model.fit().n_knots}", end="\n\n")
+print(f"Knots chosen by default: {model.fit().n_knots}", end="\n\n")
 
 # A threshold given in advance, at debt of 90% of GDP.
 print(model.fit(knots=90, cov_type="HAC", cov_kwds={"maxlags": 3}).slopes().round(3))
