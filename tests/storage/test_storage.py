@@ -200,3 +200,17 @@ def test_format_1_with_a_zone_and_small_results_opens():
     assert list(res.resid.index) == list(DAYS[:100].tz_localize("UTC"))
     assert test.statistic == pytest.approx(res.knot_test().statistic)
     assert str(effects) == str(res.get_margeff())
+
+
+@pytest.mark.parametrize("position", range(5))
+def test_format_2_reports_what_its_release_did(position):
+    res, then = pickle.loads((REFERENCE / "format2.pickle").read_bytes())[position]
+    prediction = res.get_prediction(pd.read_csv(REFERENCE / "simulated.csv")[:3]).summary_frame()
+    assert res.params.to_dict() == then["params"]
+    assert res.bse.to_dict() == pytest.approx(then["bse"])
+    assert_allclose(res.knot_conf_int(at="means"), then["limits"])
+    for now, name in (res.slopes(), "slopes"), (prediction, "prediction"):
+        assert_allclose(now[list(then[name])], pd.DataFrame(then[name]), atol=1e-12)
+    assert "knot[1]" in str(res.summary())
+    if res.model.endog is not None:
+        assert_allclose(res.get_robustcov_results("HC0").params, res.params)
