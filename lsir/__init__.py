@@ -8,12 +8,14 @@ from ._models.quantile import QuantileLSIR
 from ._results.bootstrap import BootstrapResults
 from ._results.files import load
 from ._results.generalized import GeneralizedLSIRResults
+from ._results.indices import IndexResults
 from ._results.influence import Influence
 from ._results.knot_test import KnotTestResults
 from ._results.least_squares import LSIRResults
 from ._results.margins import MarginalEffects
 from ._results.prediction import PredictionResults
 from ._results.quantile import QuantileLSIRResults
+from ._results.specification import SpecificationTestResults
 
 __version__ = "0.1.0"
 
@@ -22,6 +24,7 @@ __all__ = [
     "BootstrapResults",
     "GeneralizedLSIR",
     "GeneralizedLSIRResults",
+    "IndexResults",
     "Influence",
     "KnotTestResults",
     "LSIRResults",
@@ -30,6 +33,7 @@ __all__ = [
     "PredictionResults",
     "QuantileLSIR",
     "QuantileLSIRResults",
+    "SpecificationTestResults",
     "datasets",
     "load",
 ]

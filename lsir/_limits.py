@@ -1,6 +1,7 @@
 """Sizes beyond which a request is refused before anything large is allocated."""
 
 MAX_KNOTS = 50
+MAX_INDICES = 20
 MAX_INDEX_COLUMNS = 200
 MAX_COLUMNS = 2_000
 MAX_TERMS = 10_000
@@ -14,7 +15,7 @@ MAX_RESAMPLES = 100_000
 def check_width(n_rows: int, n_index: int, n_columns: int, culprit: str) -> None:
     """Refuse a design that is too wide. `culprit` names what adds the most columns."""
     if n_index > MAX_INDEX_COLUMNS:
-        problem = f"The index would have {n_index:,} columns; the limit is {MAX_INDEX_COLUMNS}."
+        problem = f"There would be {n_index:,} index columns; the limit is {MAX_INDEX_COLUMNS}."
     elif n_columns > MAX_COLUMNS:
         problem = f"The design would have {n_columns:,} columns; the limit is {MAX_COLUMNS:,}."
     elif n_rows * n_columns > MAX_CELLS:

@@ -106,3 +106,9 @@ def show(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
+
+
+def covered(limits: Any, truth: Any) -> float:
+    """Return the share of intervals, given in rows, that hold their true values."""
+    low, high = np.asarray(limits).T
+    return float(np.mean((low <= truth) & (truth <= high)))

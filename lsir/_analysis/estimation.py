@@ -10,41 +10,45 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import flag, numbers, warn
 from .._inference.covariance import covariance
 from .._inference.dependence import Dependence
-from .._inference.fitted import Fitted
-from .._limits import MAX_COLUMNS, MAX_KNOTS
+from .._inference.fitted import AnyFitted, Fitted
+from .._limits import MAX_COLUMNS, MAX_INDICES, MAX_KNOTS
 from .._problem.floors import MARGIN, segment_sizes
 from .._problem.scaling import Scaling
 from .._progress import reporting
+from .._search.backfitting import estimate_all
 from .._search.count import Contest
-from .._search.estimator import Estimate, estimate
+from .._search.estimator import Estimate, PathPoint
 from .._search.settings import Settings, constrain
 from .._solvers.linear import RIDGE
 from .._types import Array
 from .analysis import Analysis
 from .fit import Fit
-from .notes import NOT_CONVERGED, notes_on, survival_notes
-from .record import Parameters, Record, Uncertainty
+from .notes import NOT_CONVERGED, notes_on, recount_notes
+from .parameters import Parameters
+from .record import CurveRecord, Record, Uncertainty
 
 
 def fit_analysis(
     analysis: Analysis,
-    settings: Settings,
+    settings: list[Settings],
     start_params: Any,
     cov_type: Any,
     cov_kwds: Any,
     use_t: bool | None,
 ) -> Fit:
-    if settings.solver == "admm" and not analysis.outcome.loss.quadratic:
+    if settings[0].solver == "admm" and not analysis.outcome.loss.quadratic:
         raise ValueError(
             "solver='admm' is the paper's algorithm for least squares. Use solver='newton'."
         )
     use_t = use_t is not None and flag("use_t", use_t)
     with reporting("fitting"):
-        problem, scaling = analysis.standardise()
+        problems, scaling = analysis.standardise()
         dependence = analysis.dependence(cov_type, cov_kwds)
-        start = None if start_params is None else _start(analysis, start_params, settings, scaling)
+        start, counts = _start(analysis, start_params, settings, scaling)
         rule = analysis.rule(settings, dependence)
-        found = estimate(constrain(problem, scaling, settings), settings, rule, start)
+        found = estimate_all(
+            list(map(constrain, problems, settings)), settings, rule, start, counts
+        )
         solution = found.solution
         fitted = Fitted(
             found.problem,
@@ -74,32 +78,39 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
         notes = analysis.outcome.notes(analysis.sample, fitted)
         notes += notes_on(analysis, fitted, record.settings, dependence, uncertainty.cov)
-        notes += survival_notes(fit, dependence) + [NOT_CONVERGED] * (not record.converged)
+        notes += recount_notes(fit, dependence) + [NOT_CONVERGED] * (not record.converged)
     for note in notes:
         if note not in record.notes:
             warn(note)
     return Fit(analysis, replace(record, notes=notes), uncertainty, dependence, known=fitted)
 
 
-def _start(analysis: Analysis, start_params: Any, settings: Settings, scaling: Scaling) -> Array:
-    values = numbers("start_params", start_params, MAX_COLUMNS + 2 * MAX_KNOTS)
-    parameters = Parameters.matching(analysis.sample, values, "start_params")
+def _start(
+    analysis: Analysis, start_params: Any, settings: list[Settings], scaling: Scaling
+) -> tuple[Array | None, list[int]]:
+    """Return the user's start on the standardised scale, and its numbers of knots."""
+    if start_params is None:
+        return None, []
+    numbers("start_params", start_params, MAX_COLUMNS + 2 * MAX_KNOTS * MAX_INDICES)
+    parameters = Parameters.matching(analysis.sample, settings, start_params, "start_params")
     if isinstance(start_params, pd.Series) and set(start_params.index) == set(parameters.names):
         start_params = start_params[parameters.names]
-    theta, lay = parameters.theta(start_params), parameters.layout
-    allowed = range(settings.fewest_knots, settings.max_knots + 1)
-    if lay.n_knots not in (allowed if settings.n_knots is None else [settings.n_knots]):
-        raise ValueError(
-            f"start_params has {lay.n_knots} knot(s), which n_knots, max_knots, knots or flat "
-            "does not allow."
-        )
-    order = theta[lay.knots].argsort()
-    theta[lay.changes], theta[lay.knots] = theta[lay.changes][order], theta[lay.knots][order]
-    return scaling.to_standard(theta, analysis.sample.design)
+    theta = parameters.theta(start_params)
+    for own, (block, lay) in zip(settings, parameters.layout.parts, strict=True):
+        allowed = range(own.fewest_knots, own.max_knots + 1)
+        if lay.n_knots not in (allowed if own.n_knots is None else [own.n_knots]):
+            raise ValueError(
+                f"start_params has {lay.n_knots} knot(s), which n_knots, max_knots, knots or "
+                "flat does not allow."
+            )
+        curve = theta[block]
+        order = curve[lay.knots].argsort()
+        curve[lay.changes], curve[lay.knots] = curve[lay.changes][order], curve[lay.knots][order]
+    return scaling.to_standard(theta, parameters.layout), parameters.counts
 
 
 def _uncertainty(
-    analysis: Analysis, fitted: Fitted, dependence: Dependence, use_t: bool
+    analysis: Analysis, fitted: AnyFitted, dependence: Dependence, use_t: bool
 ) -> Uncertainty:
     divisor, scale = analysis.outcome.scale(analysis.sample, fitted, use_t)
     cov = covariance(fitted, dependence, divisor)
@@ -113,8 +124,10 @@ def _uncertainty(
     return Uncertainty(cov, scale, use_t, df, dependence.kind, description)
 
 
-def _selection(analysis: Analysis, found: Estimate, fitted: Fitted) -> dict[str, list[Any]]:
-    factor, path = analysis.outcome.loss_factor(analysis.sample, fitted), found.path
+def _selection(
+    analysis: Analysis, path: list[PathPoint], fitted: AnyFitted
+) -> dict[str, list[Any]]:
+    factor = analysis.outcome.loss_factor(analysis.sample, fitted)
     # The paper's BIC is in the log of the user's loss.
     shift = float(np.log(factor / 2)) if fitted.problem.loss.dispersion is None else 0.0
     contests = np.array([point.contest for point in path], dtype=float).T.tolist()
@@ -129,37 +142,50 @@ def _selection(analysis: Analysis, found: Estimate, fitted: Fitted) -> dict[str,
 
 
 def _record(
-    analysis: Analysis, found: Estimate, fitted: Fitted, settings: Settings, notes: list[str]
+    analysis: Analysis,
+    found: Estimate,
+    fitted: AnyFitted,
+    settings: list[Settings],
+    notes: list[str],
 ) -> Record:
-    problem, lay, sample = fitted.problem, fitted.layout, analysis.sample
-    assert problem.floors is not None and analysis.moments is not None
-    user, jacobian = fitted.scaling.to_user(fitted.theta, problem.design)
-    if settings.knots:
-        user[lay.knots] = settings.knots
-    if settings.flat in ("first", "both"):
-        user[lay.slope] = 0
-    order, index = Parameters(sample, lay.n_knots).order, fitted.index
-    first = problem.unit @ fitted.theta[lay.direction]
-    centre = fitted.scaling.index_mean @ user[lay.direction]
+    problem, sample = fitted.problem, analysis.sample
+    assert analysis.moments is not None
+    user, jacobian = fitted.scaling.to_user(fitted.theta, fitted.layout)
+    curves = []
+    for j, (curve, block, lay) in enumerate(problem.parts(fitted.layout)):
+        own, theta, path = settings[j], fitted.theta[block], found.paths[j]
+        if own.knots:
+            user[block][lay.knots] = own.knots
+        if own.flat in ("first", "both"):
+            user[block][lay.slope] = 0
+        index = np.dot(theta[lay.direction], curve.design.index)
+        first = curve.unit @ theta[lay.direction]
+        centre = curve.axes.mean @ user[block][lay.direction]
+        lam = next(point.lam for point in path if point.chosen)
+        record = CurveRecord(
+            settings=own,
+            n_knots=lay.n_knots,
+            bandwidth=own.bandwidth or float(fitted.smoothing.of(j).width / first),
+            lam=None if np.isnan(lam) else lam,
+            floors=(curve.floors.end, curve.floors.inner),
+            selection=_selection(analysis, path, fitted),
+            index_range=(float(centre + index.min() / first), float(centre + index.max() / first)),
+            # A row on a knot counts as below it, whatever the rounding.
+            segment_rows=segment_sizes(index, theta[lay.knots] + MARGIN / 10).tolist(),
+        )
+        curves.append(record)
+    order = Parameters(sample, settings, [curve.n_knots for curve in curves]).order
     return Record(
-        settings=settings,
+        curves=curves,
         params=user[order],
         jacobian=jacobian[order],
-        n_knots=lay.n_knots,
         n_free=fitted.n_free,
         nobs=sample.n,
         has_constant=fitted.scaling.constant is not None,
-        bandwidth=settings.bandwidth or float(fitted.smoothing.width / first),
-        lam=None if found.penalty is None else found.penalty.lam,
         converged=found.solution.converged,
         iterations=found.solution.iterations,
-        floors=(problem.floors.end, problem.floors.inner),
-        selection=_selection(analysis, found, fitted),
         statistics=analysis.outcome.statistics(sample, fitted),
         tuning=problem.loss.tuning(),
         means=analysis.moments.mean,
-        index_range=(float(centre + index.min() / first), float(centre + index.max() / first)),
-        # A row on a knot counts as below it, whatever the rounding.
-        segment_rows=segment_sizes(index, fitted.theta[lay.knots] + MARGIN / 10).tolist(),
         notes=notes,
     )

@@ -8,15 +8,17 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._inference.dependence import Dependence
-from .._inference.fitted import Fitted
+from .._inference.fitted import AnyFitted, Fitted
 from .._outcomes.base import Outcome
 from .._problem.floors import Floors
+from .._problem.problem import joined
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.settings import constrain, smoothing_for
 from .._types import Array
 from .analysis import Analysis
 from .inputs import NewRows
-from .record import Parameters, Record, Uncertainty
+from .parameters import Parameters
+from .record import Record, Uncertainty
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Fit:
     """`dependence` is None once the data have been removed.
 
     `intervals` remembers knot intervals, which are dear and must outlive the data. Its keys
-    are the method, whether the knots are read at the means, and alpha.
+    are the index's position, the method, whether the knots are read at the means, and alpha.
     `known` is the standardised estimate, unless that has to be rebuilt from the record.
     """
 
@@ -32,8 +34,8 @@ class Fit:
     record: Record
     uncertainty: Uncertainty
     dependence: Dependence | None
-    intervals: dict[tuple[str, bool, float], Array] = field(default_factory=dict)
-    known: Fitted | None = None
+    intervals: dict[tuple[int, str, bool, float], Array] = field(default_factory=dict)
+    known: AnyFitted | None = None
 
     @property
     def sample(self) -> Sample:
@@ -50,32 +52,21 @@ class Fit:
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters(self.sample, self.record.n_knots)
+        return Parameters(self.sample, self.record.settings, self.record.counts)
 
     @cached_property
     def theta(self) -> Array:
         """The estimate in the user's units, laid out as the spline needs it."""
         return self.parameters.theta(self.record.params)
 
-    @property
-    def beta(self) -> Array:
-        return self.theta[self.parameters.layout.direction].copy()
-
-    @property
-    def knots(self) -> Array:
-        return self.theta[self.parameters.layout.knots].copy()
-
-    @property
-    def has_free_knots(self) -> bool:
-        return self.record.n_knots > 0 and not self.record.settings.knots
-
     @cached_property
     def held(self) -> list[int]:
         """The positions in `params` of the parameters that were not estimated."""
-        settings, parameters = self.record.settings, self.parameters
-        names = parameters.knot_names if settings.knots else []
-        names = names + ["slope[0]"] * (settings.flat in ("first", "both"))
-        return [parameters.names.index(name) for name in names]
+        found = []
+        for settings, places in zip(self.record.settings, self.parameters.places, strict=True):
+            found += [places.slopes.start] * (settings.flat in ("first", "both"))
+            found += range(places.knots.start, places.knots.stop) if settings.knots else ()
+        return found
 
     @cached_property
     def lift(self) -> Array:
@@ -91,7 +82,9 @@ class Fit:
             return np.sqrt(((mapped @ self.uncertainty.cov) * mapped).sum(axis=-1))
 
     def eta(self, rows: NewRows) -> Array:
-        return rows.design.fitted(self.theta, EXACT) + (0 if rows.offset is None else rows.offset)
+        return self.parameters.design(rows.columns).fitted(self.theta, EXACT) + (
+            0 if rows.offset is None else rows.offset
+        )
 
     def require_data(self, what: str) -> Dependence:
         """Raise if `what` cannot be done, and otherwise return the dependence of the errors."""
@@ -103,22 +96,27 @@ class Fit:
         return self.dependence
 
     @cached_property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> AnyFitted:
         """The estimate with its standardised problem."""
         if self.known is not None:
             return self.known
-        (problem, scaling), record = self.analysis.standardise(), self.record
-        settings, loss = record.settings, problem.loss.with_tuning(record.tuning)
-        problem = constrain(replace(problem, loss=loss), scaling, settings)
-        assert problem.floors is not None
-        problem = replace(problem, floors=Floors(*record.floors, problem.floors.ties))
-        theta = scaling.to_standard(self.theta, problem.design)
-        first = problem.unit @ theta[self.parameters.layout.direction]
-        smoothing = Smoothing(float(record.bandwidth * first), settings.kernel)
-        if settings.bandwidth:
-            smoothing = smoothing_for(problem, settings)
-        penalty = None if record.lam is None else settings.penalty_at(record.lam)
-        return Fitted(problem, scaling, theta, smoothing, penalty)
+        (problems, scaling), record = self.analysis.standardise(), self.record
+        theta, each = scaling.to_standard(self.theta, self.parameters.layout), []
+        for j, (block, lay) in enumerate(self.parameters.layout.parts):
+            curve, settings = record.curves[j], record.curves[j].settings
+            problem = constrain(problems[j], settings)
+            assert problem.floors is not None
+            floors = Floors(*curve.floors, problem.floors.ties)
+            loss = problem.loss.with_tuning(record.tuning)
+            problems[j] = replace(problem, floors=floors, loss=loss)
+            width = float(curve.bandwidth * problem.unit @ theta[block][lay.direction])
+            default = Smoothing(width, settings.kernel)
+            each.append(smoothing_for(problem, settings) if settings.bandwidth else default)
+        lam = record.curves[0].lam if len(problems) == 1 else None
+        penalty = None if lam is None else settings.penalty_at(lam)
+        return Fitted(
+            joined(problems, record.counts), scaling, theta, Smoothing.joined(each), penalty
+        )
 
     @cached_property
     def regressors(self) -> Array:
@@ -126,17 +124,15 @@ class Fit:
 
         A parameter that is held gets a column of zeros.
         """
-        record, lay = self.record, self.parameters.layout
-        design, smoothing = (
-            self.sample.distinct.design,
-            Smoothing(record.bandwidth, record.settings.kernel),
-        )
-        jacobian = design.jacobian(self.theta, smoothing, slice(None))
+        lay, every = self.parameters.layout, slice(None)
+        design = self.parameters.design(self.sample.distinct.columns)
+        jacobian = design.jacobian(self.theta, self.record.smoothing(), every)
         # Fitted values use the exact hinge, and must lie in the span of these columns.
-        jacobian[lay.changes] = np.maximum(self.beta @ design.index - self.knots[:, None], 0)
-        if record.settings.flat in ("last", "both"):  # only moves that keep the slopes' sum at zero
-            moving = jacobian[lay.changes if record.settings.flat == "both" else lay.slopes]
-            moving -= moving.mean(axis=0)
+        jacobian[lay.changes] = design.jacobian(self.theta, EXACT, every)[lay.changes]
+        for settings, (block, own) in zip(self.record.settings, lay.parts, strict=True):
+            if settings.flat in ("last", "both"):  # only moves that keep the slopes' sum at zero
+                moving = jacobian[block][own.changes if settings.flat == "both" else own.slopes]
+                moving -= moving.mean(axis=0)
         columns = jacobian[self.parameters.order]
         columns[self.held] = 0
         return columns.T

@@ -12,17 +12,20 @@ from .._data.arrays import new_columns
 from .._data.sample import RowArguments, Sample
 from .._data.table import Table, align
 from .._formula.formula import Formula, bind
-from .._problem.spline import Design
 from .._types import Array
 
 
 class NewRows(NamedTuple):
     """Rows to predict at. `table` is the frame that they came from, if any."""
 
-    design: Design
+    columns: Array
     offset: Array | None = None
     labels: pd.Index | None = None
     table: Table | None = None
+
+    @property
+    def n(self) -> int:
+        return int(self.columns.shape[1])
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Inputs:
                     + " remove_data() has discarded the fit's own." * (not sample.n)
                 )
             if all(value is None for value in given.values()):
-                return NewRows(sample.design, sample.offset, sample.labels)
+                return NewRows(sample.columns, sample.offset, sample.labels)
             columns, labels = sample.columns, sample.labels
         elif flag("transform", transform) and self.formula is not None:
             if exog_linear is not None:
@@ -90,4 +93,4 @@ class Inputs:
                     )
         n = columns.shape[1]
         offset = RowArguments(given, table, labels, n, np.arange(n)).offset(slice(None))
-        return NewRows(Design(columns[: sample.d], columns[sample.d :]), offset, labels, table)
+        return NewRows(columns, offset, labels, table)

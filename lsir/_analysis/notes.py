@@ -2,34 +2,53 @@
 
 from dataclasses import replace
 
+from .._data.sample import Sample
 from .._inference.dependence import Dependence
 from .._inference.diagnostics import diagnose
-from .._inference.fitted import Fitted
+from .._inference.fitted import AnyFitted, FittedIndex
 from .._limits import MAX_KNOTS
-from .._search.estimator import estimate
+from .._search.backfitting import estimate_all
 from .._search.settings import Settings, constrain, room_for_knots
 from .._types import Array
 from .analysis import Analysis
 from .fit import Fit
 
+_NOT_IDENTIFIED = (
+    "Some parameters are not identified at this fit, and their standard errors are "
+    "meaningless. Fit fewer knots, or remove terms that can mimic a knot, such as a "
+    "factor of an index variable."
+)
 NOT_CONVERGED = (
     "The fit did not converge, so its numbers are not reliable. Raise maxiter, or fit fewer knots."
 )
 
 
+def about(sample: Sample, position: int, note: str) -> str:
+    """Say which index a note is about, if there are several."""
+    several = len(sample.indices) > 1
+    return f"Index {sample.indices[position].name!r}: {note}" if several else note
+
+
 def notes_on(
-    analysis: Analysis, fitted: Fitted, settings: Settings, dependence: Dependence, cov: Array
+    analysis: Analysis,
+    fitted: AnyFitted,
+    settings: list[Settings],
+    dependence: Dependence,
+    cov: Array,
 ) -> list[str]:
     sample, outcome, nonrobust = analysis.sample, analysis.outcome, dependence.kind == "nonrobust"
-    by_bic = settings.n_knots is None and settings.criterion == "bic" and fitted.layout.n_knots > 0
-    return [
-        *outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic),
-        *diagnose(fitted, cov, sample.index_names),
-        *_selection_notes(fitted, settings),
-    ]
+    chosen = any(own.n_knots is None for own in settings)
+    by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
+    notes = outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
+    for j, span in enumerate(sample.spans):
+        along = fitted.along(j)
+        found = diagnose(along, fitted.cov_along(j, cov), sample.index_names[span])
+        found += _selection_notes(along, settings[j])
+        notes += [about(sample, j, note) for note in found]
+    return notes + [_NOT_IDENTIFIED] * (not fitted.inverse[1])
 
 
-def _selection_notes(fitted: Fitted, settings: Settings) -> list[str]:
+def _selection_notes(fitted: FittedIndex, settings: Settings) -> list[str]:
     if settings.n_knots is not None:
         return []
     if 0 < (count := fitted.layout.n_knots) == settings.max_knots:
@@ -45,25 +64,27 @@ def _selection_notes(fitted: Fitted, settings: Settings) -> list[str]:
     return []
 
 
-def survival_notes(fit: Fit, dependence: Dependence) -> list[str]:
+def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
     """Warn if the robust criterion would keep fewer knots under this dependence."""
-    analysis, settings, count = fit.analysis, fit.record.settings, fit.record.n_knots
-    chosen = settings.n_knots is None and count > settings.fewest_knots
+    analysis, settings, counts = fit.analysis, fit.record.settings, fit.record.counts
+    chosen = any(own.n_knots is None and k for own, k in zip(settings, counts, strict=True))
     # Without clusters or lags, the robust criterion has had its say already.
     stricter = dependence.correlated or (
-        settings.criterion == "bic" and dependence.kind != "nonrobust"
+        settings[0].criterion == "bic" and dependence.kind != "nonrobust"
     )
     if not (chosen and stricter):
         return []
-    settings = replace(settings, criterion="robust", lam=None, solver="newton")
-    problem, scaling = analysis.standardise()
-    found = estimate(
-        constrain(problem, scaling, settings), settings, analysis.rule(settings, dependence)
-    )
-    if (kept := problem.design.layout(found.solution.theta).n_knots) >= count:
-        return []
+    settings = [replace(own, criterion="robust", lam=None, solver="newton") for own in settings]
+    problems = list(map(constrain, analysis.standardise()[0], settings))
+    found = estimate_all(problems, settings, analysis.rule(settings, dependence))
     return [
-        f"The {count} knot(s) were chosen under another covariance. With cov_type="
-        f"{dependence.kind!r}, the robust criterion keeps {kept}. Pass this cov_type to fit() "
-        "to choose the count under it."
+        about(
+            fit.sample,
+            j,
+            f"The {count} knot(s) were chosen under another covariance. With cov_type="
+            f"{dependence.kind!r}, the robust criterion keeps {kept}. Pass this cov_type to "
+            "fit() to choose the count under it.",
+        )
+        for j, (count, kept) in enumerate(zip(counts, found.counts, strict=True))
+        if kept < count
     ]

@@ -1,51 +1,84 @@
-"""Checking the keywords of `fit`, and those that choose a covariance."""
+"""Checking the keywords of `fit` that define the estimate, and those inside index(...)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from .._checks import choice, flag, integer, number, numbers, warn
-from .._inference.dependence import Dependence
+from .._checks import choice, integer, number, numbers, warn
+from .._data.sample import IndexTerm
 from .._limits import MAX_KNOTS, MAX_LAMBDAS
 from .._problem.penalties import PENALTIES
 from .._problem.smoothing import KERNELS
 from .._search.count import CRITERIA
 from .._search.settings import Settings
-from .._types import Array
-
-_COV_KEYS = {
-    "cluster": ("groups", "use_correction", "df_correction"),
-    "cluster-crv3": ("groups", "use_correction", "df_correction"),
-    "HAC": ("maxlags", "kernel", "use_correction"),
-}
 
 
 def _optional(check: Callable[..., Any], name: str, value: Any, *bounds: Any) -> Any:
     return None if value is None else check(name, value, *bounds)
 
 
-def make_settings(raw: Settings) -> Settings:
-    """Check options as the user gave them, and return them as plain values."""
+def _knots(value: Any) -> tuple[float, ...]:
+    knots = numbers("knots", value, MAX_KNOTS)
+    if len(set(knots)) < len(knots):
+        raise ValueError(f"knots must be distinct, but are {list(knots)}. Remove the repeats.")
+    return tuple(sorted(knots))
+
+
+# The options about one curve, each with its check.
+_CURVE_OPTIONS: dict[str, Callable[[Any], Any]] = {
+    "n_knots": lambda value: integer("n_knots", value, 0, MAX_KNOTS),
+    "max_knots": lambda value: integer("max_knots", value, 0, MAX_KNOTS),
+    "knots": _knots,
+    "flat": lambda value: choice("flat", value, ("first", "last", "both")),
+    "min_segment": lambda value: integer("min_segment", value, 1),
+}
+_COUNTS = "n_knots", "knots"  # an index that has either takes neither from `fit`
+
+
+def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := [name for name in options if name not in _CURVE_OPTIONS]:
+        raise ValueError(
+            f"index(...) has no option {unknown[0]!r}. It takes name, {', '.join(_CURVE_OPTIONS)}."
+        )
+    return {
+        name: None
+        if value is None and getattr(Settings, name) is None
+        else _CURVE_OPTIONS[name](value)
+        for name, value in options.items()
+    }
+
+
+def checked_indices(indices: Sequence[IndexTerm]) -> list[IndexTerm]:
+    """Return the indices with their options as plain values."""
+    names = [index.name for index in indices]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two indices are named {repeated[0]!r}. Give one another name=.")
+    return [index._replace(options=_checked(index.options)) for index in indices]
+
+
+def make_settings(raw: Settings, indices: Sequence[IndexTerm]) -> list[Settings]:
+    """Check the keywords of `fit` as the user gave them, and return each index's settings."""
+    shared = _shared(raw)
+    written = [index.options for index in indices]
+    written = [dict.fromkeys(_COUNTS) | own if set(own) & set(_COUNTS) else own for own in written]
+    for name in _CURVE_OPTIONS:
+        given = getattr(shared, name) != getattr(Settings, name)
+        if given and all(name in own for own in written):
+            warn(f"{name} has no effect in fit(), as each index(...) has its own. Leave it out.")
+    each = [_with_count(replace(shared, **own)) for own in written]
+    for settings in each:
+        _check_curve(settings)
+    _check_together(each)
+    return each
+
+
+def _shared(raw: Settings) -> Settings:
     penalty = choice("penalty", raw.penalty, PENALTIES)
-    n_knots = _optional(integer, "n_knots", raw.n_knots, 0, MAX_KNOTS)
     lam = _optional(numbers, "lam", raw.lam, MAX_LAMBDAS)
     if lam is not None and (not lam or min(lam) < 0):
         raise ValueError(f"lam must be one or more numbers that are not negative, not {raw.lam!r}.")
-    knots = _optional(numbers, "knots", raw.knots, MAX_KNOTS)
-    if knots is not None:
-        if len(set(knots)) < len(knots):
-            raise ValueError(f"knots must be distinct, but are {list(knots)}. Remove the repeats.")
-        if n_knots not in (None, len(knots)):
-            raise ValueError(
-                f"knots= fixes all {len(knots)} knot(s), so n_knots={n_knots} conflicts. Leave "
-                "n_knots out."
-            )
-        n_knots, knots = len(knots), tuple(sorted(knots)) or None
-    settings = Settings(
-        n_knots=n_knots,
-        max_knots=integer("max_knots", raw.max_knots, 0, MAX_KNOTS),
+    return Settings(
+        **_checked({name: getattr(raw, name) for name in _CURVE_OPTIONS}),
         penalty=penalty,
         concavity=_optional(number, "concavity", raw.concavity, PENALTIES[penalty].concavity_bound),
         lam=lam,
@@ -53,20 +86,26 @@ def make_settings(raw: Settings) -> Settings:
         kernel=choice("kernel", raw.kernel, KERNELS),
         bandwidth=_optional(number, "bandwidth", raw.bandwidth, 0),
         nu=number("nu", raw.nu, 0, 2),
-        min_segment=_optional(integer, "min_segment", raw.min_segment, 1),
         solver=choice("solver", raw.solver, ("newton", "admm")),
-        knots=knots,
-        flat=_optional(choice, "flat", raw.flat, ("first", "last", "both")),
         maxiter=_optional(integer, "maxiter", raw.maxiter, 1),
         tol=_optional(number, "tol", raw.tol, 0),
         criterion=choice("criterion", raw.criterion, CRITERIA),
     )
-    _check_combination(settings)
-    return settings
 
 
-def _check_combination(settings: Settings) -> None:
-    default, known = Settings(), settings.n_knots
+def _with_count(settings: Settings) -> Settings:
+    if (knots := settings.knots) is None:
+        return settings
+    if settings.n_knots not in (None, len(knots)):
+        raise ValueError(
+            f"knots= lists all {len(knots)} knot(s), so n_knots={settings.n_knots} conflicts. "
+            "Leave n_knots out."
+        )
+    return replace(settings, n_knots=len(knots), knots=knots or None)
+
+
+def _check_curve(settings: Settings) -> None:
+    known = settings.n_knots
     if (settings.max_knots if known is None else known) < settings.fewest_knots:
         raise ValueError(
             f"flat={settings.flat!r} needs at least {settings.fewest_knots} knot(s), or the index "
@@ -77,7 +116,16 @@ def _check_combination(settings: Settings) -> None:
             "solver='admm' is the paper's algorithm, which has no flat= or knots=. Use "
             "solver='newton'."
         )
-    if known is not None:
+
+
+def _check_together(each: Sequence[Settings]) -> None:
+    settings, default = each[0], Settings()
+    if len(each) > 1 and (settings.solver == "admm" or settings.lam is not None):
+        raise ValueError(
+            "lam and solver='admm' belong to the paper's method for one index. With several, "
+            "leave them out."
+        )
+    if all(own.n_knots is not None for own in each):
         if settings.lam is not None:
             raise ValueError(
                 "lam chooses the number of knots, which n_knots or knots has fixed. Leave one of "
@@ -93,63 +141,3 @@ def _check_combination(settings: Settings) -> None:
         raise ValueError(
             "nu sets the default bandwidth, which bandwidth= replaces. Leave one of them out."
         )
-
-
-def _cluster_codes(groups: Any, per_row: Callable[[Any, str], pd.Series]) -> Array:
-    if isinstance(groups, pd.DataFrame):
-        ways = [column for _, column in groups.items()]
-    elif hasattr(groups, "get_columns"):
-        ways = groups.get_columns()
-    elif isinstance(groups, list | tuple) and len(groups) <= 3:
-        ways = list(groups)
-    else:
-        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
-    if not 1 <= len(ways) <= 2:
-        raise ValueError(f"groups must have one or two columns, not {len(ways)}.")
-    codes = np.array([pd.factorize(per_row(way, "groups"))[0] for way in ways])
-    if (codes < 0).any():
-        raise ValueError(
-            "groups has missing values in rows that the fit uses. Fill them, or drop those rows."
-        )
-    if codes.max(axis=1).min() < 1:
-        raise ValueError(
-            "groups must have at least two clusters. Check the column, or use cov_type='HC1'."
-        )
-    return codes
-
-
-def make_dependence(
-    cov_type: Any, cov_kwds: Any, n: int, per_row: Callable[[Any, str], pd.Series]
-) -> Dependence:
-    """Read statsmodels' covariance options. `per_row` matches values to the rows that were kept."""
-    kind = choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "HC2", "HC3", *_COV_KEYS))
-    if not isinstance(cov_kwds, Mapping | None):
-        raise TypeError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-    options, keys = dict(cov_kwds or {}), _COV_KEYS.get(kind, ())
-    if unknown := sorted(set(options) - set(keys)):
-        raise ValueError(
-            f"cov_type={kind!r} has no option {unknown[0]!r}. It takes {list(keys) or 'none'}."
-        )
-    if not keys:
-        return Dependence(kind)
-    if options.get(keys[0]) is None:
-        raise ValueError(f"cov_type={kind!r} needs {keys[0]}: pass cov_kwds={{{keys[0]!r}: ...}}.")
-    corrected = flag("use_correction", options.get("use_correction", kind != "HAC"))
-    if kind != "HAC":
-        codes = _cluster_codes(options["groups"], per_row)
-        if kind == "cluster-crv3" and len(codes) > 1:
-            raise ValueError(
-                "cov_type='cluster-crv3' takes one column of groups. For two, use 'cluster'."
-            )
-        df_correction = flag("df_correction", options.get("df_correction", True))
-        return Dependence(kind, codes, None, corrected, df_correction)
-    lags, kernel = (
-        integer("maxlags", options["maxlags"], 0, n - 1),
-        options.get("kernel", "bartlett"),
-    )
-    if callable(kernel):
-        weights = np.asarray(kernel(lags), dtype=float)
-    else:
-        bartlett = choice("kernel", kernel, ("bartlett", "uniform")) == "bartlett"
-        weights = 1 - bartlett * np.arange(lags + 1) / (lags + 1)
-    return Dependence(kind, None, weights, corrected)

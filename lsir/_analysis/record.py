@@ -1,53 +1,24 @@
 """What a fit consists of, apart from its data: plain values in the user's units."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from .._data.sample import Sample
-from .._problem.spline import Layout, layout_for
+from .._problem.smoothing import Smoothing
 from .._search.settings import Settings
 from .._types import Array
 
 
-class Parameters:
-    """Names and order of `params`, which leaves out beta_1 and puts beta before the slopes."""
+@dataclass(frozen=True)
+class CurveRecord:
+    """What a fit knows of one index, beside its parameters."""
 
-    def __init__(self, sample: Sample, n_knots: int) -> None:
-        p, d = len(sample.linear_names), sample.d
-        self.layout: Layout = layout_for(p, d, n_knots)
-        places, lay = np.arange(self.layout.size), self.layout
-        self.order = np.concatenate(
-            [places[lay.linear], places[lay.direction][1:], places[lay.slopes], places[lay.knots]]
-        )
-        self.betas = slice(p, p + d - 1)
-        self.knots = slice(len(self.order) - n_knots, len(self.order))
-        self.knot_names = [f"knot[{m}]" for m in range(1, n_knots + 1)]
-        self.names = [
-            *sample.linear_names,
-            *(f"beta[{name}]" for name in sample.index_names[1:]),
-            "slope[0]",
-            *(f"slope_change[{m}]" for m in range(1, n_knots + 1)),
-            *self.knot_names,
-        ]
-
-    @classmethod
-    def matching(cls, sample: Sample, params: Any, argument: str = "params") -> "Parameters":
-        """Infer the number of knots from the length of a parameter vector."""
-        extra = np.size(params) - len(sample.names)
-        if np.ndim(params) != 1 or extra < 0 or extra % 2:
-            raise ValueError(
-                f"{argument} must hold {cls(sample, 0).names}, then each slope change, then each "
-                f"knot, but its shape is {np.shape(params)}."
-            )
-        return cls(sample, extra // 2)
-
-    def theta(self, params: Any) -> Array:
-        """Rearrange `params` into the layout of the numerical core."""
-        theta = np.ones(self.layout.size)
-        theta[self.order] = np.asarray(params, dtype=float)
-        return theta
+    settings: Settings
+    n_knots: int
+    bandwidth: float
+    lam: float | None
+    floors: tuple[int, int]
+    selection: dict[str, list[float]]
+    index_range: tuple[float, float]
+    segment_rows: list[int]
 
 
 @dataclass(frozen=True)
@@ -59,25 +30,31 @@ class Record:
     variable is far from zero. `tuning` holds the smoothing of a check loss.
     """
 
-    settings: Settings
+    curves: list[CurveRecord]
     params: Array
     jacobian: Array
-    n_knots: int
     n_free: int
     nobs: int
     has_constant: bool
-    bandwidth: float
-    lam: float | None
     converged: bool
     iterations: int
-    floors: tuple[int, int]
-    selection: dict[str, list[float]]
     statistics: dict[str, float]
     tuning: dict[str, float]
     means: Array
-    index_range: tuple[float, float]
-    segment_rows: list[int]
     notes: list[str]
+
+    @property
+    def settings(self) -> list[Settings]:
+        return [curve.settings for curve in self.curves]
+
+    @property
+    def counts(self) -> list[int]:
+        return [curve.n_knots for curve in self.curves]
+
+    def smoothing(self, share: float = 1) -> Smoothing:
+        """Return the fit's smoothing in the user's units, with this share of each bandwidth."""
+        each = [Smoothing(share * own.bandwidth, own.settings.kernel) for own in self.curves]
+        return Smoothing.joined(each)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from .._limits import check_width
 from .._types import Array
 from .columns import as_floats
-from .sample import RowArguments, Sample, complete_rows
+from .sample import IndexTerm, RowArguments, Sample, complete_rows
 from .table import Table, from_polars, is_polars
 
 
@@ -96,6 +96,7 @@ def sample_from_arrays(
         y=y[rows, 0] if y.shape[1] == 1 else y[rows],
         columns=columns if len(rows) == n else columns.take(rows, axis=1),
         response=response,
+        indices=[IndexTerm(index_names[0], len(index_names), {})],
         index_names=index_names,
         linear_names=linear_names,
         terms={name: [j] for j, name in enumerate(index_names + linear_names)},

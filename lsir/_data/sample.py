@@ -1,15 +1,14 @@
 """The checked arrays that a model is fitted to, and where their rows came from."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._checks import choice
 from .._limits import MAX_CELLS
-from .._problem.scaling import CollinearError, Moments
-from .._problem.spline import Design
+from .._problem.scaling import CollinearError, Moments, spans
 from .._types import Array
 from .columns import as_floats
 from .table import Table, align
@@ -17,11 +16,19 @@ from .table import Table, align
 _WEIGHTS = "weights", "freq_weights"
 
 
+class IndexTerm(NamedTuple):
+    """An index: its name, its number of variables, and the options written inside it."""
+
+    name: str
+    width: int
+    options: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Sample:
     """Complete rows, as float arrays that the user's data does not share.
 
-    `columns` has one row for each variable, index variables first. `terms` maps each
+    `columns` has one row for each variable, those of each of the `indices` first. `terms` maps each
     formula term to its variables. `rows` are the positions, among `n_input` input
     rows with labels `input_labels`, of the observations kept. `sources` names the
     columns that weights, offset and exposure were read from, if any. With frequency weights,
@@ -31,6 +38,7 @@ class Sample:
     y: Array
     columns: Array
     response: str
+    indices: list[IndexTerm]
     index_names: list[str]
     linear_names: list[str]
     terms: dict[str, list[int]]
@@ -61,8 +69,17 @@ class Sample:
         return 1.0 if self.weights is None else float(self.weights.mean())
 
     @property
-    def design(self) -> Design:
-        return Design(self.columns[: self.d], self.columns[self.d :])
+    def widths(self) -> list[int]:
+        return [index.width for index in self.indices]
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where each index's variables lie among the columns."""
+        return spans(self.widths)
+
+    @property
+    def linear(self) -> Array:
+        return self.columns[self.d :]
 
     @property
     def labels(self) -> pd.Index | None:
@@ -147,6 +164,11 @@ class Sample:
         if all(np.ptp(self.columns[j]) == 0 for j in columns):
             return (
                 f"Constant column(s) {names} carry no information beyond an intercept. Remove them."
+            )
+        if sum(any(span.start <= j < span.stop for j in columns) for span in self.spans) > 1:
+            return (
+                f"The columns {names} are collinear: the same information is in two indices. "
+                "Keep it in one of them."
             )
         if min(columns) < self.d <= max(columns):
             return (

@@ -16,12 +16,12 @@ import patsy.builtins
 
 from .._checks import warn
 from .._data.columns import is_missing, require_finite, to_numpy_type
-from .._data.sample import RowArguments, Sample, complete_rows
+from .._data.sample import IndexTerm, RowArguments, Sample, complete_rows
 from .._data.table import Table, align, select_rows
 from .._limits import check_width
 from .._types import Array
 from .factors import Categories, Factor
-from .parse import Term, Terms, parse
+from .parse import IndexCall, Term, Terms, parse
 
 
 class Block(NamedTuple):
@@ -106,8 +106,8 @@ def _clean(raw: dict[str, pd.Series], rows: Array) -> dict[str, pd.Series]:
 
 def _code(
     terms: Terms, examples: dict[str, Any], widths: dict[str, int], n: int
-) -> tuple[list[Block], list[Block]]:
-    """Have patsy code the index and the linear terms, given one example row of each factor."""
+) -> tuple[list[list[Block]], list[Block]]:
+    """Have patsy code each index and the linear terms, given one example row of each factor."""
     sizes = {term: math.prod(widths[code] for code in term) for term in terms.inner + terms.linear}
     widest = ":".join(max(sizes, key=lambda term: sizes[term]))
     check_width(n, sum(sizes[term] for term in terms.inner), sum(sizes.values()), repr(widest))
@@ -120,11 +120,10 @@ def _code(
     numeric = [
         term for term in terms.inner if all(isinstance(examples[code], np.ndarray) for code in term)
     ]
-    lists = [
-        [as_patsy(term) for term in side] for side in ([(), *terms.inner], terms.linear + numeric)
-    ]
+    sides = [*([(), *index.terms] for index in terms.indices), terms.linear + numeric]
+    lists = [[as_patsy(term) for term in side] for side in sides]
     try:
-        inner, outer = patsy.design_matrix_builders(
+        *inner, outer = patsy.design_matrix_builders(
             lists, lambda: iter([examples]), patsy.EvalEnvironment([])
         )
     except patsy.PatsyError as error:
@@ -143,15 +142,31 @@ def _code(
                 names = names[part.num_columns :]
         return found
 
-    index = blocks(inner, lists[0][1:])
-    if (first := inner.term_slices[lists[0][1]]).stop - first.start != 1:
-        raise ValueError(
-            f"The first index term, {index[0].term!r}, has {first.stop - first.start} columns, "
-            "but its coefficient is fixed at 1. Write a single numeric variable first."
-        )
-    return index, blocks(
-        outer, [term for term in outer.terms if term in lists[1][: len(terms.linear)]]
-    )
+    for info, (_, first, *_) in zip(inner, lists, strict=False):
+        if (width := len(info.column_names[info.term_slices[first]])) != 1:
+            raise ValueError(
+                f"The first index term, {first.name()!r}, has {width} columns, but its "
+                "coefficient is fixed at 1. Write a single numeric variable first."
+            )
+    indices = [blocks(info, wanted[1:]) for info, wanted in zip(inner, lists, strict=False)]
+    linear = [term for term in outer.terms if term in lists[-1][: len(terms.linear)]]
+    return indices, blocks(outer, linear)
+
+
+def _index_term(call: IndexCall, blocks: list[Block], namespace: Mapping[str, Any]) -> IndexTerm:
+    """Evaluate the options inside index(...), where the formula's other names are found."""
+    options, scope = {}, patsy.EvalEnvironment([namespace, {"np": np}])
+    for name, code in call.options.items():
+        try:
+            options[name] = scope.eval(code)
+        except (NameError, SyntaxError) as error:
+            raise ValueError(
+                f"Cannot read {name}={code} inside index(...): {error}. Put quotes around text."
+            ) from None
+    name = options.pop("name", blocks[0].names[0])
+    if not (isinstance(name, str) and name):
+        raise ValueError(f"The name of an index must be text, not {name!r}.")
+    return IndexTerm(name, sum(len(block.names) for block in blocks), options)
 
 
 def _response(terms: Terms, values: dict[str, Array | Categories]) -> Array:
@@ -184,7 +199,8 @@ def bind(
     if not len(rows):
         raise ValueError("There are no rows to fit. Check data and subset.")
     factors, raw = {}, {}
-    for code in dict.fromkeys(code for side in terms for term in side for code in term):
+    every = terms.response + terms.inner + terms.linear
+    for code in dict.fromkeys(code for term in every for code in term):
         factors[code], borrowed = Factor.locate(code, table, namespace)
         for name in factors[code].columns.values():
             if name in borrowed or subset is not None:
@@ -234,7 +250,8 @@ def bind(
             )
         else:
             examples[code], widths[code] = np.zeros((1, len(value))), len(value)
-    index, linear = _code(terms, examples, widths, len(kept))
+    indices, linear = _code(terms, examples, widths, len(kept))
+    index = [block for blocks in indices for block in blocks]
     encoded = {code: factor.encode(values[code]) for code, factor in factors.items()}
     if not defined.all():
         columns = {name: series[defined] for name, series in columns.items()}
@@ -246,6 +263,10 @@ def bind(
         y=y,
         columns=formula._build(encoded, len(kept)),
         response=" + ".join(term[0] for term in terms.response),
+        indices=[
+            _index_term(call, blocks, namespace)
+            for call, blocks in zip(terms.indices, indices, strict=True)
+        ],
         index_names=[name for block in index for name in block.names],
         linear_names=[name for block in linear for name in block.names],
         terms={

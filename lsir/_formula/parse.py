@@ -2,25 +2,39 @@
 
 import io
 import math
+import re
 import tokenize
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import patsy
 from patsy.parse_formula import parse_formula
 
-from .._limits import MAX_TERMS
+from .._limits import MAX_INDICES, MAX_TERMS
 from .._types import Array
 
 _EXAMPLE = "'y ~ index(x1 + x2) + z1'"
+_OPTION = re.compile(r"(\w+)\s*=(?!=)\s*(.+)", re.DOTALL)
 
 Term = tuple[str, ...]  # the code of each factor; empty for the intercept
 
 
+class IndexCall(NamedTuple):
+    """The terms inside index(...), and the code of each option after them."""
+
+    terms: list[Term]
+    options: dict[str, str]
+
+
 class Terms(NamedTuple):
     response: list[Term]
-    inner: list[Term]
+    indices: list[IndexCall]
     linear: list[Term]
+
+    @property
+    def inner(self) -> list[Term]:
+        return [term for index in self.indices for term in index.terms]
 
 
 def _tokens(code: str) -> Iterator[tuple[tokenize.TokenInfo, int]]:
@@ -86,17 +100,33 @@ def _describe(formula: str) -> tuple[list[Term], list[Term]]:
     return left, right
 
 
-def _index_terms(call: str) -> list[Term]:
+def _index_call(call: str) -> IndexCall:
     tokens = list(_tokens(call))
     if [token.string for token, depth in tokens if depth == 0] != ["index", "(", ")"]:
         raise ValueError(
             f"index(...) must stand alone as a term, as in {_EXAMPLE}, not inside {call!r}."
         )
-    inside = call[call.index("(") + 1 : -1]
+    cuts = [token.start[1] for token, depth in tokens if depth == 1 and token.string == ","]
+    edges = pairwise([call.index("("), *cuts, len(call) - 1])
+    inside, *rest = (call[start + 1 : end].strip() for start, end in edges)
+    options: dict[str, str] = {}
+    for option in filter(None, rest):
+        if not (match := _OPTION.fullmatch(option)):
+            raise ValueError(
+                f"{call}: join the index variables with '+', and name each option, as in "
+                "index(x1 + x2, n_knots=1)."
+            )
+        if match[1] in options:
+            raise ValueError(f"{call}: {match[1]} is given twice. Remove one.")
+        options[match[1]] = match[2]
+    return IndexCall(_index_terms(call, "" if _OPTION.fullmatch(inside) else inside), options)
+
+
+def _index_terms(call: str, inside: str) -> list[Term]:
     if not inside.strip():
         raise ValueError(f"index() is empty. Name at least one variable, as in {_EXAMPLE}.")
     grouping, previous = [], "+"
-    for token, _ in tokens[2:-1]:
+    for token, _ in _tokens(inside):
         if token.type == tokenize.OP and token.string in "([{":
             grouping.append(token.string == "(" and previous in ("+", "*", ":", "/", "("))
         elif token.type == tokenize.OP and token.string in ")]}":
@@ -118,7 +148,7 @@ def _index_terms(call: str) -> list[Term]:
 
 
 def parse(formula: Any) -> Terms:
-    """Return the terms of a formula with exactly one index(...) call."""
+    """Return the terms of a formula with at least one index(...) call."""
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be a string such as {_EXAMPLE}, not {type(formula).__name__}."
@@ -131,19 +161,33 @@ def parse(formula: Any) -> Terms:
         raise ValueError(
             f"The formula has no index(...). Wrap the variables that may bend, as in {_EXAMPLE}."
         )
-    if sum(calls.values()) > 1:
+    if max(calls.values()) > 1:
         raise ValueError(
-            "The formula has several index(...) calls. Put all index variables in one, as in "
-            f"{_EXAMPLE}."
+            "One term has several index(...) calls. Write them side by side, as in "
+            "'y ~ index(x1 + x2) + index(x3)'."
         )
-    call = max(calls, key=lambda code: calls[code])
-    if [term for term in response + right if call in term] != [(call,)] or (call,) in response:
+    alone = [(code,) for code in calls if calls[code]]
+    linear = [term for term in right if term not in alone]
+    if any(calls[code] for term in response + linear for code in term):
         raise ValueError(
             "index(...) must stand alone on the right-hand side, with no interaction, as in "
             f"{_EXAMPLE}."
         )
-    index, linear = _index_terms(call), [term for term in right if term != (call,)]
-    for term in index:
+    if len(alone) > MAX_INDICES:
+        raise ValueError(
+            f"The formula has {len(alone)} indices; the limit is {MAX_INDICES}. Merge some, or "
+            "make them linear terms."
+        )
+    indices = [_index_call(code) for (code,) in alone]
+    index = [term for call in indices for term in call.terms]
+    if _index_calls(" ".join(formula.split())) > len(alone):  # patsy drops a repeated term
+        raise ValueError("The formula has the same index(...) twice. Remove one.")
+    for position, term in enumerate(index):
+        if set(term) in map(set, index[:position]):
+            raise ValueError(
+                f"{':'.join(term)!r} is in two indices, whose slopes in it cannot be told "
+                "apart. Keep it in one of them."
+            )
         if set(term) in map(set, linear):
             raise ValueError(
                 f"{':'.join(term)!r} is both inside and outside index(...). The index already has "
@@ -154,7 +198,7 @@ def parse(formula: Any) -> Terms:
             f"The response {both[0][0]!r} is on both sides of the formula. Remove it from the "
             "right."
         )
-    return Terms(response, index, linear)
+    return Terms(response, indices, linear)
 
 
 def linear_constraint(names: list[str], hypothesis: Any) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from .._types import TINY, Array
-from .fitted import Fitted
+from .fitted import FittedIndex
 
 _DRAWS = 4_000
 _MOST_ROWS = 3_000  # spread along the index; more would not change the correlations
@@ -39,7 +39,7 @@ class Calibration:
     """
 
     def __init__(
-        self, fitted: Fitted, knot: int, spread: float, noise: float, df: int | None
+        self, fitted: FittedIndex, knot: int, spread: float, noise: float, df: int | None
     ) -> None:
         problem, lay, order = fitted.problem, fitted.layout, np.argsort(fitted.index)
         size = min(problem.n, _MOST_ROWS)
@@ -77,7 +77,7 @@ class Calibration:
             self._squares = self._squares + _chi_squared(rest)
 
     @staticmethod
-    def _places(fitted: Fitted, knot: int, order: Array, spread: float) -> Array:
+    def _places(fitted: FittedIndex, knot: int, order: Array, spread: float) -> Array:
         """Return places where the fit could have put this knot."""
         floors, values = fitted.problem.floors, fitted.index[order]
         assert floors is not None

@@ -2,10 +2,10 @@
 
 from .._types import Array
 from .dependence import Dependence
-from .fitted import Fitted
+from .fitted import AnyFitted
 
 
-def covariance(fitted: Fitted, dependence: Dependence, divisor: float) -> Array:
+def covariance(fitted: AnyFitted, dependence: Dependence, divisor: float) -> Array:
     """Return bread @ meat @ bread; without dependence, the paper's sandwich."""
     problem = fitted.problem
     if dependence.kind != "nonrobust":

@@ -11,7 +11,7 @@ from .._problem.smoothing import EXACT
 from .._problem.spline import without_knots
 from .._solvers.descent import descend
 from .._types import Array
-from .fitted import Fitted
+from .fitted import FittedIndex
 
 _NO_WEIGHT = 0.03  # of the strongest variable's weight in the index
 _UNSURE, _SURE = 2, 4  # z values of a variable's weight
@@ -26,8 +26,8 @@ _RELEASE_STEPS, _RELEASE_TOL = 6, 0.05
 _PRESSED_GAIN = 0.01  # chi-squared units that a knot gains without the floors, if they hold it
 
 
-def _weak_first_variable(fitted: Fitted, cov: Array, names: list[str]) -> Iterator[str]:
-    lay, whiten = fitted.layout, fitted.scaling.whiten
+def _weak_first_variable(fitted: FittedIndex, cov: Array, names: list[str]) -> Iterator[str]:
+    lay, whiten = fitted.layout, fitted.problem.axes.whiten
     b = fitted.theta[lay.direction]
     weights = np.abs(whiten @ b)
     errors = np.sqrt(np.abs(((whiten @ cov[lay.direction, lay.direction]) * whiten).sum(axis=1)))
@@ -46,7 +46,7 @@ def _weak_first_variable(fitted: Fitted, cov: Array, names: list[str]) -> Iterat
         )
 
 
-def _jump_fits_as_well(fitted: Fitted, first: int) -> bool:
+def _jump_fits_as_well(fitted: FittedIndex, first: int) -> bool:
     """Whether a jump and a bend at one place do as well as knots `first` and the next."""
     problem, lay, index = fitted.problem.pooling(True), fitted.layout, fitted.index
     local, knots = problem.linearised(fitted.theta, EXACT)[0], fitted.theta[lay.knots]
@@ -69,7 +69,7 @@ def _jump_fits_as_well(fitted: Fitted, first: int) -> bool:
     return ramp - jump < _JUMP_SLACK * problem.noise(fitted.value) and not fitted.is_perfect
 
 
-def _jumps(fitted: Fitted, sizes: Array) -> Iterator[int]:
+def _jumps(fitted: FittedIndex, sizes: Array) -> Iterator[int]:
     """Yield the segments whose two knots imitate a jump."""
     problem, changes = fitted.problem, fitted.theta[fitted.layout.changes]
     assert problem.floors is not None
@@ -86,7 +86,7 @@ def _jumps(fitted: Fitted, sizes: Array) -> Iterator[int]:
             yield m
 
 
-def _at_the_floor(fitted: Fitted, sizes: Array) -> Array:
+def _at_the_floor(fitted: FittedIndex, sizes: Array) -> Array:
     """Flag the segments that could not lose a row."""
     floors, knots = fitted.problem.floors, fitted.theta[fitted.layout.knots]
     assert floors is not None
@@ -100,7 +100,7 @@ def _at_the_floor(fitted: Fitted, sizes: Array) -> Array:
     return tight
 
 
-def _pressed(fitted: Fitted, sizes: Array) -> list[int]:
+def _pressed(fitted: FittedIndex, sizes: Array) -> list[int]:
     """Return the segments that would shrink, for a better fit, if there were no floors."""
     if fitted.is_perfect or not (tight := _at_the_floor(fitted, sizes)).any():
         return []
@@ -126,7 +126,7 @@ def _pressed(fitted: Fitted, sizes: Array) -> list[int]:
     return np.flatnonzero(tight & (problem.segment_sizes(free.theta) < sizes)).tolist()
 
 
-def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
+def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
     lay, index, floors = fitted.layout, fitted.index, fitted.problem.floors
     assert floors is not None
     knots, changes = fitted.theta[lay.knots], fitted.theta[lay.changes]
@@ -161,15 +161,9 @@ def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
             )
 
 
-def diagnose(fitted: Fitted, cov: Array, index_names: list[str]) -> list[str]:
+def diagnose(fitted: FittedIndex, cov: Array, index_names: list[str]) -> list[str]:
     """Return a message for each thing that is wrong with the fit."""
     messages = list(_weak_first_variable(fitted, cov, index_names))
     if fitted.layout.n_knots and fitted.problem.constraints.anchors is None:
         messages.extend(_knots(fitted, cov))
-    if not fitted.inverse[1]:
-        messages.append(
-            "Some parameters are not identified at this fit, and their standard errors are "
-            "meaningless. Fit fewer knots, or remove terms that can mimic a knot, such as a "
-            "factor of an index variable."
-        )
     return messages

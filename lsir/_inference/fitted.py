@@ -1,32 +1,24 @@
 """An estimate with its standardised problem: what all inference starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from .._problem.penalties import HINGE_SD, Penalty
-from .._problem.problem import Problem
+from .._problem.problem import AnyProblem, Problem
 from .._problem.scaling import Scaling
 from .._problem.smoothing import Smoothing
-from .._problem.spline import Layout, blocks
+from .._problem.spline import blocks
+from .._search.conditional import conditional
+from .._solvers.linear import free_directions
 from .._types import Array, Rows
 from .dependence import Dependence
 
 _SINGULAR = 1e-13
 
-
-def free_directions(problem: Problem, theta: Array, smoothing: Smoothing) -> Array:
-    """Return an orthonormal basis, in columns, of the ways in which theta may move."""
-    lay = problem.design.layout(theta)
-    gauge = np.zeros(lay.size)
-    gauge[lay.direction] = smoothing.gauge(theta[lay.direction])
-    rows = np.vstack([problem.constraints.rows(lay), gauge])[:, lay.slope :]
-    # Constraints do not involve the linear terms, so those keep their own axes.
-    tail = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
-    basis = np.zeros((lay.size, lay.size - len(rows)))
-    basis[lay.linear, lay.linear], basis[lay.slope :, lay.slope :] = np.eye(lay.slope), tail
-    return basis
+Solved = TypeVar("Solved", bound=AnyProblem)
 
 
 def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
@@ -43,23 +35,39 @@ def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(Generic[Solved]):
     """An estimate together with its standardised problem: what all inference starts from."""
 
-    problem: Problem
+    problem: Solved
     scaling: Scaling
     theta: Array
     smoothing: Smoothing
     penalty: Penalty | None
     solver_information: Array | None = None
+    _views: dict[int, "Fitted[Problem]"] = field(default_factory=dict, init=False)
+
+    def along(self, position: int) -> "Fitted[Problem]":
+        """Return the fit as one with a single index, and any other curves linearised."""
+        if isinstance(self.problem, Problem):
+            return cast("Fitted[Problem]", self)
+        if position not in self._views:
+            problem, theta = conditional(self.problem, self.theta, self.smoothing, position)
+            smoothing = self.smoothing.of(position)
+            self._views[position] = Fitted(problem, self.scaling, theta, smoothing, None)
+        return self._views[position]
+
+    def cov_along(self, position: int, cov: Array) -> Array:
+        """Lay out a curve's block of a covariance for `along`, with zeros for the rest."""
+        block = self.layout.parts[position][0]
+        return np.pad(cov[block, block], (self.along(position).problem.design.p, 0))
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> Any:
         return self.problem.design.layout(self.theta)
 
     @property
     def n_free(self) -> int:
-        return self.problem.n_free(self.layout.n_knots)
+        return self.problem.n_estimated(self.theta)
 
     @cached_property
     def eta(self) -> Array:
@@ -72,6 +80,7 @@ class Fitted:
 
     @cached_property
     def index(self) -> Array:
+        """The index at each row, if there is only one."""
         return np.dot(self.theta[self.layout.direction], self.problem.design.index)
 
     @cached_property
@@ -180,3 +189,7 @@ class Fitted:
         """Return the known dispersion, or else its estimate with this divisor."""
         loss = self.problem.loss
         return loss.dispersion or (2 * self.value if loss.by_deviance else self.pearson) / divisor
+
+
+AnyFitted = Fitted[Any]
+FittedIndex = Fitted[Problem]

@@ -14,11 +14,11 @@ from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
 from .._solvers.descent import descend
 from .._solvers.fits import Fits
-from .._solvers.linear import GEOMETRY_PRIOR
+from .._solvers.linear import GEOMETRY_PRIOR, free_directions
 from .._types import TINY, Array, Rows
 from .calibration import Calibration
 from .dependence import Dependence
-from .fitted import Fitted, free_directions, restricted_inverse
+from .fitted import FittedIndex, restricted_inverse
 
 _SCORE_WIDTH = 1.7  # standard errors of the knot, over which the score test smooths its hinge
 _NARROWEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations
@@ -48,7 +48,7 @@ class KnotTests:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedIndex,
         dependence: Dependence,
         cov: Array,
         base: Array,
@@ -58,7 +58,7 @@ class KnotTests:
         self.fitted, self.dependence, self.method, self.alpha = fitted, dependence, method, alpha
         self.problem = problem = replace(fitted.problem.pooling(True), floors=None)
         self.lay = lay = fitted.layout
-        self.base = fitted.scaling.point(np.concatenate([[0], base[1:]]))
+        self.base = problem.axes.point(np.concatenate([[0], base[1:]]))
         self.df = dependence.df(problem.n - fitted.n_free)
         # The tests use t whatever use_t says, which matters with few rows or clusters.
         self.critical = float(stats.t.isf(alpha / 2, self.df))

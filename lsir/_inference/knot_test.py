@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._problem.floors import default_floors
-from .._problem.smoothing import Smoothing
+from .._problem.smoothing import EXACT, Smoothing
 from .._search.directions import signed, spread
 from .._types import Array
 from .maxima import Maxima, by_multipliers, by_new_residuals
@@ -24,6 +24,9 @@ _TIED = 1e-9  # index values this close are one
 # left out at each end. More directions get fewer places, which keeps the covariance small.
 _SEARCHES = {2: (16, 9, 0.1), 3: (64, 5, 0.15), 4: (128, 5, 0.15)}
 _WIDE_SEARCH = 256, 3, 0.22
+# Places on a variable of its own: the fewest and the most, those of all variables together,
+# and the share of rows left out at each end.
+_OWN_PLACES, _ALL_OWN_PLACES, _OWN_TRIM = (3, 15), 300, 0.05
 _SKETCH_ROWS = 5_000  # enough to place the grid on a fixed direction
 
 
@@ -91,6 +94,49 @@ def _fixed_directions(null: Null) -> list[tuple[Array, Array]]:
     ]
 
 
+def _maxima(
+    null: Null,
+    variables: Array,
+    directions: Array,
+    places: Array,
+    smoothing: Smoothing,
+    dispersion: float | None,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Maxima:
+    """Test for a knot at any of `places`, each along its own direction among `variables`."""
+    if null.is_perfect:
+        ones = np.ones(len(places))
+        return by_multipliers(Process(0 * ones, np.diag(ones), ones), n_draws, rng)
+    if has_few_residuals(null):
+        gaps = directions @ variables - places[:, None]
+        return by_new_residuals(null, gaps, smoothing, dispersion, n_draws, rng)
+    return by_multipliers(null.anywhere(variables, directions, places, smoothing), n_draws, rng)
+
+
+def own_bends(
+    null: Null, variables: Array, dispersion: float | None, n_draws: int, rng: np.random.Generator
+) -> tuple[Maxima, Array, Array]:
+    """Test for a knot in any one of some standardised variables.
+
+    Also returns the variable and the place of each entry in the process.
+    """
+    size = int(np.clip(_ALL_OWN_PLACES // len(variables), *_OWN_PLACES))
+    margin = min(
+        max(int(_OWN_TRIM * null.design.n), default_floors(null.design.n)[0]),
+        (null.design.n - 1) // 2,
+    )
+    grids = []
+    for values in variables:
+        low, high = _range(values, null.information, margin)
+        inside = values[(values >= low) & (values <= high)]
+        grids.append(np.unique(np.quantile(inside, np.linspace(0, 1, size), method="nearest")))
+    which = np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
+    directions, places = np.eye(len(grids))[which], np.concatenate(grids)
+    found = _maxima(null, variables, directions, places, EXACT, dispersion, n_draws, rng)
+    return found, which[found.usable], places[found.usable]
+
+
 def sup_score_test(
     null: Null,
     grid: Array,
@@ -111,17 +157,14 @@ def sup_score_test(
     which = np.repeat(np.arange(len(lines)), [len(places) for _, places in lines])
     directions = np.array([direction for direction, _ in lines])[which]
     places = np.concatenate([places for _, places in lines])
-    found: Maxima
-    if null.is_perfect:
-        ones = np.ones(len(places))
-        found = by_multipliers(Process(0 * ones, np.diag(ones), ones), n_draws, rng)
-    elif has_few_residuals(null):
-        gaps = directions @ null.design.index - places[:, None]
-        found = by_new_residuals(null, gaps, smoothing, dispersion, n_draws, rng)
-    elif len(lines) == 1 and not null.dependence.correlated:
+    if len(lines) == 1 and not (
+        null.is_perfect or has_few_residuals(null) or null.dependence.correlated
+    ):
         found = by_multipliers(null.along_index(places, smoothing), n_draws, rng)
     else:
-        found = by_multipliers(null.anywhere(directions, places, smoothing), n_draws, rng)
+        found = _maxima(
+            null, null.design.index, directions, places, smoothing, dispersion, n_draws, rng
+        )
     which, places = which[found.usable], places[found.usable]
     peak = which[found.process.argmax()]
     return SupScore(

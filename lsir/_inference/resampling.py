@@ -1,18 +1,18 @@
 """Bootstrap resamples, each refitted by the whole estimator."""
 
 import importlib.util
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.additive import JointLayout
 from .._problem.losses import Loss
-from .._problem.scaling import CollinearError, Moments, standardise
-from .._problem.spline import Design
+from .._problem.scaling import CollinearError, Moments, spans, standardise
 from .._progress import reporting, tick
+from .._search.backfitting import estimate_all
 from .._search.count import Rule
-from .._search.estimator import estimate
 from .._search.settings import Settings, constrain
 from .._types import Array
 from .dependence import Dependence
@@ -22,42 +22,76 @@ _TASK = 10  # resamples sent to a worker at a time
 
 
 class _Usable(NamedTuple):
-    """Columns of full rank, with flags on all columns for the coefficients that are lost."""
+    """Columns of full rank, with flags on all columns for the coefficients that are lost.
+
+    A variable is `shifted` if it has taken a part of the index's origin with it.
+    """
 
     columns: Array
     moments: Moments
     lost: Array
-    knots_lost: bool
+    shifted: Array
 
 
-def _full_rank(columns: Array, d: int, weights: Array | None) -> _Usable | None:
+class Draw(NamedTuple):
+    """A resample's estimate, with the number of knots on each index."""
+
+    theta: Array
+    counts: list[int]
+
+
+def _full_rank(columns: Array, widths: Sequence[int], weights: Array | None) -> _Usable | None:
     """Drop the columns that a resample leaves redundant, as when it misses a rare level.
 
-    Returns None if the first index variable is among them.
+    Returns None if the first variable of an index is among them.
     """
-    kept, lost, knots_lost = np.arange(len(columns)), np.zeros(len(columns), bool), False
+    kept, d = np.arange(len(columns)), sum(widths)
+    lost, shifted = np.zeros((2, len(columns)), bool)
     while True:
         try:
             moments = Moments.of(columns[kept], int((kept < d).sum()), weights)
-            return _Usable(kept, moments, lost, knots_lost)
+            return _Usable(kept, moments, lost, shifted)
         except CollinearError as error:
             tied = kept[error.columns]
-        if tied[0] == 0:
+        if any(span.start in tied for span in spans(widths)):
             return None
         lost[tied] = True
         if columns[tied].any():  # they add up to a constant, so the origin has moved as well
             lost |= (np.ptp(columns, axis=1) == 0) & (np.arange(len(columns)) >= d)
-            knots_lost |= bool(tied[0] < d)
+            shifted[tied] = True
         kept = kept[kept != tied[-1]]
 
 
-def _with_gaps(theta: Array, design: Design, usable: _Usable, d: int) -> Array:
+def _narrowed(lay: JointLayout, widths: Sequence[int]) -> JointLayout:
+    """Return the layout of the same curves with other numbers of variables, the linear last."""
+    curves = [own.with_variables(d) for (_, own), d in zip(lay.parts, widths, strict=False)]
+    return JointLayout(widths[-1], curves)
+
+
+def _by_column(lay: JointLayout) -> Array:
+    """Return the position in theta of each column's coefficient."""
+    return np.append(lay.directions, np.arange(lay.size)[lay.linear])
+
+
+def _moved(theta: Array, lay: JointLayout, other: JointLayout, weights: Array) -> Array:
+    """Lay the same curves out for other columns, whose coefficients are `weights`."""
+    moved = np.empty(other.size)
+    moved[_by_column(other)] = weights
+    moved[np.delete(np.arange(other.size), _by_column(other))] = np.delete(theta, _by_column(lay))
+    return moved
+
+
+def _with_gaps(theta: Array, lay: JointLayout, usable: _Usable, widths: Sequence[int]) -> Array:
     """Lay an estimate out for all the columns, with NaN for what its resample cannot tell."""
-    lay, coefficients = design.layout(theta), np.zeros(len(usable.lost))
-    coefficients[usable.columns] = np.append(theta[lay.direction], theta[lay.linear])
+    coefficients = np.zeros(len(usable.lost))
+    coefficients[usable.columns] = theta[_by_column(lay)]
     coefficients[usable.lost] = np.nan
-    knots = theta[lay.knots] * (np.nan if usable.knots_lost else 1)
-    return np.concatenate([coefficients[d:], theta[lay.slopes], knots, coefficients[:d]])
+    whole = _narrowed(lay, [*widths, len(coefficients) - sum(widths)])
+    theta = _moved(theta, lay, whole, coefficients)
+    for span, (block, own) in zip(spans(widths), whole.parts, strict=True):
+        if usable.shifted[span].any():
+            theta[block][own.knots] = np.nan
+    return theta
 
 
 @dataclass(frozen=True)
@@ -66,16 +100,17 @@ class Resampler:
 
     method: str
     columns: Array
-    d: int
+    widths: list[int]
     y: Array
     weights: Array | None
     offset: Array | None
     resid: Array
     dependence: Dependence
     loss: Loss
-    settings: Settings
+    settings: list[Settings]
     rule: Rule
     theta: Array
+    layout: JointLayout
 
     def _rows(self, rng: np.random.Generator) -> Array:
         n = len(self.y)
@@ -94,14 +129,7 @@ class Resampler:
             repeats *= np.bincount(rng.integers(count, size=count), minlength=count)[codes]
         return np.repeat(np.arange(n), repeats)
 
-    def _estimate_for(self, kept: Array) -> Array:
-        """Return the fit's estimate with the coefficients of only the columns `kept`."""
-        theta, p, inside = self.theta, len(self.columns) - self.d, kept < self.d
-        return np.concatenate(
-            [theta[kept[~inside] - self.d], theta[p : -self.d], theta[-self.d :][kept[inside]]]
-        )
-
-    def refit(self, seed: np.random.SeedSequence) -> Array | str:
+    def refit(self, seed: np.random.SeedSequence) -> Draw | str:
         """Return one resample's estimate, or the reason that there is none."""
         rng, y, rows = np.random.default_rng(seed), self.y, np.arange(len(self.y))
         if self.method == "wild":
@@ -115,35 +143,46 @@ class Resampler:
             None if values is None else values[rows] for values in (self.weights, self.offset)
         )
         columns = self.columns.take(rows, axis=1)
-        if (usable := _full_rank(columns, self.d, weights)) is None:
+        if (usable := _full_rank(columns, self.widths, weights)) is None:
             return "collinear columns"
-        d = int((usable.columns < self.d).sum())
-        design = Design(columns[usable.columns[:d]], columns[usable.columns[d:]])
+        kept = usable.columns
+        widths = [int(((kept >= s.start) & (kept < s.stop)).sum()) for s in spans(self.widths)]
+        lay = _narrowed(self.layout, [*widths, len(kept) - sum(widths)])
+        like = _moved(self.theta, self.layout, lay, self.theta[_by_column(self.layout)][kept])
         rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
         try:
-            problem, scaling = standardise(
-                design, usable.moments, y[rows], self.loss, weights, offset
+            problems, scaling = standardise(
+                columns[kept], widths, usable.moments, y[rows], self.loss, weights, offset
             )
-            problem = constrain(problem, scaling, self.settings)
-            like = scaling.to_standard(self._estimate_for(usable.columns), design)
-            solution = estimate(problem, self.settings, rule, like=like).solution
+            found = estimate_all(
+                list(map(constrain, problems, self.settings)),
+                self.settings,
+                rule,
+                counts=[own.n_knots for _, own in lay.parts],
+                like=scaling.to_standard(like, lay),
+            )
         except ValueError:
             return "no admissible fit"
-        if not solution.converged:
+        if not found.solution.converged:
             return "no convergence"
-        return _with_gaps(scaling.to_user(solution.theta, design)[0], design, usable, self.d)
+        theta = found.solution.theta
+        lay = JointLayout(
+            lay.linear.stop, [own for _, own in found.problem.design.layout(theta).parts]
+        )
+        theta = scaling.to_user(theta, lay)[0]
+        return Draw(_with_gaps(theta, lay, usable, self.widths), found.counts)
 
-    def refit_all(self, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
+    def refit_all(self, seeds: list[np.random.SeedSequence]) -> list[Draw | str]:
         return [self.refit(seed) for seed in seeds]
 
 
 def run(
     resampler: Resampler, n_boot: int, rng: np.random.Generator, n_jobs: int | None, progress: bool
-) -> list[Array | str]:
+) -> list[Draw | str]:
     """Refit `n_boot` resamples. Each has its own seed, so the workers do not affect the draws."""
     seeds = np.random.SeedSequence(rng.integers(2**32, size=4).tolist()).spawn(n_boot)
     tasks = [seeds[start : start + _TASK] for start in range(0, n_boot, _TASK)]
-    batches: Iterable[list[Array | str]]
+    batches: Iterable[list[Draw | str]]
     if importlib.util.find_spec("joblib"):
         from joblib import Parallel, delayed
 
@@ -156,7 +195,7 @@ def run(
         batches = map(resampler.refit_all, tasks)
     else:
         raise ImportError(f"n_jobs={n_jobs} needs joblib. Install it, or lsir's 'parallel' extra.")
-    draws: Iterator[Array | str] = (draw for batch in batches for draw in batch)
+    draws: Iterator[Draw | str] = (draw for batch in batches for draw in batch)
     bar, finished = progress and importlib.util.find_spec("tqdm") is not None, []
     if bar:
         from tqdm import tqdm

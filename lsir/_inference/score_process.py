@@ -12,7 +12,7 @@ from .._search.placement import hinge_gram, tail_sums
 from .._solvers.linear import fit_line
 from .._types import TINY, Array, Rows
 from .dependence import Dependence, Scores, cluster_sums
-from .fitted import Fitted
+from .fitted import FittedIndex
 
 _FEW_CLUSTERS = 500
 _TUNINGS = 2  # of a smoothed loss, to the straight line
@@ -39,7 +39,9 @@ class Null:
     That is the straight line, or `fitted` if the question is whether it lacks a knot.
     """
 
-    def __init__(self, problem: Problem, dependence: Dependence, fitted: Fitted | None) -> None:
+    def __init__(
+        self, problem: Problem, dependence: Dependence, fitted: FittedIndex | None
+    ) -> None:
         if fitted is None:
             theta = fit_line(problem)[0]
             for _ in range(0 if problem.loss.is_exact else _TUNINGS):
@@ -73,10 +75,7 @@ class Null:
     def regressors(self, rows: Rows) -> Array:
         if self.fitted is not None:
             return self.fitted.basis.T @ self.fitted.jacobian(rows)
-        index, origin = self.design.index[:, rows], self.design.origin
-        return np.vstack(
-            [self.design.linear[:, rows], index if origin is None else index + origin[:, None]]
-        )
+        return np.vstack([self.design.linear[:, rows], self.design.variables(rows)])
 
     def _weighted(self, columns: Array, rows: Rows) -> Array:
         return columns if self.curvature is None else columns * self.curvature[rows]
@@ -135,13 +134,15 @@ class Null:
             )
         return Process(self._smoothed(products[-2], projection, cov, added), cov, gram.diagonal())
 
-    def anywhere(self, directions: Array, grid: Array, smoothing: Smoothing) -> Process:
+    def anywhere(
+        self, variables: Array, directions: Array, grid: Array, smoothing: Smoothing
+    ) -> Process:
         """Return the process at each place along its own direction, under any dependence."""
         size, affine = len(grid), np.column_stack([directions, -grid])
 
         def gaps(rows: Rows) -> Array:
             tick()
-            index = self.design.index[:, rows]
+            index = variables[:, rows]
             return affine @ np.vstack([index, np.ones(index.shape[1])])
 
         sums, scale, added = np.zeros((self.k + 1, size)), np.zeros(size), np.zeros((2, size))

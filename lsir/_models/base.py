@@ -13,9 +13,9 @@ from .._analysis.analysis import Analysis
 from .._analysis.estimation import fit_analysis
 from .._analysis.fit import Fit
 from .._analysis.linearised import row_pulls
-from .._analysis.log_likelihood import Evaluation
+from .._analysis.log_likelihood import Evaluation, parameters_of
 from .._analysis.options import make_settings
-from .._analysis.record import Parameters
+from .._analysis.record import Record
 from .._outcomes.base import Outcome
 from .._problem.smoothing import EXACT
 from .._results.curve import CurveResults
@@ -151,6 +151,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
     ) -> Results:
         """Estimate the index, the knots and their number. No starting values are needed.
 
+        The options about one curve (`n_knots`, `max_knots`, `knots`, `flat` and
+        `min_segment`) serve every index that does not set its own inside ``index(...)``.
+
         Parameters
         ----------
         start_params : array_like, optional
@@ -225,7 +228,12 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             tol=tol,
         )
         fit = fit_analysis(
-            self._analysis, make_settings(settings), start_params, cov_type, cov_kwds, use_t
+            self._analysis,
+            make_settings(settings, self._analysis.sample.indices),
+            start_params,
+            cov_type,
+            cov_kwds,
+            use_t,
         )
         return self._results_of(fit)
 
@@ -266,7 +274,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         -------
         KnotTestResults
         """
-        settings = make_settings(Settings(kernel=kernel, bandwidth=bandwidth, nu=nu))
+        raw = Settings(kernel=kernel, bandwidth=bandwidth, nu=nu)
+        settings = make_settings(raw, self._analysis.sample.indices)[0]
         dependence = self._analysis.dependence(cov_type, cov_kwds)
         return run_knot_test(self._analysis, settings, dependence, direction, grid, n_boot, rng)
 
@@ -283,12 +292,16 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         rows = self._analysis.inputs.new_rows(
             exog if self._fit is None else self._fit.as_design(exog), transform=False
         )
-        theta = Parameters.matching(self._analysis.sample, params).theta(params)
-        eta = rows.design.fitted(theta, EXACT) + (0 if rows.offset is None else rows.offset)
-        return self._analysis.outcome.mean(eta)
+        parameters = parameters_of(self._analysis, params, self._record)
+        eta = parameters.design(rows.columns).fitted(parameters.theta(params), EXACT)
+        return self._analysis.outcome.mean(eta + (0 if rows.offset is None else rows.offset))
+
+    @property
+    def _record(self) -> Record | None:
+        return None if self._fit is None else self._fit.record
 
     def _evaluate(self, params: Any) -> Evaluation:
-        return Evaluation(self._analysis, params, None if self._fit is None else self._fit.record)
+        return Evaluation(self._analysis, params, self._record)
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at `params`, with smoothed hinges.

@@ -61,7 +61,7 @@ class LSIR(IndexModel[LSIRResults]):
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "LSIR":
-        """Build the model from a patsy formula with one ``index(...)`` term.
+        """Build the model from a patsy formula with one or more ``index(...)`` terms.
 
         Parameters
         ----------

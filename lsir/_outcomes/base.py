@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from .._data.sample import Sample
-from .._inference.fitted import Fitted
+from .._inference.fitted import AnyFitted
 from .._problem.losses import Loss
 from .._types import Array
 
@@ -36,6 +36,11 @@ class Outcome(ABC):
         """A statsmodels link from the mean to the predictor, or None for the identity."""
         return None
 
+    @property
+    def discrete(self) -> bool:
+        """Whether the response takes whole values, so that plots show its binned means."""
+        return False
+
     def mean(self, eta: Array) -> Array:
         return eta
 
@@ -60,26 +65,26 @@ class Outcome(ABC):
         """Say whether the data are of the kind for which the loss's dispersion holds."""
         return False
 
-    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+    def notes(self, sample: Sample, fitted: AnyFitted) -> list[str]:
         """Return warnings that only this outcome needs, or raise."""
         return []
 
     def dispersion_notes(
-        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+        self, sample: Sample, fitted: AnyFitted, *, errors: bool, count: bool
     ) -> list[str]:
         """Warn if the dispersion is not the stated one, on which `errors` or the `count` rest."""
         return []
 
     @abstractmethod
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         """Return the factor from the standardised loss to the one that `selection` shows."""
 
     @abstractmethod
-    def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
+    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
         """Return the divisor that estimates the dispersion, and that in the user's units."""
 
     @abstractmethod
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         """Return the fit statistics, which become attributes of the results."""
 
     @abstractmethod

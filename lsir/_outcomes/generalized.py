@@ -14,7 +14,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from .._data.sample import Sample
-from .._inference.fitted import Fitted
+from .._inference.fitted import AnyFitted
 from .._problem.deviance import DevianceLoss, LogitLoss, PoissonLoss
 from .._problem.losses import Loss, SquaredLoss
 from .._types import Array
@@ -151,7 +151,7 @@ class Generalized(Outcome):
     def is_binary(self, sample: Sample) -> bool:
         return self.kind == "Binomial" and bool(np.isin(sample.y, (0, 1)).all())
 
-    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+    def notes(self, sample: Sample, fitted: AnyFitted) -> list[str]:
         if not self.discrete:
             return []
         if self.is_binary(sample) and sample.offset is None:
@@ -165,7 +165,7 @@ class Generalized(Outcome):
         return separation(sample, fitted)
 
     def dispersion_notes(
-        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+        self, sample: Sample, fitted: AnyFitted, *, errors: bool, count: bool
     ) -> list[str]:
         # Rows of 0 and 1 cannot be overdispersed, but weights can make them seem so.
         if (
@@ -192,17 +192,17 @@ class Generalized(Outcome):
             f"{' and '.join(harms)}. Use scale='X2', or {' and '.join(cures)}."
         ]
 
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * sample.mean_weight * (fitted.scaling.scale**2 if self.loss.quadratic else 1)
 
-    def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
+    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
         # By default the Gaussian family follows LSIR. All else follows statsmodels' GLM.
         as_lsir = self.kind == "Gaussian" and self.chosen_scale is None and not use_t
         divisor = sample.n - (0 if as_lsir else fitted.n_free)
         estimate = fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
         return divisor, self.dispersion or estimate
 
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         factor, scale = self.loss_factor(sample, fitted), self.scale(sample, fitted, False)[1]
         found = {
             "deviance": factor * fitted.value,

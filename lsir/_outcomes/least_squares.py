@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data.sample import Sample
-from .._inference.fitted import Fitted
+from .._inference.fitted import AnyFitted
 from .._problem.losses import SquaredLoss
 from .._types import Array
 from .base import SMALLEST_LOSS, Likelihood, Outcome
@@ -29,14 +29,14 @@ class LeastSquares(Outcome):
     def loss(self) -> SquaredLoss:
         return SquaredLoss()
 
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * fitted.scaling.scale**2 * sample.mean_weight
 
-    def scale(self, sample: Sample, fitted: Fitted, use_t: bool) -> tuple[float, float]:
+    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
         divisor = sample.n - use_t * fitted.n_free
         return divisor, fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
 
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         factor, n = self.loss_factor(sample, fitted), sample.n
         # The standardised response is centred only with an intercept, as R-squared needs.
         ssr, tss = factor * fitted.value, factor * fitted.problem.blank_value

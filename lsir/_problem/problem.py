@@ -1,17 +1,21 @@
 """A standardised fitting problem: data, loss and constraints."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._types import TINY, Array, Rows
+from .additive import Additive, AnyLayout
+from .axes import Axes
 from .constraints import UNCONSTRAINED, Constraints
 from .floors import Floors, segment_sizes
 from .losses import Loss, SquaredLoss
 from .smoothing import EXACT, REACH, Smoothing
-from .spline import Design, blocks
+from .spline import Design, Layout, blocks
 
 # Linear constraints enter normal equations as rows of this relative weight.
 STIFFNESS = 1e7
@@ -32,37 +36,41 @@ class Expansion(NamedTuple):
     information: Array
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Minimise sum_i weights_i * loss(y_i, offset_i + eta_i) over theta with |b| = 1.
+Predicting = TypeVar("Predicting", Design, Additive)
+Self = TypeVar("Self", bound="BaseProblem[Any]")
 
-    The index variables are whitened, so every direction b gives an index of unit
-    variance. `unit @ b` is the coefficient of the first variable as the user wrote
-    it. `resolution` is the smallest residual that rounding in the data could not
-    explain. `sketch` lists a subsample of the rows, for sums that need not be exact.
+
+@dataclass(frozen=True, kw_only=True)
+class BaseProblem(ABC, Generic[Predicting]):
+    """Minimise sum_i weights_i * loss(y_i, offset_i + eta_i) over theta, with each |b| = 1.
+
+    `resolution` is the smallest residual that rounding in the data could not explain.
+    `sketch` lists a subsample of the rows, for sums that need not be exact.
     """
 
-    design: Design
+    design: Predicting
     y: Array
     loss: Loss
-    unit: Array
     weights: Array | None = None
     offset: Array | None = None
     resolution: float = 1e-9
-    floors: Floors | None = None
-    constraints: Constraints = UNCONSTRAINED
     sketch: Array | None = None
+
+    @property
+    @abstractmethod
+    def curves(self) -> "tuple[Problem, ...]":
+        """For each index, a problem that holds its variables, floors and constraints."""
+
+    def parts(self, lay: AnyLayout) -> "Iterator[tuple[Problem, slice, Layout]]":
+        """Yield each curve with its block of theta, and the layout inside that block."""
+        for curve, (block, own) in zip(self.curves, lay.parts, strict=True):
+            yield curve, block, own
 
     @property
     def n(self) -> int:
         return len(self.y)
 
-    @property
-    def oriented(self) -> bool:
-        """Whether b and -b are different models, so that `unit @ b` must stay positive."""
-        return self.design.origin is not None or self.constraints.active
-
-    def take(self, rows: Array) -> "Problem":
+    def take(self: Self, rows: Array) -> Self:
         weights = None if self.weights is None else self.weights[rows]
         offset = None if self.offset is None else self.offset[rows]
         design = self.design.take(rows)
@@ -88,11 +96,12 @@ class Problem:
         if self.offset is not None:
             eta = eta + self.offset[rows]
         if self.loss.quadratic and self.weights is None:  # the commonest case, in fewer passes
-            resid = self.y[rows] - eta
-            return 0.5 * np.einsum("...i,...i", resid, resid), resid, None
+            gaps = self.y[rows] - eta
+            return 0.5 * np.einsum("...i,...i", gaps, gaps), gaps, None
         loss, resid, curvature = self.loss.working(self.y[rows], eta)
         value = loss.sum(axis=-1) if self.weights is None else loss @ self.weights[rows]
-        return value, *self.weigh(resid, curvature, rows)
+        resid, curvature = self.weigh(resid, curvature, rows)
+        return value, resid, curvature
 
     def values(self, thetas: Array, smoothing: Smoothing = EXACT) -> Array:
         total = np.zeros(len(thetas))
@@ -125,7 +134,7 @@ class Problem:
         """
         (size, k), p = thetas.shape, self.design.p
         derivatives = self.design.derivatives if geometry else self.design.basis
-        k = k if geometry else self.design.layout(thetas).coefficients.stop
+        k = k if geometry else self.design.layout(thetas).n_coefficients
         value, total = np.zeros(size), np.zeros((size, k + 1, k + 1))
         for rows in blocks(self.n, size * (k - p + 1 if self.loss.quadratic else k + 1)):
             eta, columns = derivatives(thetas, smoothing, rows)
@@ -155,15 +164,15 @@ class Problem:
             total += self.design.curvature(theta, smoothing, rows, resid)
         return total
 
-    def near_knots(self, theta: Array, smoothing: Smoothing, margin: float) -> "Problem":
+    def near_knots(self: Self, theta: Array, smoothing: Smoothing, margin: float) -> Self:
         """Return the rows that a knot's smoothing reaches, or would if it moved by `margin`."""
-        lay, near = self.design.layout(theta), np.zeros(self.n, bool)
-        index = np.dot(theta[lay.direction], self.design.index)
-        reach = margin + REACH[smoothing.kernel] * np.max(
-            smoothing.along(theta[None, lay.direction])
-        )
-        for knot in theta[lay.knots]:
-            near |= (index >= knot - reach) & (index <= knot + reach)
+        near = np.zeros(self.n, bool)
+        for j, (curve, block, lay) in enumerate(self.parts(self.design.layout(theta))):
+            own, direction = smoothing.of(j), theta[block][lay.direction]
+            index = np.dot(direction, curve.design.index)
+            reach = margin + REACH[own.kernel] * np.max(own.along(direction[None]))
+            for knot in theta[block][lay.knots]:
+                near |= (index >= knot - reach) & (index <= knot + reach)
         return self.take(np.flatnonzero(near))
 
     @property
@@ -186,32 +195,44 @@ class Problem:
         """Return a fall in the loss in chi-squared units."""
         return self.misfit(before) - self.misfit(after)
 
-    def n_free(self, n_knots: int) -> int:
-        """Return the number of estimated parameters."""
-        return self.design.p + self.design.d + 2 * n_knots - self.constraints.count(n_knots)
+    def constraint_rows(self, theta: Array) -> Array:
+        """Return rows c such that the constraints allow only moves with c @ move = 0."""
+        found = [np.empty((0, len(theta)))]
+        for curve, block, lay in self.parts(self.design.layout(theta)):
+            if curve.constraints.active:
+                rows = curve.constraints.rows(lay)
+                found.append(np.zeros((len(rows), len(theta))))
+                found[-1][:, block] = rows
+        return np.concatenate(found)
 
-    def segment_sizes(self, theta: Array) -> Array:
-        lay = self.design.layout(theta)
-        return segment_sizes(np.dot(theta[lay.direction], self.design.index), theta[lay.knots])
+    def n_estimated(self, theta: Array) -> int:
+        """Return the number of estimated parameters in a fit."""
+        parts = self.parts(self.design.layout(theta))
+        return self.design.p + sum(curve.n_in_curve(lay.n_knots) for curve, _, lay in parts)
 
-    def pooling(self, on: bool) -> "Problem":
+    def pooling(self: Self, on: bool) -> Self:
         """Return the problem with its loss's steadier curvature, or with the exact one."""
         return self if (loss := self.loss.pooling(on)) is self.loss else replace(self, loss=loss)
 
-    def tuned(self, theta: Array) -> "Problem":
+    def tuned(self: Self, theta: Array) -> Self:
         """Return the problem with the smoothing of its loss suited to this fit."""
         if self.loss.is_exact:
             return self
         return replace(self, loss=self.loss.tuned(self.y, self.predictor(theta), self.weights))
 
-    def linearised(self, theta: Array, smoothing: Smoothing) -> tuple["Problem", float]:
+    def linearised(self: Self, theta: Array, smoothing: Smoothing) -> tuple[Self, float]:
         """Return the least-squares problem that approximates this one near a fit.
 
         The second value is what to add to its loss to predict this one's.
         """
         if self.loss.quadratic:
             return self, 0.0
-        eta = self.design.fitted(theta, smoothing)
+        return self.linearised_at(self.design.fitted(theta, smoothing))
+
+    def linearised_at(self: Self, eta: Array) -> tuple[Self, float]:
+        """Do as `linearised` does, near a predictor without the offset."""
+        if self.loss.quadratic:
+            return self, 0.0
         value, resid, curvature = self.working(eta, slice(None))
         assert curvature is not None
         curvature = curvature + _LEAST_CURVATURE * curvature.mean() + TINY
@@ -219,3 +240,67 @@ class Problem:
             self, y=eta + resid / curvature, loss=SquaredLoss(), weights=curvature, offset=None
         )
         return local, float(value - 0.5 * resid @ (resid / curvature))
+
+
+AnyProblem = BaseProblem[Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(BaseProblem[Design]):
+    """A problem with one index, which is what the search solves.
+
+    The index variables are whitened by `axes`, so every direction b gives an index of
+    unit variance.
+    """
+
+    axes: Axes
+    floors: Floors | None = None
+    constraints: Constraints = UNCONSTRAINED
+
+    @property
+    def curves(self) -> "tuple[Problem, ...]":
+        return (self,)
+
+    @property
+    def unit(self) -> Array:
+        """`unit @ b` is the coefficient of the first variable as the user wrote it."""
+        return self.axes.whiten[0]
+
+    @property
+    def oriented(self) -> bool:
+        """Whether b and -b are different models, so that `unit @ b` must stay positive."""
+        return self.design.origin is not None or self.constraints.active
+
+    def segment_sizes(self, theta: Array) -> Array:
+        lay = self.design.layout(theta)
+        return segment_sizes(np.dot(theta[lay.direction], self.design.index), theta[lay.knots])
+
+    def n_in_curve(self, n_knots: int) -> int:
+        """Return the number of estimated parameters, the linear terms aside."""
+        return self.design.d + 2 * n_knots - self.constraints.count(n_knots)
+
+    def n_free(self, n_knots: int) -> int:
+        """Return the number of estimated parameters."""
+        return self.design.p + self.n_in_curve(n_knots)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joint(BaseProblem[Additive]):
+    """A problem with several indices, each with a settled number of knots."""
+
+    members: tuple[Problem, ...]
+
+    @property
+    def curves(self) -> tuple[Problem, ...]:
+        return self.members
+
+
+def joined(problems: Sequence[Problem], counts: Sequence[int]) -> AnyProblem:
+    """Return the problem with the indices of all these, which share everything else."""
+    first = problems[0]
+    if len(problems) == 1:
+        return first
+    design = Additive.of(first.design.linear, [each.design for each in problems], counts)
+    shared = {field.name: getattr(first, field.name) for field in fields(BaseProblem)}
+    shared["design"] = design
+    return Joint(**shared, members=tuple(problems))

@@ -1,19 +1,20 @@
-"""Between the user's units and the standardised problem that the search solves.
+"""Between the user's units and the standardised problem that the search solves."""
 
-Both sides use the layout of `spline`. In the user's units the direction is beta,
-whose first entry is 1.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from .._types import Array
+from .additive import AnyLayout
+from .axes import Axes, solve_rows
 from .losses import Loss
-from .problem import Problem
+from .problem import AnyProblem, Problem
 from .spline import Design, blocks
 
 _COLLINEAR = 1e-12  # smallest eigenvalue allowed in a correlation matrix
+_LEAST_WEIGHT = 1e-14
 
 
 class CollinearError(ValueError):
@@ -26,96 +27,68 @@ class CollinearError(ValueError):
 
 @dataclass(frozen=True)
 class Scaling:
-    """The affine maps that standardise the data.
+    """The affine maps that standardise the data: `axes` for each index, and the rest.
 
-    The whitened index variables are `whiten.T @ (x - index_mean)` and the linear
-    ones `mix.T @ (z - linear_mean)`. If `constant @ z` is 1 in every row, the model
-    has an intercept, and the first standardised linear variable is 1. If not,
+    The standardised linear variables are `mix.T @ (z - linear_mean)`. If `constant @ z`
+    is 1 in every row, the model has an intercept, and the first of them is 1. If not,
     `constant` is None and the linear variables are not centred.
     """
 
-    index_mean: Array
-    whiten: Array
+    axes: tuple[Axes, ...]
     linear_mean: Array
     mix: Array
     constant: Array | None
     centre: float
     scale: float
 
-    def point(self, x: Array) -> Array:
-        """Whiten points given in the units of the index variables."""
-        return (x - self.index_mean) @ self.whiten
-
-    def first_axis(self, values: Array) -> Array:
-        """Return the whitened points at which the index equals `values` for any beta."""
-        return self.point(values[:, None] * np.eye(len(self.whiten))[0])
-
-    def to_user(self, theta: Array, design: Design) -> tuple[Array, Array]:
+    def to_user(self, theta: Array, lay: AnyLayout) -> tuple[Array, Array]:
         """Return theta in the user's units, and the Jacobian of that map."""
-        lay, s = design.layout(theta), self.scale
-        c = self.whiten @ theta[lay.direction]
-        first, shift = c[0], self.index_mean @ c
-        d_first, d_shift = self.whiten[0], self.index_mean @ self.whiten
         user, jac = np.empty(lay.size), np.zeros((lay.size, lay.size))
-
-        user[lay.direction] = c / first
-        jac[lay.direction, lay.direction] = (self.whiten - np.outer(c / first, d_first)) / first
-        user[lay.knots] = (theta[lay.knots] + shift) / first
-        jac[lay.knots, lay.knots] = np.eye(lay.n_knots) / first
-        jac[lay.knots, lay.direction] = (d_shift - np.outer(user[lay.knots], d_first)) / first
-        user[lay.slopes] = s * first * theta[lay.slopes]
-        jac[lay.slopes, lay.slopes] = s * first * np.eye(lay.n_knots + 1)
-        jac[lay.slopes, lay.direction] = s * np.outer(theta[lay.slopes], d_first)
-        user[lay.linear] = s * self.mix @ theta[lay.linear]
-        jac[lay.linear, lay.linear] = s * self.mix
+        user[lay.linear], jac[lay.linear, lay.linear] = self.mix @ theta[lay.linear], self.mix
+        d_level = np.zeros(lay.size)
+        d_level[lay.linear] = -self.linear_mean @ self.mix
+        d_level[0] += self.constant is not None
+        level = self.centre / self.scale + d_level @ theta
+        for axes, (block, own) in zip(self.axes, lay.parts, strict=True):
+            curve, d_curve = axes.to_user(theta[block], own)
+            user[block], jac[block, block] = curve[:-1], d_curve[:-1]
+            level, d_level[block] = level + curve[-1], d_curve[-1]
         if self.constant is not None:
-            level = np.zeros(lay.size)
-            level[lay.linear] = -self.linear_mean @ self.mix
-            level[0], level[lay.slope] = 1, -shift
-            user[lay.linear] += self.constant * (self.centre + s * level @ theta)
-            level[lay.direction] = -theta[lay.slope] * d_shift
-            jac[lay.linear] += s * np.outer(self.constant, level)
-        return user, jac
+            user[lay.linear] += self.constant * level
+            jac[lay.linear] += np.outer(self.constant, d_level)
+        units = np.where(lay.is_geometry, 1, self.scale)
+        return user * units, jac * units[:, None]
 
-    def to_standard(self, user: Array, design: Design) -> Array:
+    def to_standard(self, user: Array, lay: AnyLayout) -> Array:
         """Invert `to_user`."""
-        lay = design.layout(user)
-        theta = np.empty(lay.size)
-        b = _solve_rows(self.whiten, user[lay.direction])
-        sd, mean = np.linalg.norm(b), self.index_mean @ user[lay.direction]
-        theta[lay.direction] = b / sd
-        theta[lay.knots] = (user[lay.knots] - mean) / sd
-        theta[lay.slopes] = user[lay.slopes] * sd / self.scale
+        theta, level = np.empty(lay.size), -self.centre
+        for axes, (block, own) in zip(self.axes, lay.parts, strict=True):
+            theta[block], constant = axes.to_standard(user[block], own)
+            level += constant
         basis = self.mix.copy()
         if self.constant is not None:
             basis[:, 0] = self.constant
-        gamma = _solve_rows(basis, user[lay.linear])
+        theta[lay.linear] = gamma = solve_rows(basis, user[lay.linear])
         if self.constant is not None:
-            gamma[0] += self.linear_mean @ self.mix @ gamma + user[lay.slope] * mean - self.centre
-        theta[lay.linear] = gamma / self.scale
-        return theta
+            theta[0] += self.linear_mean @ self.mix @ gamma + level
+        return theta / np.where(lay.is_geometry, 1, self.scale)
 
 
-def _solve_rows(matrix: Array, right: Array) -> Array:
-    """Solve a system whose rows are in unrelated units."""
-    size = np.abs(matrix).max(axis=1, initial=0)
-    return np.linalg.solve(matrix / size[:, None], right / size)
-
-
-def with_positive_unit(theta: Array, problem: Problem) -> Array:
-    """Return the same fit, written so that the first index variable has positive weight."""
-    lay, theta = problem.design.layout(theta), theta.copy()
-    if problem.unit @ theta[lay.direction] < 0:
-        changes, knots = theta[lay.changes].copy(), theta[lay.knots].copy()
-        if lay.n_knots:
-            theta[0] -= changes @ knots
-        theta[lay.slope] = -theta[lay.slopes].sum()
-        theta[lay.changes], theta[lay.knots] = changes[::-1], -knots[::-1]
-        theta[lay.direction] *= -1
-    # A weight of exactly zero has no form with a leading 1; one at rounding level does.
-    axis = problem.unit / np.linalg.norm(problem.unit)
-    if axis @ theta[lay.direction] < 1e-14:
-        theta[lay.direction] += 1e-14 * axis
+def with_positive_unit(theta: Array, problem: AnyProblem) -> Array:
+    """Return the same fit, written so that each index's first variable has positive weight."""
+    theta = theta.copy()
+    for curve, block, lay in problem.parts(problem.design.layout(theta)):
+        own, axis = theta[block], curve.unit / np.linalg.norm(curve.unit)
+        if axis @ own[lay.direction] < 0:
+            changes, knots = own[lay.changes].copy(), own[lay.knots].copy()
+            if lay.n_knots:
+                theta[0] -= changes @ knots
+            own[lay.slope] = -own[lay.slopes].sum()
+            own[lay.changes], own[lay.knots] = changes[::-1], -knots[::-1]
+            own[lay.direction] *= -1
+        # A weight of exactly zero has no form with a leading 1; one at rounding level does.
+        if axis @ own[lay.direction] < _LEAST_WEIGHT:
+            own[lay.direction] += _LEAST_WEIGHT * axis
     return theta
 
 
@@ -193,33 +166,44 @@ def _transform(columns: Array, mean: Array, matrix: Array) -> Array:
     return out
 
 
+def _axes(index: Array, mean: Array, cov: Array, deviation: Array) -> Axes:
+    """Whiten one index's variables, given the response's weighted deviations from its mean.
+
+    Ordering and signing the axes by their correlation with the response makes the
+    whitened data, and so the whole search, the same however the index is written.
+    """
+    parts = blocks(len(deviation), 16)
+    link = sum((index[:, rows] - mean[:, None]) @ deviation[rows] for rows in parts)
+    link = link / np.sqrt(np.diag(cov))
+    whiten = _inverse_root(cov, np.arange(len(cov))) * np.where(link < 0, -1, 1)
+    return Axes(mean, whiten[:, np.argsort(-np.abs(link))])
+
+
+def spans(widths: Sequence[int]) -> list[slice]:
+    """Return where each index's variables lie among the columns, given how many each has."""
+    return [slice(*pair) for pair in pairwise([0, *accumulate(widths)])]
+
+
 def standardise(
-    design: Design,
+    columns: Array,
+    widths: Sequence[int],
     moments: Moments,
     y: Array,
     loss: Loss,
     weights: Array | None,
     offset: Array | None,
-) -> tuple[Problem, Scaling]:
-    """Whiten the index variables, orthonormalise the linear ones and scale the response."""
-    d, p, centred = design.d, design.p, moments.constant is not None
+) -> tuple[list[Problem], Scaling]:
+    """Whiten the index variables, orthonormalise the linear ones and scale the response.
+
+    `columns` holds the variables of each index, as many as `widths` says, then the linear
+    ones. Each index gets a problem that leaves out the other indices.
+    """
+    d, centred = sum(widths), moments.constant is not None
+    p = len(columns) - d
     response = loss.standardise(y, weights, offset, centred)
     weights = None if weights is None else weights / weights.mean()
-    index_mean, index_cov = moments.mean[:d], moments.cov[:d, :d]
-    sd = np.sqrt(np.diag(index_cov))
-
-    # Ordering and signing the axes by their correlation with the response makes the
-    # whitened data, and so the whole search, the same however the index is written.
-    deviation = (response.y - np.average(response.y, weights=weights)) * (
-        1 if weights is None else weights
-    )
-    link = (
-        sum((design.index[:, r] - index_mean[:, None]) @ deviation[r] for r in blocks(len(y), 16))
-        / sd
-    )
-    whiten = (_inverse_root(index_cov, np.arange(d)) * np.where(link < 0, -1, 1))[
-        :, np.argsort(-np.abs(link))
-    ]
+    deviation = response.y - np.average(response.y, weights=weights)
+    deviation *= 1 if weights is None else weights
 
     linear_mean = moments.mean[d:] * centred
     second = moments.cov if centred else moments.cov + np.outer(moments.mean, moments.mean)
@@ -227,7 +211,7 @@ def standardise(
     mix[moments.varying - d, int(centred) :] = _inverse_root(
         second[np.ix_(moments.varying, moments.varying)], moments.varying
     )
-    linear = _transform(design.linear, linear_mean, mix)
+    linear = _transform(columns[d:], linear_mean, mix)
     linear[: int(centred)] = 1
 
     spread = np.sqrt(np.diag(moments.cov))
@@ -235,19 +219,22 @@ def standardise(
         (np.abs(moments.mean[spread > 0]) / spread[spread > 0]).max(),
         abs(response.centre) / response.scale,
     )
-    problem = Problem(
-        design=Design(
-            _transform(design.index, index_mean, whiten),
-            linear,
-            None if centred else index_mean @ whiten,
-        ),
-        y=response.y,
-        loss=response.loss,
-        unit=whiten[0],
-        weights=weights,
-        offset=response.offset,
-        resolution=max(1e-9, 8 * np.finfo(float).eps * distance),
-    )
-    return problem, Scaling(
-        index_mean, whiten, linear_mean, mix, moments.constant, response.centre, response.scale
+    problems = []
+    for span in spans(widths):
+        axes = _axes(columns[span], moments.mean[span], moments.cov[span, span], deviation)
+        index = _transform(columns[span], axes.mean, axes.whiten)
+        problems.append(
+            Problem(
+                design=Design(index, linear, None if centred else axes.mean @ axes.whiten),
+                y=response.y,
+                loss=response.loss,
+                axes=axes,
+                weights=weights,
+                offset=response.offset,
+                resolution=max(1e-9, 8 * np.finfo(float).eps * distance),
+            )
+        )
+    every = tuple(problem.axes for problem in problems)
+    return problems, Scaling(
+        every, linear_mean, mix, moments.constant, response.centre, response.scale
     )

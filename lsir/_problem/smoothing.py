@@ -1,6 +1,7 @@
 """The hinge (x)+ convolved with a kernel, and its derivatives."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -68,12 +69,32 @@ class Smoothing:
     """A kernel and a bandwidth, common to all knots or one for each.
 
     With `unit`, the bandwidth is in the units of the first index variable: along
-    a direction b it is width * |unit'b|.
+    a direction b it is width * |unit'b|. With `each`, several curves have their own.
     """
 
     width: float | Array
     kernel: str = "uniform"
     unit: Array | None = None
+    each: tuple["Smoothing", ...] = ()
+
+    @classmethod
+    def joined(cls, each: Sequence["Smoothing"]) -> "Smoothing":
+        return each[0] if len(each) == 1 else cls(np.nan, each=tuple(each))
+
+    def of(self, curve: int) -> "Smoothing":
+        return self.each[curve] if self.each else self
+
+    @property
+    def default_width(self) -> float:
+        """The widest bandwidth that is not the user's own, or 0."""
+        widths = [float(own.width) for own in self.each or [self] if own.unit is None]
+        return max(widths, default=0.0)
+
+    def capped(self, cap: float) -> "Smoothing":
+        """Return the smoothing with no bandwidth above `cap`, except the user's own."""
+        if self.each:
+            return Smoothing.joined([own.capped(cap) for own in self.each])
+        return replace(self, width=min(float(self.width), cap)) if self.unit is None else self
 
     def along(self, directions: Array) -> float | Array:
         """Return the bandwidth, shaped to broadcast over (knots, fits, rows)."""

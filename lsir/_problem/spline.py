@@ -7,7 +7,8 @@ A parameter vector `theta` holds (gamma, alpha_0, alpha_1.., t_1.., b). A batch
 """
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -18,6 +19,7 @@ from .smoothing import Smoothing, density, hinge_in_place
 
 _BLOCK = 144_000  # numbers in one block of work: about a megabyte, which stays in cache
 _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
+_STEP = 1e-60  # lost beside any parameter, yet far from underflow
 
 
 class Layout:
@@ -26,15 +28,23 @@ class Layout:
     def __init__(self, p: int, d: int, n_knots: int) -> None:
         self.n_knots = n_knots
         self.size = p + 1 + 2 * n_knots + d
+        self.n_coefficients = p + 1 + n_knots
         self.linear = slice(0, p)
         self.slope = p
-        self.slopes = slice(p, p + 1 + n_knots)
-        self.changes = slice(p + 1, p + 1 + n_knots)
-        self.knots = slice(p + 1 + n_knots, self.size - d)
+        self.slopes = slice(p, self.n_coefficients)
+        self.changes = slice(p + 1, self.n_coefficients)
+        self.knots = slice(self.n_coefficients, self.size - d)
         self.direction = slice(self.size - d, self.size)
-        self.coefficients = slice(0, p + 1 + n_knots)
-        self.geometry = slice(p + 1 + n_knots, self.size)
-        self.is_geometry = np.arange(self.size) >= self.geometry.start
+        self.coefficients = slice(0, self.n_coefficients)
+        self.geometry = slice(self.n_coefficients, self.size)
+        self.is_geometry = np.arange(self.size) >= self.n_coefficients
+        # Each curve's block of theta, with the layout inside that block. Here there is one.
+        alone = Layout(0, d, n_knots) if p else self
+        self.parts: list[tuple[slice, Layout]] = [(slice(p, self.size), alone)]
+
+    def with_variables(self, d: int) -> "Layout":
+        """Return the layout of the same curve alone, along an index of d variables."""
+        return layout_for(0, d, self.n_knots)
 
 
 layout_for = cache(Layout)
@@ -47,36 +57,80 @@ def blocks(n: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
+def derivative(function: Callable[[Array], Array], theta: Array) -> Array:
+    """Return the Jacobian of a function on batches, with the parameters along the last axis.
+
+    An imaginary step is exact to rounding, if the function is made of arithmetic alone.
+    """
+    return np.moveaxis(function(theta + 1j * _STEP * np.eye(len(theta))).imag / _STEP, 0, -1)
+
+
 def combine(weights: Array, variables: Array, out: Array | None = None) -> Array:
     """Return weights @ variables. NumPy's matmul is slow for a single variable."""
     return (np.multiply if len(variables) == 1 else np.matmul)(weights, variables, out=out)
 
 
+class Predictor(ABC):
+    """A predictor on some rows. Variables are held with one *column* for each observation."""
+
+    linear: Array
+
+    @property
+    def n(self) -> int:
+        return int(self.linear.shape[1])
+
+    @property
+    def p(self) -> int:
+        return len(self.linear)
+
+    @abstractmethod
+    def predictor(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> Array:
+        """Return eta, as (fits, rows)."""
+
+    @abstractmethod
+    def derivatives(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> tuple[Array, Array]:
+        """Return eta and its derivatives in all but gamma, as (parameters + 1, fits, rows).
+
+        The last column is spare: with the residual in it, one product gives both
+        sides of the normal equations.
+        """
+
+    def fitted(self, theta: Array, smoothing: Smoothing) -> Array:
+        """Return eta of one fit at every row."""
+        parts = blocks(self.n, len(theta) - self.p) if self.n else [slice(0)]
+        return np.concatenate([self.predictor(theta[None], smoothing, rows)[0] for rows in parts])
+
+    def jacobian(self, theta: Array, smoothing: Smoothing, rows: Rows) -> Array:
+        """Return d eta / d theta of one fit, as (parameters, rows)."""
+        out = self.derivatives(theta[None], smoothing, rows)[1]
+        return np.concatenate([self.linear[:, rows], out[:-1, 0]])
+
+
 @dataclass(frozen=True)
-class Design:
-    """Index and linear variables, with one *column* for each observation."""
+class Design(Predictor):
+    """The variables of one index, and the linear ones."""
 
     index: Array
     linear: Array
     origin: Array | None = None
 
     @property
-    def n(self) -> int:
-        return int(self.index.shape[1])
-
-    @property
     def d(self) -> int:
         return len(self.index)
-
-    @property
-    def p(self) -> int:
-        return len(self.linear)
 
     def layout(self, thetas: Array) -> Layout:
         return layout_for(self.p, self.d, (thetas.shape[-1] - self.p - self.d - 1) // 2)
 
+    def layout_with(self, n_knots: int) -> Layout:
+        return layout_for(self.p, self.d, n_knots)
+
     def take(self, rows: Array) -> "Design":
         return Design(self.index.take(rows, axis=1), self.linear.take(rows, axis=1), self.origin)
+
+    def variables(self, rows: Rows) -> Array:
+        """Return the index variables as a straight line sees them."""
+        index = self.index[:, rows]
+        return index if self.origin is None else index + self.origin[:, None]
 
     def blank(self, directions: Array, knots: Array) -> Array:
         """Return a batch with the given directions and knots, and coefficients of zero."""
@@ -108,20 +162,9 @@ class Design:
         return eta, out
 
     def predictor(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> Array:
-        """Return eta, as (fits, rows)."""
         return self._hinges(thetas, smoothing, rows, 0)[0]
 
-    def fitted(self, theta: Array, smoothing: Smoothing) -> Array:
-        """Return eta of one fit at every row."""
-        parts = blocks(self.n, len(theta) - self.p) if self.n else [slice(0)]
-        return np.concatenate([self.predictor(theta[None], smoothing, rows)[0] for rows in parts])
-
     def derivatives(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> tuple[Array, Array]:
-        """Return eta and its derivatives in all but gamma, as (parameters + 1, fits, rows).
-
-        The last column is spare: with the residual in it, one product gives both
-        sides of the normal equations.
-        """
         lay = self.layout(thetas)
         k = lay.n_knots
         eta, out = self._hinges(thetas, smoothing, rows, self.d + 1)
@@ -137,11 +180,6 @@ class Design:
         """Return what `derivatives` does, but only for the slopes: the index and its hinges."""
         eta, out = self._hinges(thetas, smoothing, rows, 1)
         return eta, out[: self.layout(thetas).n_knots + 2]
-
-    def jacobian(self, theta: Array, smoothing: Smoothing, rows: Rows) -> Array:
-        """Return d eta / d theta of one fit, as (parameters, rows)."""
-        out = self.derivatives(theta[None], smoothing, rows)[1]
-        return np.concatenate([self.linear[:, rows], out[:-1, 0]])
 
     def curvature(self, theta: Array, smoothing: Smoothing, rows: Rows, resid: Array) -> Array:
         """Return sum_i resid_i * d^2 eta_i / d theta^2, which Gauss-Newton leaves out."""

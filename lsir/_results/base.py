@@ -83,7 +83,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def pvalues(self) -> Labelled:
         """Two-sided p-values. A knot has none, as a place of zero is no hypothesis of interest."""
         pvalues = wald_columns(self.params, self.bse, 0.05, self._fit.df)["pvalue"]
-        pvalues[self._fit.parameters.knots] = np.nan
+        pvalues[self._fit.parameters.is_knot] = np.nan
         return pvalues
 
     def _statistic(self, name: str) -> float:
@@ -124,10 +124,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         rows, values = linear_constraint(self._fit.parameters.names, r_matrix)
         mapped, sizes = rows @ self._fit.lift, np.abs(rows) @ self.bse
         variances = np.abs(((mapped @ self._fit.uncertainty.cov) * mapped).sum(axis=1))
-        constrained = (
-            self._fit.record.settings.flat is not None
-            or self._fit.record.settings.knots is not None
-        )
+        constrained = any(own.flat or own.knots for own in self._fit.record.settings)
         if constrained and (variances <= _NO_VARIANCE * sizes**2).any():
             raise ValueError(
                 "The hypothesis is about something that flat= or knots= holds fixed. Refit "
@@ -162,18 +159,23 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
 
     def _terms(self) -> dict[str, list[int]]:
         """Return the positions in `params` of each term's estimated parameters."""
-        sample, names = self._fit.sample, self._fit.parameters.names
-        p, terms = len(sample.linear_names), {}
-        for term, columns in sorted(sample.terms.items(), key=lambda item: item[1][0] < sample.d):
-            if columns[0] >= sample.d:
-                terms[term] = [j - sample.d for j in columns]
-            elif columns[0]:
-                terms[f"beta[{term}]"] = [p + j - 1 for j in columns]
-        return terms | {
-            names[j]: [j]
-            for j in range(len(sample.names) - 1, len(names))
-            if j not in self._fit.held
+        sample, parameters = self._fit.sample, self._fit.parameters
+        terms = {
+            term: [j - sample.d for j in columns]
+            for term, columns in sample.terms.items()
+            if columns[0] >= sample.d
         }
+        for span, places in zip(sample.spans, parameters.places, strict=True):
+            shift = places.betas.start - span.start - 1
+            terms |= {
+                f"{places.prefix}beta[{term}]": [j + shift for j in columns]
+                for term, columns in sample.terms.items()
+                if span.start < columns[0] < span.stop
+            }
+            terms |= {
+                parameters.names[j]: [j] for j in range(places.slopes.start, places.knots.stop)
+            }
+        return {term: found for term, found in terms.items() if found[0] not in self._fit.held}
 
     def wald_test_terms(
         self,

@@ -31,7 +31,7 @@ class BootstrapResults(Displayed):
         One row for each resample that has as many knots as the fit. A coefficient is NaN
         where the resample cannot tell it, as when it lacks a rare level.
     knot_counts : pandas.Series
-        How many resamples have each number of knots.
+        How many resamples have each number of knots, or with several indices each set of them.
     n_boot, n_failed : int
         The resamples drawn, and those that gave no estimate.
     failures : dict
@@ -43,18 +43,14 @@ class BootstrapResults(Displayed):
         self,
         estimate: pd.Series,
         draws: list[Array],
-        counts: list[int],
+        counts: pd.DataFrame,
         failures: list[str],
         method: str,
     ) -> None:
         self._estimate, self.method = estimate, method
         self.params = pd.DataFrame(np.reshape(draws, (-1, len(estimate))), columns=estimate.index)
-        self.knot_counts = (
-            pd.Series(counts, name="n_knots", dtype=int)
-            .value_counts()
-            .sort_index()
-            .rename("resamples")
-        )
+        each = counts.iloc[:, 0].rename("n_knots") if counts.shape[1] == 1 else counts
+        self.knot_counts = each.value_counts().sort_index().rename("resamples")
         self.n_boot, self.n_failed, self.failures = (
             len(counts) + len(failures),
             len(failures),
@@ -76,9 +72,15 @@ class BootstrapResults(Displayed):
 
     def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each segment's ``slope``, ``std_err``, and percentile ``lower`` and ``upper``."""
-        names = self._estimate.index
-        names = names[names.get_loc("slope[0]") :]
-        names = names[: (len(names) + 1) // 2]  # the knots follow the slope changes
+        if len(indices := self.knot_counts.index.names) == 1:
+            return self._slopes("", alpha)
+        return pd.concat(
+            {name: self._slopes(f"{name}.", alpha) for name in indices}, names=["index"]
+        )
+
+    def _slopes(self, prefix: str, alpha: float) -> pd.DataFrame:
+        starts = f"{prefix}slope[", f"{prefix}slope_change["
+        names = [name for name in self._estimate.index if name.startswith(starts)]
         draws = self.params[names].cumsum(axis=1).set_axis(range(len(names)), axis=1)
         table = pd.DataFrame(
             {"slope": self._estimate[names].cumsum().to_numpy(), "std_err": draws.std()}
@@ -128,25 +130,31 @@ def _method(method: str | None, dependence: Dependence, least_squares: bool) -> 
     return method
 
 
-def _settings(settings: Settings, n_knots: int, reselect: bool) -> Settings:
+def _settings(fit: Fit, reselect: bool) -> list[Settings]:
+    curves = fit.record.curves
     if not reselect:
-        return replace(settings, n_knots=n_knots, lam=None)
-    if settings.knots:
+        return [replace(own.settings, n_knots=own.n_knots, lam=None) for own in curves]
+    if all(own.settings.knots for own in curves):
         raise ValueError(
             "reselect=True cannot choose knots that knots= holds fixed. Leave one of them out."
         )
-    return replace(settings, n_knots=None, max_knots=max(settings.max_knots, n_knots))
+    return [
+        own.settings
+        if own.settings.knots
+        else replace(own.settings, n_knots=None, max_knots=max(own.settings.max_knots, own.n_knots))
+        for own in curves
+    ]
 
 
 def bootstrap(
     fit: Fit,
-    n_boot: int,
-    method: str | None,
-    reselect: bool,
-    n_jobs: int | None,
-    rng: Any,
-    groups: Any,
-    progress: bool,
+    n_boot: int = 500,
+    method: str | None = None,
+    reselect: bool = False,
+    n_jobs: int | None = None,
+    rng: Any = 0,
+    groups: Any = None,
+    progress: bool = True,
 ) -> BootstrapResults:
     n_boot = integer("n_boot", n_boot, 2, MAX_RESAMPLES)
     dependence, loss = fit.require_data("bootstrap"), fit.outcome.loss
@@ -156,11 +164,11 @@ def bootstrap(
     method = _method(method, dependence, loss.quadratic)
     if method == "pairs" and groups is not None:
         raise ValueError("method='pairs' cannot use groups. Use method='cluster'.")
-    settings = _settings(fit.record.settings, fit.record.n_knots, flag("reselect", reselect))
+    settings = _settings(fit, flag("reselect", reselect))
     resampler = resampling.Resampler(
         method,
         sample.columns,
-        sample.d,
+        sample.widths,
         sample.y,
         sample.weights,
         sample.offset,
@@ -170,17 +178,22 @@ def bootstrap(
         settings,
         analysis.rule(settings, dependence),
         fit.theta,
+        parameters.layout,
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
-    thetas = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    draws = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     found = BootstrapResults(
         pd.Series(fit.record.params, parameters.names),
-        [theta[parameters.order] for theta in thetas if len(theta) == parameters.layout.size],
-        [sample.design.layout(theta).n_knots for theta in thetas],
+        [draw.theta[parameters.order] for draw in draws if draw.counts == parameters.counts],
+        pd.DataFrame(
+            [draw.counts for draw in draws],
+            columns=[index.name for index in sample.indices],
+            dtype=int,
+        ),
         [outcome for outcome in outcomes if isinstance(outcome, str)],
         method,
     )
-    if not thetas:
+    if not draws:
         raise ValueError(
             f"Every resample failed: {found.failures}. Try method='wild', or merge rare levels."
         )

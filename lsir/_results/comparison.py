@@ -1,10 +1,11 @@
 """Tests of one fit against a larger one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from .._analysis.curve import Curve, curves_of
 from .._analysis.fit import Fit
 from .._checks import warn
 from .._inference.dependence import Dependence
@@ -12,7 +13,7 @@ from .._inference.knot_test import default_grid, sup_score_test
 from .._inference.score_process import Null
 from .._progress import reporting
 from .._search.settings import smoothing_for
-from .knot_test import DRAWS, GRID
+from .knot_test import DRAWS, GRID, problem_along
 
 _LOSSES = "ssr", "deviance", "check_loss"
 
@@ -32,8 +33,8 @@ def compare(
         statistic /= df
     elif fitted.problem.loss.quadratic and fitted.problem.loss.dispersion is None:
         statistic = larger.nobs * np.log1p(fall / getattr(larger, name))
-    if fit.has_free_knots and fit.record.n_knots > getattr(smaller, "n_knots", 0):
-        return float(statistic), _further_knot(fit, restricted, dependence, df), df
+    if further := [pair for pair in _paired(fit, restricted) if pair.extra_knots > 0]:
+        return float(statistic), _further_knot(further, dependence, df), df
     if dependence.kind != "nonrobust":
         warn("This test assumes independent errors, whatever cov_type says. Use wald_test.")
     pvalue = stats.f.sf(statistic, df, larger.df_resid) if use_f else stats.chi2.sf(statistic, df)
@@ -57,29 +58,52 @@ def _nesting(larger: Any, smaller: Any) -> float:
     return df
 
 
-def _further_knot(fit: Fit, restricted: Fit | None, dependence: Dependence, df: float) -> float:
-    """Return the p-value of the sup-score test for one more knot than `restricted` has."""
-    analysis = fit.analysis
-    count = 0 if restricted is None else restricted.record.n_knots
-    alike = restricted is None or (
-        set(restricted.sample.index_names) == set(fit.sample.index_names)
-        and restricted.record.settings.flat == fit.record.settings.flat
+class _Pair(NamedTuple):
+    """A curve of the larger fit, and the restricted fit's on the same variables, if any."""
+
+    larger: Curve
+    smaller: Curve | None
+
+    @property
+    def fewer(self) -> int:
+        return 0 if self.smaller is None else self.smaller.n_knots
+
+    @property
+    def extra_knots(self) -> int:
+        return (self.larger.n_knots - self.fewer) * self.larger.has_free_knots
+
+
+def _paired(fit: Fit, restricted: Fit | None) -> list[_Pair]:
+    others = [] if restricted is None else curves_of(restricted)
+    return [
+        _Pair(curve, next((o for o in others if set(o.variables) & set(curve.variables)), None))
+        for curve in curves_of(fit)
+    ]
+
+
+def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> float:
+    """Return the p-value of the sup-score test for one more knot in the restricted curve."""
+    (curve, smaller), count = pairs[0], pairs[0].fewer
+    analysis = curve.fit.analysis
+    alike = smaller is None or (
+        set(smaller.variables) == set(curve.variables)
+        and smaller.settings.flat == curve.settings.flat
     )
-    if not alike or df != 2 * (fit.record.n_knots - count):
+    if len(pairs) > 1 or not alike or df != 2 * pairs[0].extra_knots:
         raise ValueError(
             "The fits differ in the number of estimated knots and in something else too, for "
             "which there is no valid p-value. Compare them in two steps."
         )
     with reporting("testing for a knot"):
-        if restricted is not None and count:
-            restricted.require_data("Comparing fits")
-            null = Null(restricted.fitted.problem, dependence, restricted.fitted)
+        if smaller is not None and count:
+            smaller.fit.require_data("Comparing fits")
+            null = Null(smaller.fitted.problem, dependence, smaller.fitted)
         else:
-            null = Null(analysis.standardise()[0], dependence, None)
+            null = Null(problem_along(analysis, curve), dependence, None)
         return sup_score_test(
             null,
             default_grid(null, GRID),
-            smoothing_for(null.problem, fit.record.settings),
+            smoothing_for(null.problem, curve.settings),
             search=not count,  # a straight line may miss the direction, but a bent fit has it
             dispersion=null.problem.loss.dispersion
             if analysis.trusts_dispersion(dependence)

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.parameters import Parameters
+from .._problem.additive import Additive
 from .._problem.smoothing import EXACT, density
-from .._problem.spline import Design, blocks
+from .._problem.spline import blocks
 from .._types import TINY, Array
 
 _SILVERMAN = 1.06  # with n^(-1/5), the bandwidth for the density of the index at a knot
@@ -24,52 +26,58 @@ def _through(link: Any, eta: Array) -> tuple[Array, Array, Array]:
 
 
 def marginal_effects(
-    design: Design, theta: Array, weights: Array | None, offset: Array | None, link: Any
+    design: Additive,
+    theta: Array,
+    position: int,
+    weights: Array | None,
+    offset: Array | None,
+    link: Any,
 ) -> tuple[Array, Array]:
-    """Return mean effects as (segments + 1, variables), and their gradients along a third axis.
+    """Return one index's mean effects as (segments + 1, variables), and their gradients.
 
-    The last row is the mean over all rows. A row's effect is g'(eta) mu_m beta_j,
-    with g the inverse of `link`, or the identity if that is None.
+    The gradients lie along a third axis. The last row is the mean over all rows. A row's
+    effect is g'(eta) mu_m beta_j, with g the inverse of `link`, or the identity if that is None.
     """
-    lay, n = design.layout(theta), design.n
-    beta, knots, k = theta[lay.direction], theta[lay.knots], lay.n_knots
-    index = beta @ design.index
-    segment, slopes = knots.searchsorted(index), np.cumsum(theta[lay.slopes])
+    (block, lay), n, variables = design.lay.parts[position], design.n, design.curves[position].index
+    own = theta[block]
+    beta, knots, k = own[lay.direction], own[lay.knots], lay.n_knots
+    index = beta @ variables
+    segment, slopes = knots.searchsorted(index), np.cumsum(own[lay.slopes])
     weights = np.ones(n) if weights is None else weights
     mass = np.bincount(segment, weights, k + 1).astype(float)
-    gain, d_gain = weights, np.zeros((k + 1, lay.size))
+    gain, d_gain = weights, np.zeros((k + 1, len(theta)))
     if link is not None:
         eta = design.fitted(theta, EXACT) + (0 if offset is None else offset)
         _, gain, bend = (weights * part for part in _through(link, eta))
-        for rows in blocks(n, lay.size):
+        for rows in blocks(n, len(theta)):
             d_gain += ((segment[rows] == np.arange(k + 1)[:, None]) * bend[rows]) @ design.jacobian(
                 theta, EXACT, rows
             ).T
     total_gain = np.bincount(segment, gain, k + 1)
     totals, d_totals = slopes * total_gain, slopes[:, None] * d_gain
-    d_totals[:, lay.slopes] += np.tri(k + 1) * total_gain[:, None]
+    d_totals[:, block][:, lay.slopes] += np.tri(k + 1) * total_gain[:, None]
 
     # Moving a knot or turning the index also moves rows between segments, which changes the mean.
     d_all, width = d_totals.sum(axis=0), _SILVERMAN * float(index.std()) * n**-0.2
-    for m, change in enumerate(theta[lay.changes] if n > 1 else ()):
+    for m, change in enumerate(own[lay.changes] if n > 1 else ()):
         crossing = change * gain * density(index - knots[m], "gaussian", width)
         if (flow := crossing.sum()) != 0:
-            centre = design.index @ crossing / flow
+            centre = variables @ crossing / flow
             centre[0] += knots[m] - beta @ centre
-            d_all[lay.knots.start + m] -= flow
-            d_all[lay.direction] += flow * centre
+            d_all[block][lay.knots.start + m] -= flow
+            d_all[block][lay.direction] += flow * centre
     mass = np.append(mass, mass.sum()) + TINY
     means, d_means = (
         np.append(totals, totals.sum()) / mass,
         np.vstack([d_totals, d_all]) / mass[:, None],
     )
     gradients = d_means[:, None] * beta[:, None]
-    gradients[:, :, lay.direction] += means[:, None, None] * np.eye(design.d)
+    gradients[..., block][..., lay.direction] += means[:, None, None] * np.eye(len(beta))
     return np.outer(means, beta), gradients
 
 
 def _average(
-    design: Design, theta: Array, weights: Array, offset: Array | float, link: Any, order: int
+    design: Additive, theta: Array, weights: Array, offset: Array | float, link: Any, order: int
 ) -> tuple[float, Array]:
     """Return the average of the mean (order 0) or of its derivative (1), and its gradient."""
     values = _through(link, design.fitted(theta, EXACT) + offset)
@@ -81,27 +89,33 @@ def _average(
 
 
 def column_effects(
-    design: Design, theta: Array, weights: Array, offset: Array | None, link: Any, dummies: Array
+    parameters: Parameters,
+    columns: Array,
+    theta: Array,
+    weights: Array,
+    offset: Array | None,
+    link: Any,
+    dummies: Array,
 ) -> tuple[Array, Array]:
     """Return the mean effect of every column, index ones first, and their gradients in rows.
 
     For the columns flagged in `dummies`, that is the change from 0 to 1.
     """
-    lay, shift = design.layout(theta), 0.0 if offset is None else offset
-    by_index, d_index = marginal_effects(design, theta, weights, offset, link)
+    columns, shift = columns.copy(), 0.0 if offset is None else offset
+    design, lay = parameters.design(columns), parameters.layout
+    by_index = [
+        marginal_effects(design, theta, position, weights, offset, link)
+        for position in range(len(lay.parts))
+    ]
     gain, d_gain = _average(design, theta, weights, shift, link, 1)
-    effects = np.append(by_index[-1], gain * theta[lay.linear])
-    gradients = np.vstack(
-        [d_index[-1], np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size)[lay.linear]]
-    )
-    columns = np.vstack([design.index, design.linear])
+    effects = np.concatenate([*(means[-1] for means, _ in by_index), gain * theta[lay.linear]])
+    d_linear = np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size)[lay.linear]
+    gradients = np.vstack([*(d_means[-1] for _, d_means in by_index), d_linear])
     for j in np.flatnonzero(dummies):
         own, effects[j], gradients[j] = columns[j].copy(), 0, 0
         for level, sign in (1, 1), (0, -1):
             columns[j] = level
-            mean, gradient = _average(
-                Design(columns[: design.d], columns[design.d :]), theta, weights, shift, link, 0
-            )
+            mean, gradient = _average(parameters.design(columns), theta, weights, shift, link, 0)
             effects[j] += sign * mean
             gradients[j] += sign * gradient
         columns[j] = own

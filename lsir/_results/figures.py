@@ -1,20 +1,23 @@
 """What each plot of a fit shows. `plots` does the drawing."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._analysis.fit import Fit
-from .._analysis.inputs import NewRows
+from .._analysis.curve import Curve
+from .._checks import choice, integer, number
 from .._inference.knot_intervals import KnotTests
 from .._problem.problem import SOME_ROWS
-from .._problem.spline import Design
+from .._problem.smoothing import EXACT
+from .._problem.spline import blocks
 from .._progress import reporting
 from .._types import Array
 from . import plots
 from .knot_limits import (
+    TESTS,
     TRIMMING_SHARE,
     knot_limits,
     knot_tests,
@@ -22,7 +25,7 @@ from .knot_limits import (
     other_means,
     usual_interval,
 )
-from .prediction import prediction
+from .wald import critical_value
 
 _CURVE_POINTS = 200
 _FEWEST_BINS, _MOST_BINS = 8, 50  # and each value is its own bin if there are no more
@@ -30,37 +33,50 @@ _PROFILE_POINTS, _LARGE_PROFILE_POINTS = 16, 4  # refits on each side of a knot
 _PROFILE_REACH = 1.3  # times the farther limit, and at least twice the Wald interval
 
 
-def _axis_label(fit: Fit) -> str:
-    first = fit.sample.index_names[0]
-    return (
-        first if fit.sample.d == 1 else f"index, as {first} with its other variables at their means"
-    )
+def _axis_label(curve: Curve) -> str:
+    first = curve.variables[0]
+    return first if curve.d == 1 else f"index, as {first} with its other variables at their means"
 
 
-def _curve(fit: Fit, index: Array, alpha: float) -> Array:
+def _rest_at_its_mean(curve: Curve) -> tuple[float, Array]:
+    """Return the mean of what the predictor has beside this curve, and its gradient."""
+    fit, weights = curve.fit, curve.fit.sample.weights
+    design = fit.parameters.design(fit.sample.columns)
+    shares = np.full(design.n, 1 / design.n) if weights is None else weights / weights.sum()
+    gradient = np.zeros(len(fit.theta))
+    for rows in blocks(design.n, len(fit.theta)):
+        gradient += design.jacobian(fit.theta, EXACT, rows) @ shares[rows]
+    gradient[curve.block] = 0
+    # The predictor is the Jacobian times the coefficients.
+    return float(gradient @ (fit.theta * ~design.lay.is_geometry)), gradient
+
+
+def _band(curve: Curve, index: Array, alpha: float) -> Array:
     """Return places along the index, and the predictor and its band there, in rows."""
-    sample, means = fit.sample, fit.record.means[:, None]
-    places = np.union1d(np.linspace(*fit.record.index_range, _CURVE_POINTS), fit.knots)
+    fit, means = curve.fit, curve.means[:, None]
+    places = np.union1d(np.linspace(*curve.record.index_range, _CURVE_POINTS), curve.knots)
     # The band follows the line on which the index variables move together in the data.
-    centre = fit.beta @ means[: sample.d]
-    along = (sample.design.index - means[: sample.d]) @ (index - centre)
-    points = means[: sample.d] + np.outer(along / (fit.beta @ along), places - centre)
-    line = prediction(
-        fit, NewRows(Design(points, np.repeat(means[sample.d :], len(places), axis=1)))
-    )
-    return np.vstack([places, line.predicted_mean, line.conf_int(alpha=alpha).T])
+    centre = curve.beta @ means
+    along = (fit.sample.columns[curve.span] - means) @ (index - centre)
+    design = curve.design(means + np.outer(along / (curve.beta @ along), places - centre))
+    level, gradient = _rest_at_its_mean(curve)
+    heights, gradients = design.fitted(curve.theta, EXACT) + level, np.tile(gradient, (design.n, 1))
+    gradients[:, curve.block] = design.jacobian(curve.theta, EXACT, slice(None)).T
+    half = critical_value(alpha, fit.df) * fit.errors(gradients)
+    return np.vstack([places, heights, heights - half, heights + half])
 
 
-def _binned_means(fit: Fit, index: Array, curve: Array) -> Array:
+def _binned_means(curve: Curve, index: Array, band: Array) -> Array:
     """Return each bin's place, and its mean on the link's scale with a standard error, in rows.
 
-    The mean is moved by what the linear terms and the offset add to the fit in that bin.
+    The mean is moved by what the other terms and the offset add to the fit in that bin.
     """
+    fit = curve.fit
     sample, outcome = fit.sample, fit.outcome
     count = int(np.clip(np.sqrt(sample.n), _FEWEST_BINS, _MOST_BINS))
     edges = np.unique(index)
     if len(edges) > _MOST_BINS:
-        edges = np.union1d(np.quantile(index, np.arange(1, count) / count), fit.knots)
+        edges = np.union1d(np.quantile(index, np.arange(1, count) / count), curve.knots)
     bins = np.unique(edges.searchsorted(index), return_inverse=True)[1]
     weights = np.ones(sample.n) if sample.weights is None else sample.weights
     mass, fitted = (
@@ -72,7 +88,7 @@ def _binned_means(fit: Fit, index: Array, curve: Array) -> Array:
         return np.bincount(bins, weights * values) / mass
 
     observed, expected = average(sample.y), average(fitted)
-    on_curve = average(outcome.mean(np.interp(index, curve[0], curve[1])))
+    on_curve = average(outcome.mean(np.interp(index, band[0], band[1])))
     # A bin of all zeros, or all ones, has no place on the link's scale. It gets half an event.
     low, high = getattr(outcome.loss, "mean_range", (-np.inf, np.inf))
     whole = fit.outcome.states_dispersion(sample)
@@ -85,50 +101,75 @@ def _binned_means(fit: Fit, index: Array, curve: Array) -> Array:
     return np.array([average(index), heights, errors * np.abs(link.deriv(expected))])
 
 
-def fit_figure(
-    fit: Fit, ax: Any, alpha: float, *, binned: bool = False, means: bool = False
-) -> Any:
-    """Draw partial residuals or `binned` means, on the link's scale or that of the `means`."""
+def panels(curves: Sequence[Curve], ax: Any, draw: Callable[[Curve, Any], Any]) -> Any:
+    """Draw each curve on axes of its own, and return the figure."""
+    axes = plots.axes_for(ax, len(curves))
+    for curve, own in zip(curves, axes, strict=True):
+        draw(curve, own)
+        if len(curves) > 1:
+            own.set_title(curve.name, parse_math=False)
+    return axes[0].figure
+
+
+def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> Any:
+    """Draw partial residuals or binned means, on the link's scale or that of the `means`."""
+    fit, shift = curve.fit, other_means(curve) @ curve.beta
     fit.require_data("plot_fit")
-    sample, outcome, shift = fit.sample, fit.outcome, other_means(fit) @ fit.beta
-    index = fit.beta @ sample.design.index
-    curve = _curve(fit, index, alpha)
-    if binned:
-        places, heights, errors = _binned_means(fit, index, curve)
+    sample, outcome, index = fit.sample, fit.outcome, curve.index(fit.sample.columns)
+    band = _band(curve, index, alpha)
+    if means or outcome.discrete:
+        places, heights, errors = _binned_means(curve, index, band)
         bars = heights + np.outer([0, -1, 1], errors)
-        ax = plots.bins(ax, places - shift, outcome.mean(bars) if means else bars)
+        plots.bins(ax, places - shift, outcome.mean(bars) if means else bars)
     else:
         resid = outcome.working_resid(sample.y, fit.fitted.user_predictor(sample.offset))
-        ax = plots.scatter(
-            ax, index - shift, np.interp(index, curve[0], curve[1]) + resid, curve[1]
-        )
-    curve = np.vstack([curve[0] - shift, outcome.mean(curve[1:]) if means else curve[1:]])
-    limits = knot_limits(fit, usual_interval(fit)[0], True, alpha)
-    knots = np.column_stack([knots_at(fit, True)[0], limits])
+        plots.scatter(ax, index - shift, np.interp(index, band[0], band[1]) + resid, band[1])
+    band = np.vstack([band[0] - shift, outcome.mean(band[1:]) if means else band[1:]])
+    limits = knot_limits(curve, usual_interval(curve)[0], True, alpha)
+    knots = np.column_stack([knots_at(curve, True)[0], limits])
     ylabel = sample.response + " (link scale)" * (outcome.link is not None and not means)
     ylabel += " without the offset" * (sample.offset is not None)
-    ylabel += ", linear terms at their means" * (len(sample.linear_names) > 1)
-    return plots.fit(ax, curve, knots, 1 - alpha, (_axis_label(fit), ylabel))
+    if len(sample.indices) > 1:
+        ylabel += ", other terms at their means"
+    elif len(sample.linear_names) > 1:
+        ylabel += ", linear terms at their means"
+    return plots.fit(ax, band, knots, 1 - alpha, (_axis_label(curve), ylabel))
 
 
-def selection_figure(fit: Fit, ax: Any) -> Any:
-    table = pd.DataFrame(fit.record.selection)
-    if fit.record.settings.criterion == "robust":
-        return plots.contests(ax, table)
-    return plots.bic(ax, table)
+def selection_figure(curves: Sequence[Curve], ax: Any) -> Any:
+    if not (chosen := [curve for curve in curves if curve.settings.n_knots is None]):
+        raise ValueError(
+            "The number of knots was given, so there is no selection to plot. Fit without "
+            "n_knots or knots."
+        )
+    draw = plots.contests if chosen[0].settings.criterion == "robust" else plots.bic
+    return panels(chosen, ax, lambda curve, own: draw(own, pd.DataFrame(curve.record.selection)))
 
 
-def profile_figure(fit: Fit, ax: Any, which: Iterable[int], method: str, alpha: float) -> Any:
+def profile_figure(
+    curves: Sequence[Curve], ax: Any, knot: int | None, method: str | None, alpha: float
+) -> Any:
+    if not (free := [curve for curve in curves if curve.has_free_knots]):
+        raise ValueError("This fit has no estimated knot to profile. Fit with n_knots=1 or more.")
+    if knot is not None and len(curves) > 1:
+        raise ValueError("Each index counts its own knots. Use indices[name].plot_knot_profile.")
+    alpha = number("alpha", alpha, 0, 1)
+    return panels(free, ax, partial(_profiles, knot=knot, method=method, alpha=alpha))
+
+
+def _profiles(curve: Curve, ax: Any, knot: int | None, method: str | None, alpha: float) -> Any:
+    which = range(curve.n_knots) if knot is None else [integer("knot", knot, 1, curve.n_knots) - 1]
+    method = usual_interval(curve)[0] if method is None else choice("method", method, TESTS)
     with reporting("profiling knots"):
         levels = (
             {"score": alpha, "calibrated": TRIMMING_SHARE * alpha}
             if method == "trimmed"
             else {method: alpha}
         )
-        tests = [knot_tests(fit, name, True, level) for name, level in levels.items()]
-        limits = knot_limits(fit, method, True, alpha)
+        tests = [knot_tests(curve, name, True, level) for name, level in levels.items()]
+        limits = knot_limits(curve, method, True, alpha)
         curves = {f"knot[{m + 1}]": _profile(tests, m, limits[m]) for m in which}
-    labels = _axis_label(fit), f"{method} test statistic"
+    labels = _axis_label(curve), f"{method} test statistic"
     return plots.profiles(ax, curves, tests[0].critical ** 2, 1 - alpha, labels)
 
 

@@ -1,6 +1,6 @@
 """The results of a generalised linear fit."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -137,9 +137,8 @@ class GeneralizedLSIRResults(CurveResults):
         matplotlib.figure.Figure
         """
         means = self._link(which) is not None
-        return figures.fit_figure(
-            self._fit, ax, alpha, binned=means or self._outcome.discrete, means=means
-        )
+        draw = partial(figures.fit_figure, alpha=alpha, means=means)
+        return figures.panels(self._curves, ax, draw)
 
     @property
     def mu(self) -> Labelled:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._inference.fitted import restricted_inverse
 from .._types import TINY, Array
@@ -73,9 +74,12 @@ class Influence:
             self.cov_ratio = ratio**k / room
 
         parameters, labels = fit.parameters, sample.distinct.labels
-        turned = self.dfbeta[:, parameters.betas] @ other_means(fit)[1:]
-        pulls = self.dfbeta[:, parameters.knots] - turned[:, None]
-        self.knot_pull = pd.DataFrame(pulls, labels, parameters.knot_names)
+        pulls: dict[str, Array] = {}
+        for curve in curves_of(fit):
+            turned = self.dfbeta[:, curve.places.betas] @ other_means(curve)[1:]
+            moves = self.dfbeta[:, curve.places.knots].T - turned
+            pulls |= dict(zip(curve.knot_names, moves, strict=True))
+        self.knot_pull = pd.DataFrame(pulls, pd.RangeIndex(len(rows)) if labels is None else labels)
         self._names = parameters.names
 
     def summary_frame(self) -> pd.DataFrame:

@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.analysis import Analysis
+from .._analysis.curve import Curve
 from .._checks import choice, generator, integer, numbers
 from .._inference.dependence import Dependence
 from .._inference.knot_test import LEVELS, default_grid, has_few_residuals, sup_score_test
 from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
+from .._problem.problem import Problem
 from .._progress import reporting
 from .._search.settings import Settings, smoothing_for
-from .._types import Array
 from . import plots
-from .tables import Displayed, Summary, Table, facts, fixed
+from .tables import Displayed, Summary, Table, facts, fixed, shown_pvalue
 
 GRID, DRAWS = 100, 1000  # the default numbers of places and of draws
 # The straight line's direction is in doubt with a larger standard error, in radians, than
@@ -59,10 +60,9 @@ class KnotTestResults(Displayed):
 
     def summary(self) -> Summary:
         """Return the statistic, p-value and critical values as a printable table."""
-        pvalue = f"{self.pvalue:.4f}" if self.pvalue >= 1e-4 else "<0.0001"
         left = [
             ("Statistic:", fixed(self.statistic)),
-            ("P-value:", pvalue),
+            ("P-value:", shown_pvalue(self.pvalue)),
             ("Direction:", self.direction),
             ("Errors:", self._errors),
         ]
@@ -88,7 +88,16 @@ class KnotTestResults(Displayed):
         -------
         matplotlib.figure.Figure
         """
-        return plots.score_process(ax, self.process, self.critical_values, self.pvalue)
+        return plots.score_process(
+            plots.axes_for(ax, 1)[0], self.process, self.critical_values, self.pvalue
+        )
+
+
+def problem_along(analysis: Analysis, curve: Curve | None) -> Problem:
+    """Return the problem of one index, with any others as they were fitted."""
+    if curve is None or len(analysis.sample.indices) == 1:
+        return analysis.standardise()[0][0]
+    return curve.fitted.problem
 
 
 def run_knot_test(
@@ -99,9 +108,14 @@ def run_knot_test(
     grid: Any,
     n_boot: int,
     rng: Any,
-    fitted: Array | None = None,
+    curve: Curve | None = None,
 ) -> KnotTestResults:
-    """Check the options and run the test. `fitted` is a fit's standardised direction."""
+    """Check the options and run the test: on a model's one index, or on a fit's `curve`."""
+    if curve is None and len(analysis.sample.indices) > 1:
+        raise ValueError(
+            "With several indices, each is tested given the fit of the others. Use "
+            f"indices[{analysis.sample.indices[0].name!r}].knot_test() on the results."
+        )
     direction = choice("direction", direction, ("linear", "search"))
     n_boot = integer("n_boot", n_boot, 1, MAX_TEST_DRAWS)
     if not np.iterable(grid):
@@ -109,12 +123,12 @@ def run_knot_test(
     elif not len(grid := np.array(numbers("grid", grid, MAX_GRID))):
         raise ValueError("grid is empty. Leave grid=None for a default.")
     with reporting("testing for a knot"):
-        problem, scaling = analysis.standardise()
+        problem = problem_along(analysis, curve)
         null = Null(problem, dependence, None)
         places = (
             default_grid(null, grid)
             if isinstance(grid, int)
-            else scaling.first_axis(np.sort(grid)) @ null.direction
+            else problem.axes.first_axis(np.sort(grid)) @ null.direction
         )
         test = sup_score_test(
             null,
@@ -126,22 +140,23 @@ def run_knot_test(
             rng=generator(rng),
         )
     reasons = ["poorly determined"] * (null.direction_error() > _VAGUE)
-    if fitted is not None and abs(fitted @ null.direction) < _ALIGNED:
+    d = problem.design.d
+    if curve is not None and abs(curve.fitted.theta[-d:] @ null.direction) < _ALIGNED:
         reasons.append("far from the fitted index")
     notes = []
     if has_few_residuals(null):
         alike = " of equal variance" * (dependence.kind == "nonrobust")
         notes.append(f"With so few rows, the p-value is calibrated on normal errors{alike}.")
-    if direction == "linear" and analysis.sample.d > 1 and reasons:
+    if direction == "linear" and d > 1 and reasons:
         notes.append(
             "This test looks only along the straight-line fit's direction, which is "
             f"{' and '.join(reasons)}, "
             'so it can miss a knot. Use knot_test(direction="search").'
         )
-    weights = scaling.whiten @ test.direction
+    weights = problem.axes.whiten @ test.direction
     first = weights[0] or np.finfo(float).eps
     process = pd.Series(
-        test.process, (test.places + scaling.index_mean @ weights) / first
+        test.process, (test.places + problem.axes.mean @ weights) / first
     ).sort_index()
     return KnotTestResults(
         test.statistic,
@@ -149,7 +164,9 @@ def run_knot_test(
         pd.Series(test.critical_values, list(LEVELS)),
         direction,
         n_boot,
-        pd.Series(weights / first, analysis.sample.index_names),
+        pd.Series(
+            weights / first, analysis.sample.index_names if curve is None else curve.variables
+        ),
         process,
         dependence.kind if dependence.correlated else "independent",
         notes,

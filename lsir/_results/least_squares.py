@@ -104,7 +104,7 @@ class LSIRResults(CurveResults):
             self._fit.new_rows(exog, exog_linear, transform),
             self._fit.sample,
         )
-        table, n = rows.table, rows.design.n
+        table, n = rows.table, rows.n
         if weights is None and exog is None:
             weights = sample.weights
         elif weights is None and table is not None and sample.sources.get("weights") in table.names:

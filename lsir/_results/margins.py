@@ -1,13 +1,14 @@
 """Tables of marginal effects."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._checks import choice, flag
-from .._problem.spline import Design
 from .._types import Array
 from .effects import column_effects, marginal_effects
 from .tables import Displayed, Summary, Table, bounds, figure, fixed
@@ -99,19 +100,25 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
         columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
         offset = None if offset is None else np.average(offset, weights=weights, keepdims=True)
         weights = np.ones(1)
-    design = Design(columns[: sample.d], columns[sample.d :])
-    effects, gradients = column_effects(design, fit.theta, weights, offset, link, dummies & varying)
+    effects, gradients = column_effects(
+        fit.parameters, columns, fit.theta, weights, offset, link, dummies & varying
+    )
     names = pd.Index(sample.names)[varying]
     return MarginalEffects(effects[varying], fit.errors(gradients[varying]), names, fit.df, at)
 
 
 def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
-    sample = fit.sample
-    effects, gradients = marginal_effects(
-        sample.design, fit.theta, sample.weights, sample.offset, link
-    )
-    if fit.record.settings.flat in ("last", "both"):
-        effects[-2], gradients[-2] = 0, 0
-    parts = [[*range(len(effects) - 1), "average"], sample.index_names]
-    index = pd.MultiIndex.from_product(parts, names=["segment", "variable"])
-    return MarginalEffects(effects, fit.errors(gradients), index, fit.df, None)
+    sample, design = fit.sample, fit.parameters.design(fit.sample.columns)
+    effects, errors, labels = [], [], list[tuple[int | str, str]]()
+    for curve in curves_of(fit):
+        means, gradients = marginal_effects(
+            design, fit.theta, curve.position, sample.weights, sample.offset, link
+        )
+        if curve.settings.flat in ("last", "both"):
+            means[-2], gradients[-2] = 0, 0
+        effects.append(means.ravel())
+        errors.append(fit.errors(gradients).ravel())
+        parts: list[int | str] = [*range(curve.n_knots + 1), "average"]
+        labels += product(parts, curve.variables)
+    index = pd.MultiIndex.from_tuples(labels, names=["segment", "variable"])
+    return MarginalEffects(np.concatenate(effects), np.concatenate(errors), index, fit.df, None)

@@ -9,20 +9,28 @@ import pandas as pd
 from .._types import Array
 from .tables import figure
 
+_PANELS_ACROSS, _PANEL_INCHES = 3, (4.4, 3.8)
 _MOST_POINTS = 5_000  # beyond this a scatter is drawn as a density
 _MOST_SPREAD = (
     25  # profiles are drawn side by side while the widest takes one part in so many of the axis
 )
 
 
-def _axes(ax: Any) -> Any:
+def axes_for(ax: Any, count: int) -> list[Any]:
+    """Return the axes for `count` panels: those given, or those of a new figure."""
     if ax is not None:
-        return ax
+        if len(axes := list(np.ravel(ax))) != count:
+            raise ValueError(f"This plot has {count} panel(s), so ax must hold as many axes.")
+        return axes
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Install it, or lsir's 'plot' extra.") from error
-    return pyplot.subplots(layout="constrained")[1]
+    rows = -(-count // _PANELS_ACROSS)
+    across = -(-count // rows)
+    size = None if count == 1 else (_PANEL_INCHES[0] * across, _PANEL_INCHES[1] * rows)
+    canvas = pyplot.figure(layout="constrained", figsize=size)
+    return [canvas.add_subplot(rows, across, panel + 1) for panel in range(count)]
 
 
 def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
@@ -35,7 +43,6 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
 
 def scatter(ax: Any, x: Array, y: Array, line: Array) -> Any:
     """Draw points, or their density if there are many, leaving room for the values `line`."""
-    ax = _axes(ax)
     if len(x) <= _MOST_POINTS:
         ax.scatter(x, y, s=np.clip(4000 / len(x), 5, 18), color="0.45", alpha=0.5, linewidths=0)
         return ax
@@ -52,7 +59,6 @@ def scatter(ax: Any, x: Array, y: Array, line: Array) -> Any:
 
 def bins(ax: Any, x: Array, bars: Array) -> Any:
     """Draw binned means. `bars` has them in its first row, and their two limits below."""
-    ax = _axes(ax)
     ax.scatter(x, bars[0], s=18, color="0.3", zorder=3, label="binned mean ± 1 std err")
     ax.vlines(x, bars[1], bars[2], color="0.6", linewidth=1)
     return ax
@@ -76,7 +82,7 @@ def _ring(ax: Any, x: float, y: float) -> None:
 
 
 def bic(ax: Any, table: pd.DataFrame) -> Any:
-    ax, best = _axes(ax), table[table["chosen"]].iloc[0]
+    best = table[table["chosen"]].iloc[0]
     lowest = table.groupby("n_knots")["bic"].min()
     ax.plot(lowest.index, lowest, color="C0")
     ax.scatter(table["n_knots"], table["bic"], color="C0", label="fits on the path")
@@ -87,7 +93,7 @@ def bic(ax: Any, table: pd.DataFrame) -> Any:
 
 def contests(ax: Any, table: pd.DataFrame) -> Any:
     """Draw each count's rival's gain over its charge. The first count not above 1 is chosen."""
-    ax, chosen = _axes(ax), table["n_knots"][table["chosen"]].iloc[0]
+    chosen = table["n_knots"][table["chosen"]].iloc[0]
     table = table.sort_values("rival").groupby("n_knots").first()
     ratios = (table["gain"] / table["charge"]).fillna(0)  # nothing beats the largest count
     ax.plot(ratios.index, ratios, "o-", color="C0", label="gain of a larger count / its charge")
@@ -117,7 +123,6 @@ class Profile(NamedTuple):
 def profiles(
     ax: Any, curves: dict[str, Profile], cutoff: float, level: float, labels: tuple[str, str]
 ) -> Any:
-    ax = _axes(ax)
     spans = np.array([curve.places[[0, -1]] for curve in curves.values()])
     # Curves too narrow to read side by side are drawn on top of each other.
     centred = np.ptp(spans) > _MOST_SPREAD * np.ptp(spans, axis=1).max()
@@ -137,7 +142,6 @@ def profiles(
 
 
 def score_process(ax: Any, process: pd.Series, critical_values: pd.Series, pvalue: float) -> Any:
-    ax = _axes(ax)
     ax.plot(
         process.index,
         process,

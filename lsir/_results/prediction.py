@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._analysis.fit import Fit
 from .._analysis.inputs import NewRows
-from .._problem.smoothing import Smoothing
 from .._problem.spline import blocks
 from .._types import Array, Labelled
 from .wald import critical_value
@@ -85,7 +84,7 @@ def prediction(
     fit: Fit, rows: NewRows, link: Any = None, noise: Array | None = None
 ) -> PredictionResults:
     """Predict with standard errors. `noise` is the variance of a new observation."""
-    design, sharp = rows.design, Smoothing(_SHARP * fit.record.bandwidth)
+    design, sharp = fit.parameters.design(rows.columns), fit.record.smoothing(_SHARP)
     eta, errors = fit.eta(rows), np.empty(design.n)
     for block in blocks(design.n, len(fit.theta)):
         errors[block] = fit.errors(design.jacobian(fit.theta, sharp, block).T)

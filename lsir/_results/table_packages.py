@@ -1,12 +1,14 @@
 """What stargazer and maketables need to show a fit beside statsmodels' own."""
 
 import contextlib
+import re
 import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+_OF_A_CURVE = re.compile(r"(.+\.)?(beta|knot|slope(_change)?)\[")
 _MAKETABLES_STATISTICS = {
     "r2": "rsquared",
     "adj_r2": "rsquared_adj",
@@ -31,10 +33,8 @@ def coefficient_table(results: Any) -> pd.DataFrame:
 
 
 def _unbracketed(name: str) -> str:
-    """Rename a parameter of the curve, which maketables would take for the level of a factor."""
-    kind, bracket, rest = name.partition("[")
-    ours = bracket and kind in ("beta", "slope", "slope_change", "knot")
-    return f"{kind}({rest[:-1]})".replace("[", "(").replace("]", ")") if ours else name
+    """Rename a parameter of a curve, which maketables would take for the level of a factor."""
+    return name.replace("[", "(").replace("]", ")") if _OF_A_CURVE.match(name) else name
 
 
 class MaketablesPlugin:

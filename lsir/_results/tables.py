@@ -62,6 +62,10 @@ def fixed(value: float, decimals: int = 3) -> str:
     )
 
 
+def shown_pvalue(pvalue: float) -> str:
+    return f"{pvalue:.4f}" if pvalue >= 1e-4 else "<0.0001"
+
+
 def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 

@@ -11,14 +11,16 @@ from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import blocks
 from .._solvers.descent import descend
-from .._solvers.linear import fit_line, fit_slopes
+from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._types import TINY, Array
 from .placement import Proposal, insertions
+from .subsample import split
 
 # A flexible fit has wide smoothing, and knots at these shares of the rows.
 FLEXIBLE = Smoothing(0.25)
 _SHARES = np.array([0.08, 0.28, 0.5, 0.72, 0.92])
 _SPARE_ROWS = 20  # with fewer beyond the columns, it has two knots and not five
+_ROWS_PER_COLUMN = 5  # with fewer, a stand-in has one knot
 _TURNING_STEPS, _TURNING_TOL = 8, 0.5  # one more step for each variable; in standard errors
 _CORRECTED, _CORRECTING_STEPS = 2, 2  # fits, and steps under a loss that is not least squares
 _SAME_TURN = 0.15  # fits this close, in knots and direction, turn to the same place
@@ -103,6 +105,20 @@ def leading_fit(problem: Problem, line: Array) -> Array:
     """Return the flexible fit along which a first search should place knots."""
     d = problem.design.d
     return flexible_fits(problem, line, np.eye(d), min(2 + d, _MOST_TURNED))[0]
+
+
+def stand_in(problem: Problem) -> Array:
+    """Return columns that can imitate this index's curve before any knot has been placed."""
+    design = problem.design
+    sample = split(problem, len(_SHARES))[1] or problem
+    direction = np.ones(1)
+    if design.d > 1:
+        smooth = leading_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
+        direction = smooth[design.layout(smooth).direction]
+    shares = _SHARES if problem.n > _ROWS_PER_COLUMN * (design.p + len(_SHARES)) else _SHARES[2:3]
+    knots = np.quantile(np.dot(direction, sample.design.index), shares)
+    hinges = np.maximum(np.dot(direction, design.index) - knots[:, None], 0)
+    return np.vstack([design.variables(slice(None)), hinges])
 
 
 def seeds(

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._problem.floors import Floors
 from .._problem.penalties import Penalty
-from .._problem.problem import Problem
+from .._problem.problem import AnyProblem, Problem
 from .._problem.scaling import with_positive_unit
+from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers import admm
 from .._solvers.continuation import refine
@@ -47,12 +48,35 @@ class PathPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """The chosen fit of a standardised problem, with the path that led to it."""
+    """The chosen fit of a standardised problem, with the path that led to each curve."""
 
-    problem: Problem
+    problem: AnyProblem
     solution: Solution
     penalty: Penalty | None
-    path: list[PathPoint]
+    paths: list[list[PathPoint]]
+
+    @property
+    def counts(self) -> list[int]:
+        return [lay.n_knots for _, lay in self.problem.design.layout(self.solution.theta).parts]
+
+    @classmethod
+    def of(
+        cls,
+        problem: AnyProblem,
+        solution: Solution,
+        penalty: Penalty | None,
+        paths: list[list[PathPoint]],
+    ) -> "Estimate":
+        """Return the estimate as it is reported, or raise if it has no finite loss."""
+        if not np.isfinite(solution.objective):
+            raise ValueError(
+                "The best fit puts a mean on the edge of the family's range, where standard "
+                "errors do not hold. Use a link that enforces the range, such as Log or Logit."
+            )
+        theta = with_positive_unit(solution.theta, problem)
+        if not np.array_equal(theta, solution.theta):
+            solution = replace(solution, theta=theta, information=None)
+        return cls(problem.pooling(False), solution, penalty, paths)
 
 
 @dataclass(frozen=True)
@@ -64,10 +88,8 @@ class _Task:
     rule: Rule
     start: Array | None
     like: Array | None
-
-    @property
-    def thorough(self) -> bool:
-        return self.like is None
+    thorough: bool
+    polished: bool
 
     @property
     def room(self) -> int:
@@ -89,13 +111,16 @@ def estimate(
     start: Array | None = None,
     *,
     like: Array | None = None,
+    thorough: bool = True,
+    polished: bool = True,
 ) -> Estimate:
     """Fit a constrained, standardised problem.
 
-    `like` is the estimate from data like these, such as those of which they are a resample.
-    It joins the starts, and saves restarting a doubtful count.
+    `like` is an estimate from a similar problem, which joins the search's starts. Unless
+    `thorough`, a doubtful count is not restarted. Unless `polished`, the search's best fit
+    is returned as it is.
     """
-    task = _Task(problem, settings, rule, start, like)
+    task = _Task(problem, settings, rule, start, like, thorough, polished)
     if settings.n_knots is not None:
         return _known_count(task, settings.n_knots)
     lams = None if settings.lam is None else sorted(settings.lam, reverse=True)
@@ -115,19 +140,24 @@ def _no_room(problem: Problem, count: int) -> ValueError:
     )
 
 
+def precision_for(settings: Settings) -> Precision:
+    default = _ADMM if settings.solver == "admm" else Precision()
+    return Precision(settings.maxiter or default.maxiter, settings.tol or default.tol)
+
+
 def _solve(
     task: _Task, problem: Problem, starts: Array, penalty: Penalty | None = None, local: bool = True
 ) -> Solution:
-    tick("polishing")
     settings, starts = task.settings, np.atleast_2d(starts)
-    default = _ADMM if settings.solver == "admm" else Precision()
-    maxiter, tol = settings.maxiter or default.maxiter, settings.tol or default.tol
-    smoothing = smoothing_for(problem, settings)
+    smoothing, precision = smoothing_for(problem, settings), precision_for(settings)
+    if not task.polished:
+        return Solution(starts[0], EXACT, float(problem.values(starts[:1])[0]), False, 0)
+    tick("polishing")
     if settings.solver == "admm":
-        return admm.solve(problem, starts[0], smoothing, penalty, maxiter=maxiter, tol=tol)
+        return admm.solve(problem, starts[0], smoothing, penalty, **vars(precision))
     if len(starts) == 1 and not problem.oriented:  # as it will be reported, to reuse its Hessian
         starts = with_positive_unit(starts[0], problem)[None]
-    return polish(problem, starts, smoothing, Precision(maxiter, tol), penalty, local=local)
+    return polish(problem, starts, smoothing, precision, penalty, local=local)
 
 
 def _candidate(problem: Problem, theta: Array) -> Candidate:
@@ -137,30 +167,25 @@ def _candidate(problem: Problem, theta: Array) -> Candidate:
 
 def _finish(task: _Task, problem: Problem, solution: Solution, path: list[PathPoint]) -> Estimate:
     lam, fit = next(point[:2] for point in path if point.chosen)
-    if not np.isfinite(solution.objective):
-        if fit.n_knots:
-            raise _no_room(problem, fit.n_knots)
-        raise ValueError(  # no floor can rule out a straight line
-            "The best fit puts a mean on the edge of the family's range, where standard errors "
-            "do not hold. Use a link that enforces the range, such as Log or Logit."
-        )
+    if fit.n_knots and not np.isfinite(solution.objective):  # no floor rules out a straight line
+        raise _no_room(problem, fit.n_knots)
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
-    if not np.array_equal(theta := with_positive_unit(solution.theta, problem), solution.theta):
-        solution = replace(solution, theta=theta, information=None)
-    return Estimate(problem.pooling(False), solution, penalty, path)
+    return Estimate.of(problem, solution, penalty, [path])
+
+
+def tuned_to(problem: AnyProblem, starts: Array, width: float) -> tuple[Any, Array]:
+    """Tune a smoothed loss to a fit that the search did not provide."""
+    for _ in range(0 if problem.loss.is_exact else _TUNINGS):
+        if isinstance(problem, Problem) and not problem.design.layout(starts).n_knots:
+            starts = fit_line(problem, tol=ROUGH_TOL, start=starts[0])[0][None]
+        else:
+            starts = refine(problem, starts, [width], steps=_TUNING_STEPS, keep=KEPT).thetas
+        problem = problem.tuned(starts[0])
+    return problem, starts
 
 
 def _tuned(task: _Task, starts: Array) -> tuple[Problem, Array]:
-    """Tune a smoothed loss to a fit that the search did not provide."""
-    problem = task.problem
-    for _ in range(0 if problem.loss.is_exact else _TUNINGS):
-        if problem.design.layout(starts).n_knots:
-            width = default_width(problem, task.settings)
-            starts = refine(problem, starts, [width], steps=_TUNING_STEPS, keep=KEPT).thetas
-        else:
-            starts = fit_line(problem, tol=ROUGH_TOL, start=starts[0])[0][None]
-        problem = problem.tuned(starts[0])
-    return problem, starts
+    return tuned_to(task.problem, starts, default_width(task.problem, task.settings))
 
 
 def _with_room(task: _Task, count: int) -> _Task:

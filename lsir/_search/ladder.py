@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._problem.problem import MANY_ROWS, SOME_ROWS, Problem
+from .._problem.problem import MANY_ROWS, SOME_ROWS, AnyProblem, Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers.continuation import MARGIN, refine, refit_coefficients
@@ -93,7 +93,7 @@ class Ladder:
         return self.rungs[max(self.rungs)]
 
 
-def bandwidths(problem: Problem) -> list[float]:
+def bandwidths(problem: AnyProblem) -> list[float]:
     """Return falling bandwidths. Minima within a knot's standard error are smoothed away first."""
     error = problem.n**-0.5
     if problem.n > MANY_ROWS:

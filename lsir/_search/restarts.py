@@ -21,6 +21,7 @@ from .placement import Proposal, deletions, insertions
 from .subsample import split
 
 _WEAK = 3  # a knot is weak if it earns less than this many times its charge
+_MIGHT_PAY = 0.7  # the share of its charge that a missing knot must promise
 _IDLE_EFFORT = 2  # times the starts, for a knot that does not earn its charge: minima then abound
 _SEEN_IN_A_PILOT = 0.005  # the gain for each row that a pilot of 2,000 rows can tell from noise
 _SURVIVORS = 12  # fits that go on to the next bandwidth
@@ -56,14 +57,30 @@ def settle(ladder: Ladder, count: int, *, thorough: bool = True, below: Rung | N
     return replace(rung, fits=fits, rough=False)
 
 
+def in_doubt(problem: Problem, theta: Array) -> bool:
+    """Whether a converged fit has a weak knot, or room for one that might pay."""
+    value, _, information = problem.expand(theta[None], EXACT)
+    fits, charge = Fits(theta[None], value, information, np.ones(1, bool)), bic_charge(problem.n)
+    if _weakest(problem, fits) <= _WEAK * charge:
+        return True
+    problem = split(problem, problem.design.layout(theta).n_knots)[0]
+    grown = insertions(problem, theta, depth=1, keep=1, reached=fits.value)
+    return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * charge for p in grown)
+
+
+def _weakest(problem: Problem, fits: Fits) -> float:
+    """Return the least that any knot of the best fit earns."""
+    costs = [problem.gain(fewer.predicted, fits.value) for fewer in deletions(problem, fits)]
+    return min(costs, default=np.inf)
+
+
 def _resolved(ladder: Ladder, rung: Rung, settled: Rung | None) -> Rung:
     """Restart a fit with as much effort as the doubt about it deserves."""
     problem, fits, count = rung.problem, rung.fits, rung.n_knots
     below, above = ladder.rungs.get(count - 1), ladder.rungs.get(count + 1)
     charge, line = bic_charge(problem.n), ladder.rungs[0].fits.theta
-    weakest = problem.gain(min(fewer.predicted for fewer in deletions(problem, fits)), fits.value)
     missing = 0 if above is None else problem.gain(fits.value, above.fits.value)
-    if weakest > _WEAK * charge and missing < charge:
+    if _weakest(problem, fits) > _WEAK * charge and missing < charge:
         return rung
     tick(f"restarting {count} knot(s)")
     if missing > _SEEN_IN_A_PILOT * problem.n and problem.n > SOME_ROWS:

@@ -8,7 +8,6 @@ from .._problem.constraints import Constraints
 from .._problem.floors import Floors, default_floors, most_ties
 from .._problem.penalties import PENALTIES, Penalty
 from .._problem.problem import Problem
-from .._problem.scaling import Scaling
 from .._problem.smoothing import Smoothing, bandwidth_rate
 
 # Weights count repeats if their ratios are this close to whole, and not so large that all are.
@@ -46,7 +45,7 @@ class Settings:
         return kind(lam, self.concavity or kind.default_concavity)
 
 
-def constrain(problem: Problem, scaling: Scaling, settings: Settings) -> Problem:
+def constrain(problem: Problem, settings: Settings) -> Problem:
     """Attach the floors, flat segments and fixed knots that the settings ask for."""
     design = problem.design
     end, inner = default_floors(problem.n, design.d)
@@ -55,7 +54,7 @@ def constrain(problem: Problem, scaling: Scaling, settings: Settings) -> Problem
     elif settings.knots is not None:
         end = inner = 1
     ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), design.index))
-    anchors = None if settings.knots is None else scaling.first_axis(np.array(settings.knots))
+    anchors = None if settings.knots is None else problem.axes.first_axis(np.array(settings.knots))
     floors = Floors(end, inner, ties, soft=settings.min_segment is None and anchors is None)
     return replace(problem, floors=floors, constraints=Constraints(settings.flat, anchors))
 

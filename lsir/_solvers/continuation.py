@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.problem import MANY_ROWS, Problem
+from .._problem.problem import MANY_ROWS, AnyProblem, Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
 from .descent import descend
@@ -26,20 +26,21 @@ _MOST_TURNS = 6  # axes of the direction along which a fit is turned
 
 
 def narrower(
-    problem: Problem, theta: Array, value: float, information: Array, width: float
+    problem: AnyProblem, theta: Array, value: float, information: Array, width: float
 ) -> float | None:
     """Return a smaller bandwidth, if at this one smoothing the sharpest knot rivals the noise."""
-    lay = problem.design.layout(theta)
-    curvature = information[lay.slope, lay.slope] / problem.n
-    if problem.design.origin is not None:
-        curvature /= 1 + (problem.design.origin @ theta[lay.direction]) ** 2
-    noise = np.sqrt(problem.noise(value) / (curvature + TINY))
-    cap = _SHARE_OF_NOISE * noise / (np.abs(theta[lay.changes]).max(initial=0) + TINY)
+    sharpest = 0.0
+    for curve, block, lay in problem.parts(problem.design.layout(theta)):
+        curvature, own = information[block.start, block.start] / problem.n, theta[block]
+        if curve.design.origin is not None:
+            curvature /= 1 + (curve.design.origin @ own[lay.direction]) ** 2
+        sharpest = max(sharpest, np.abs(own[lay.changes]).max(initial=0) * curvature**0.5)
+    cap = _SHARE_OF_NOISE * np.sqrt(problem.noise(value)) / (sharpest + TINY)
     return float(cap) if cap < _WORTH_NARROWING * width else None
 
 
 def refine(
-    problem: Problem, starts: Array, widths: Sequence[float], *, steps: int, keep: int
+    problem: AnyProblem, starts: Array, widths: Sequence[float], *, steps: int, keep: int
 ) -> Fits:
     """Take `steps` at each bandwidth in turn, and return the `keep` best by their exact loss.
 
@@ -85,7 +86,7 @@ def refit_coefficients(problem: Problem, start: Array) -> Fits:
     return Fits(thetas, values, np.pad(information, [(0, 0), rest, rest]), np.zeros(1, bool))
 
 
-def _covariance(problem: Problem, fits: Fits) -> Array:
+def _covariance(problem: AnyProblem, fits: Fits) -> Array:
     return local_covariance(problem, fits.theta, fits.information[0], problem.noise(fits.value))
 
 
@@ -94,12 +95,14 @@ def _around(theta: Array, moves: Array, sizes: Sequence[float]) -> Array:
     return theta + steps.reshape(-1, len(theta))
 
 
-def shifts(problem: Problem, fits: Fits, sizes: Sequence[float]) -> Array:
+def shifts(problem: AnyProblem, fits: Fits, sizes: Sequence[float]) -> Array:
     """Return the best fit with each knot moved by `sizes` standard errors, each way."""
-    knots, cov = problem.design.layout(fits.theta).knots, _covariance(problem, fits)
-    moves = cov[knots] / np.sqrt(np.abs(cov.diagonal()[knots, None]) + TINY)
+    lay, cov = problem.design.layout(fits.theta), _covariance(problem, fits)
+    moves = cov[lay.knots] / np.sqrt(np.abs(cov.diagonal()[lay.knots, None]) + TINY)
     starts = _around(fits.theta, moves, sizes)
-    return starts[(np.diff(starts[:, knots], axis=1) > 0).all(axis=1)]
+    for block, own in lay.parts:
+        starts = starts[(np.diff(starts[:, block][:, own.knots], axis=1) > 0).all(axis=1)]
+    return starts
 
 
 def turns(problem: Problem, fits: Fits, sizes: Sequence[float]) -> Array:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._problem.additive import AnyLayout
 from .._problem.penalties import Penalty
-from .._problem.problem import Problem
+from .._problem.problem import AnyProblem
 from .._problem.smoothing import Smoothing
-from .._problem.spline import Layout
 from .._progress import tick
 from .._types import Array
 from .fits import Fits
@@ -33,12 +33,12 @@ def _into_range(objective: Objective, thetas: Array) -> tuple[Array, Array, Arra
     for _ in range(_SHRINKS):
         if not (outside := parts[0] >= _WILD * objective.problem.blank_value).any():
             break
-        thetas[outside, objective.lay.coefficients] *= _SHRINK
+        thetas[outside] *= np.where(objective.lay.is_geometry, 1, _SHRINK)
         parts = objective.expand(thetas)
     return parts
 
 
-def _stop_at_zero(theta: Array, trial: Array, lay: Layout) -> Array:
+def _stop_at_zero(theta: Array, trial: Array, lay: AnyLayout) -> Array:
     """Cut each step short where a slope change would first change sign."""
     before, after = theta[:, lay.changes], trial[:, lay.changes]
     crossed = before * after < 0
@@ -50,7 +50,7 @@ def _stop_at_zero(theta: Array, trial: Array, lay: Layout) -> Array:
 
 
 def _following(
-    trial: Array, live: Array, thetas: Array, values: Array, lay: Layout, radius: float
+    trial: Array, live: Array, thetas: Array, values: Array, lay: AnyLayout, radius: float
 ) -> Array:
     """Flag the live fits that are about to join a better one."""
     heading = thetas[:, lay.geometry].copy()
@@ -61,7 +61,7 @@ def _following(
 
 
 def descend(
-    problem: Problem,
+    problem: AnyProblem,
     starts: Array,
     smoothing: Smoothing,
     *,
@@ -87,7 +87,7 @@ def descend(
     """
     lay, thetas = problem.design.layout(starts), starts.copy()
     objective = objective or Objective(problem, lay, smoothing, penalty)
-    steps = Steps(objective, len(starts), newton, frozen, held)
+    steps = Steps(objective, starts, newton, frozen, held)
     steps.constrain(thetas, slice(None))
     allowed = keep_floors(problem, unit_directions(thetas, lay), thetas)[0]
     values, scores, information = _into_range(objective, thetas)
@@ -134,5 +134,5 @@ def descend(
             converged[live[stuck]] = True
             live = live[~stuck]
         if penalty is not None:
-            live = live[thetas[live, lay.changes].all(axis=1)]
+            live = live[thetas[live][:, lay.changes].all(axis=1)]
     return Fits(thetas, values, information, converged, iteration)

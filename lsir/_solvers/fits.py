@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._problem.problem import Problem
+from .._problem.problem import AnyProblem, Problem
 from .._problem.smoothing import Smoothing
 from .._types import Array
 
@@ -60,7 +60,7 @@ class Solution:
     information: Array | None = None  # the Gauss-Newton Hessian there, if it is at hand
 
 
-def distinct(problem: Problem, fits: Fits, radius: float, margin: float, most: int) -> Fits:
+def distinct(problem: AnyProblem, fits: Fits, radius: float, margin: float, most: int) -> Fits:
     """Sort fits by value, dropping near copies and those `margin` chi-squared units behind."""
     if len(fits.values) == 1 or not np.isfinite(fits.values.min()):
         return fits.best()
@@ -68,7 +68,8 @@ def distinct(problem: Problem, fits: Fits, radius: float, margin: float, most: i
     values, thetas = fits.values[order], fits.thetas[order]
     lay = problem.design.layout(thetas)
     places = thetas[:, lay.geometry]
-    if not problem.oriented:  # b and -b, with mirrored knots, are the same fit
+    if isinstance(problem, Problem) and not problem.oriented:
+        # b and -b, with mirrored knots, are the same fit.
         knots, directions = thetas[:, lay.knots], thetas[:, lay.direction]
         if (flipped := directions @ directions[0] < 0).any():
             places = np.where(flipped[:, None], -np.hstack([knots[:, ::-1], directions]), places)

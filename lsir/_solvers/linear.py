@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._problem.problem import STIFFNESS, Problem
+from .._problem.additive import AnyLayout
+from .._problem.problem import STIFFNESS, AnyProblem, Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
 
@@ -26,22 +27,44 @@ def _solve(information: Array, score: Array) -> Array:
     return solve(information + ridge * np.eye(score.shape[-1]), score[..., None])[..., 0]
 
 
-def steadied(problem: Problem, theta: Array, information: Array, noise: float) -> Array:
+def gauges(thetas: Array, lay: AnyLayout, smoothing: Smoothing) -> Array:
+    """Return the moves that only rescale an index, as (fits, curves, parameters)."""
+    rows = np.zeros((len(thetas), len(lay.parts), lay.size))
+    for j, (block, own) in enumerate(lay.parts):
+        directions = thetas[:, block][:, own.direction]
+        rows[:, j, block][:, own.direction] = smoothing.of(j).gauge(directions)
+    return rows
+
+
+def _forbidden(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array:
+    gauge = gauges(theta[None], problem.design.layout(theta), smoothing)[0]
+    return np.vstack([problem.constraint_rows(theta), gauge])
+
+
+def free_directions(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array:
+    """Return an orthonormal basis, in columns, of the ways in which theta may move."""
+    p = problem.design.p
+    # Constraints do not involve the linear terms, so those keep their own axes.
+    rows = _forbidden(problem, theta, smoothing)[:, p:]
+    basis = np.zeros((len(theta), len(theta) - len(rows)))
+    basis[:p, :p] = np.eye(p)
+    basis[p:, p:] = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    return basis
+
+
+def steadied(problem: AnyProblem, theta: Array, information: Array, noise: float) -> Array:
     """Return one fit's information with the constraints and a weak prior, so that it inverts.
 
     Its inverse times `noise` is a rough, always finite covariance.
     """
-    lay = problem.design.layout(theta)
-    gauge = np.zeros(lay.size)
-    gauge[lay.direction] = theta[lay.direction]
-    rows = np.vstack([problem.constraints.rows(lay), gauge])
+    lay, rows = problem.design.layout(theta), _forbidden(problem, theta, EXACT)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     top = information.diagonal().max() + TINY
     prior = np.diag(GEOMETRY_PRIOR * noise * lay.is_geometry + RIDGE * top)
     return information + prior + STIFFNESS * top * rows.T @ rows
 
 
-def local_covariance(problem: Problem, theta: Array, information: Array, noise: float) -> Array:
+def local_covariance(problem: AnyProblem, theta: Array, information: Array, noise: float) -> Array:
     """Return a rough covariance of one fit, for steering the search."""
     return noise * solve(steadied(problem, theta, information, noise), np.eye(len(theta)))
 
@@ -97,7 +120,9 @@ def fit_line(
     return theta, bool(converged)
 
 
-def fit_slopes(problem: Problem, thetas: Array, smoothing: Smoothing) -> tuple[Array, Array, Array]:
+def fit_slopes(
+    problem: AnyProblem, thetas: Array, smoothing: Smoothing
+) -> tuple[Array, Array, Array]:
     """Return least-squares coefficients for each direction and knots, the loss, and the Hessian."""
     part = problem.design.layout(thetas).coefficients
     value, score, information = problem.expand(thetas, smoothing, geometry=False)

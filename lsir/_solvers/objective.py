@@ -2,19 +2,21 @@
 
 import numpy as np
 
+from .._problem.additive import AnyLayout
 from .._problem.floors import MARGIN
 from .._problem.penalties import HINGE_SD, Penalty
-from .._problem.problem import MANY_ROWS, Expansion, Problem
+from .._problem.problem import MANY_ROWS, AnyProblem, Expansion, Problem
 from .._problem.smoothing import Smoothing
 from .._problem.spline import Layout
 from .._types import Array
+from .linear import gauges
 
 
 class Objective:
     """The loss plus the penalty, with the constraints that every step must keep."""
 
     def __init__(
-        self, problem: Problem, lay: Layout, smoothing: Smoothing, penalty: Penalty | None
+        self, problem: AnyProblem, lay: AnyLayout, smoothing: Smoothing, penalty: Penalty | None
     ) -> None:
         self.problem, self.lay, self.smoothing, self.penalty = problem, lay, smoothing, penalty
 
@@ -31,6 +33,7 @@ class Objective:
         value, score, information = self._loss(thetas)
         if self.penalty is not None:
             lay, n = self.lay, self.problem.n
+            assert isinstance(lay, Layout)  # only a single index is penalised
             changes = thetas[:, lay.changes]
             size = HINGE_SD * np.abs(changes)
             pull = n * HINGE_SD * self.penalty.slope(size) * np.sign(changes)
@@ -43,19 +46,14 @@ class Objective:
         return value, score, information
 
     def gauge(self, thetas: Array) -> Array:
-        """Return the direction in which b may not move, since that only rescales the index."""
-        rows = np.zeros(thetas.shape)
-        rows[:, self.lay.direction] = self.smoothing.gauge(thetas[:, self.lay.direction])
-        return rows
+        return gauges(thetas, self.lay, self.smoothing)
 
     def second_order(self, theta: Array) -> Array:
         """Return the Hessian less its Gauss-Newton part."""
         extra = -self._curvature(theta)
         if self.penalty is not None:
             bend = self.penalty.curvature(HINGE_SD * np.abs(theta[self.lay.changes]))
-            extra[self.lay.changes, self.lay.changes] += np.diag(
-                self.problem.n * HINGE_SD**2 * bend
-            )
+            np.einsum("ii->i", extra)[self.lay.changes] += self.problem.n * HINGE_SD**2 * bend
         return extra
 
 
@@ -67,7 +65,7 @@ class LocalObjective(Objective):
     """
 
     def __init__(
-        self, whole: Objective, near: Problem, centre: Array, far_curvature: Array
+        self, whole: Objective, near: AnyProblem, centre: Array, far_curvature: Array
     ) -> None:
         super().__init__(whole.problem, whole.lay, whole.smoothing, whole.penalty)
         self.near, self.centre = near, centre
@@ -87,33 +85,44 @@ class LocalObjective(Objective):
         return self.near.curvature(theta, self.smoothing)
 
 
-def unit_directions(thetas: Array, lay: Layout) -> Array:
-    """Rescale each fit, in place, to the same function with |b| = 1."""
-    b = thetas[:, lay.direction]
-    length = np.sqrt((b * b).sum(axis=1, keepdims=True))
-    thetas[:, lay.geometry] /= length
-    thetas[:, lay.slopes] *= length
+def unit_directions(thetas: Array, lay: AnyLayout) -> Array:
+    """Rescale each fit, in place, to the same function with each |b| = 1."""
+    for block, own in lay.parts:
+        part = thetas[:, block]
+        b = part[:, own.direction]
+        length = np.sqrt((b * b).sum(axis=1, keepdims=True))
+        part[:, own.geometry] /= length
+        part[:, own.slopes] *= length
     return thetas
 
 
-def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, Array | None]:
+def keep_floors(problem: AnyProblem, trial: Array, current: Array) -> tuple[Array, Array | None]:
     """Move the knots of `trial`, in place, to where the floors allow them.
 
     Returns which fits are allowed, and for the knots that had to move, rows c such
     that c @ theta = 0 keeps each on the observation it was stopped at.
     """
-    lay = problem.design.layout(trial)
-    allowed = (
-        trial[:, lay.direction] @ problem.unit > 0
-        if problem.oriented
-        else np.ones(len(trial), bool)
-    )
+    allowed, pins = np.ones(len(trial), bool), []
+    for curve, block, lay in problem.parts(problem.design.layout(trial)):
+        own = _keep_floors(curve, lay, trial[:, block], current[:, block], allowed)
+        if own is not None:
+            pins.append(np.zeros((*own.shape[:2], trial.shape[1])))
+            pins[-1][:, :, block] = own
+    return allowed, np.concatenate(pins, axis=1) if pins else None
+
+
+def _keep_floors(
+    problem: Problem, lay: Layout, trial: Array, current: Array, allowed: Array
+) -> Array | None:
+    """Do so for one curve, clearing the flags in `allowed`."""
+    if problem.oriented:
+        allowed &= trial[:, lay.direction] @ problem.unit > 0
     if problem.floors is None or not lay.n_knots:
-        return allowed, None
+        return None
     if problem.n > MANY_ROWS:  # segments that are long enough among some rows are so among all
         some = np.dot(trial[:, lay.direction], problem.design.index[:, : MANY_ROWS // 2])
         if not problem.floors.suspect(some, trial[:, lay.knots]).any():
-            return allowed, None
+            return None
     index, pins = np.dot(trial[:, lay.direction], problem.design.index), None
     for i in np.flatnonzero(problem.floors.suspect(index, trial[:, lay.knots]) & allowed):
         wanted = trial[i, lay.knots]
@@ -128,4 +137,4 @@ def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, 
             pins[i, moved, lay.knots.start + moved] = 1
             pins[i, moved, lay.direction] = -problem.design.index[:, rows].T
             trial[i, lay.knots] = knots
-    return allowed, pins
+    return pins

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._problem.penalties import Penalty
-from .._problem.problem import MANY_ROWS, SOME_ROWS, Problem
+from .._problem.problem import MANY_ROWS, SOME_ROWS, AnyProblem, Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import without_knots
 from .._types import Array
@@ -39,7 +39,7 @@ class Precision:
 
 
 def polish(
-    problem: Problem,
+    problem: AnyProblem,
     starts: Array,
     smoothing: Smoothing,
     precision: Precision,
@@ -51,25 +51,28 @@ def polish(
 
     Unless `local`, a fit with one index variable is compared with the minima next to it.
     """
-    bends = problem.design.layout(starts).n_knots > 0
-    hop = (
-        problem.design.d == 1
-        and not local
-        and penalty is None
-        and problem.constraints.anchors is None
-    )
+    lay = problem.design.layout(starts)
+    bends = lay.n_knots > 0
+    # The curves of one variable, whose knots can move.
+    simple = [
+        j
+        for j, (curve, _, own) in enumerate(problem.parts(lay))
+        if curve.design.d == 1 and own.n_knots and curve.constraints.anchors is None
+    ]
+    hop = bool(simple) and not local and penalty is None
     start = _best_start(problem, starts, smoothing, penalty, hop) if bends else starts[0]
     solution = _newton(problem, start, smoothing, precision, penalty)
     if not problem.loss.is_exact:
         return _sharpened(problem, solution, precision, penalty)
-    by_default = smoothing.unit is None and smoothing.width != 0
-    simple = problem.design.d == 1 and problem.n <= MANY_ROWS
-    if bends and simple and by_default and penalty is None and solution.converged:
-        return _unsmoothed(problem, solution, starts[:0] if local else starts, precision)
+    simple = [j for j in simple if smoothing.of(j).default_width]
+    if simple and problem.n <= MANY_ROWS and penalty is None and solution.converged:
+        return _unsmoothed(problem, solution, simple, starts[:0] if local else starts, precision)
     return solution
 
 
-def _ranked(problem: Problem, starts: Array, smoothing: Smoothing, penalty: Penalty | None) -> Fits:
+def _ranked(
+    problem: AnyProblem, starts: Array, smoothing: Smoothing, penalty: Penalty | None
+) -> Fits:
     return descend(
         problem,
         starts,
@@ -82,7 +85,7 @@ def _ranked(problem: Problem, starts: Array, smoothing: Smoothing, penalty: Pena
 
 
 def _best_start(
-    problem: Problem, starts: Array, smoothing: Smoothing, penalty: Penalty | None, hop: bool
+    problem: AnyProblem, starts: Array, smoothing: Smoothing, penalty: Penalty | None, hop: bool
 ) -> Array:
     """Pick a start. With `hop`, try the shallow minima that rows near a knot create too."""
     if not hop or problem.n > SOME_ROWS:
@@ -98,7 +101,7 @@ def _best_start(
 
 
 def _newton(
-    problem: Problem,
+    problem: AnyProblem,
     theta: Array,
     smoothing: Smoothing,
     precision: Precision,
@@ -106,7 +109,7 @@ def _newton(
 ) -> Solution:
     """Converge, dropping knots that the penalty zeroes and narrowing a bandwidth that shows."""
     lay, maxiter, tol = problem.design.layout(theta), precision.maxiter, precision.tol
-    if not lay.n_knots:
+    if isinstance(problem, Problem) and not lay.n_knots:
         theta, converged = fit_line(problem, maxiter, tol, theta)
         return Solution(theta, smoothing, float(problem.values(theta[None])[0]), converged, 1)
     problem, iterations = problem.pooling(False), 0
@@ -116,12 +119,12 @@ def _newton(
         if penalty is not None and (removed := np.flatnonzero(theta[lay.changes] == 0)).size:
             rest = without_knots(theta, lay, removed)
             return _newton(problem, rest, smoothing, precision, penalty)
-        if smoothing.unit is not None or np.isinf(fits.value):
+        if np.isinf(fits.value):
             break
-        cap = narrower(problem, theta, fits.value, fits.information[0], float(smoothing.width))
+        cap = narrower(problem, theta, fits.value, fits.information[0], smoothing.default_width)
         if cap is None:
             break
-        smoothing = replace(smoothing, width=cap)
+        smoothing = smoothing.capped(cap)
     return Solution(
         theta, smoothing, fits.value, bool(fits.converged[0]), iterations, fits.information[0]
     )
@@ -157,35 +160,46 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
 
 
 def _unsmoothed(
-    problem: Problem, solution: Solution, rivals: Array, precision: Precision
+    problem: AnyProblem, solution: Solution, simple: list[int], rivals: Array, precision: Precision
 ) -> Solution:
-    """Follow the bandwidth down to nothing, where one index variable makes that cheap.
+    """Follow the bandwidth down to nothing on the `simple` curves, where that is cheap.
 
     This gives ordinary segmented regression exactly. The bandwidth stays for inference.
     `rivals` are other fits that smoothing may have ranked too low.
     """
-    theta, width = solution.theta, solution.smoothing.width
-    lay, index = problem.design.layout(theta), problem.design.index[0]
+    theta, reached = solution.theta, solution.smoothing
     for share in _NARROWINGS:
-        narrow, start = (
-            replace(solution.smoothing, width=solution.smoothing.width * share),
-            theta.copy(),
-        )
+        each = [solution.smoothing.of(j) for j in range(len(problem.curves))]
+        for j in simple:
+            each[j] = replace(each[j], width=each[j].width * share)
+        narrow = Smoothing.joined(each)
         if share == _NARROWINGS[0]:
             start = _best_start(problem, np.vstack([theta, rivals]), narrow, None, len(rivals) > 0)
-        else:  # a knot within a bandwidth of a row is held by it, and must close in on it
-            gaps = theta[lay.knots, None] - theta[lay.direction] * index
-            gaps = gaps[np.arange(lay.n_knots), np.abs(gaps).argmin(axis=1)]
-            start[lay.knots] -= gaps * (np.abs(gaps) < width) * (1 - narrow.width / width)
+        else:
+            start = _closing_in(problem, theta, simple, reached, narrow)
         if (found := _newton(problem, start, narrow, precision, None)).converged:
-            theta, width = found.theta, narrow.width
+            theta, reached = found.theta, narrow
     if len(rivals) and np.diff(problem.values(np.array([rivals[0], theta])))[0] > 0:
         theta = _newton(problem, rivals[0], narrow, precision, None).theta
     return replace(solution, theta=theta, information=None)
 
 
+def _closing_in(
+    problem: AnyProblem, theta: Array, simple: list[int], wide: Smoothing, narrow: Smoothing
+) -> Array:
+    """Keep a knot that is within a bandwidth of a row, and so held by it, within the next."""
+    start, parts = theta.copy(), list(problem.parts(problem.design.layout(theta)))
+    for j in simple:
+        (curve, block, lay), width = parts[j], wide.of(j).width
+        own = start[block]
+        gaps = own[lay.knots, None] - own[lay.direction] * curve.design.index[0]
+        gaps = gaps[np.arange(lay.n_knots), np.abs(gaps).argmin(axis=1)]
+        own[lay.knots] -= gaps * (np.abs(gaps) < width) * (1 - narrow.of(j).width / width)
+    return start
+
+
 def _sharpened(
-    problem: Problem, solution: Solution, precision: Precision, penalty: Penalty | None
+    problem: AnyProblem, solution: Solution, precision: Precision, penalty: Penalty | None
 ) -> Solution:
     """Return the smoothest fit whose unsmoothed loss is close to the least.
 

@@ -17,8 +17,8 @@ _LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients c
 _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 
-def _outer(rows: Array) -> Array:
-    return rows[:, :, None] * rows[:, None, :]
+def _gram(rows: Array) -> Array:
+    return rows.transpose(0, 2, 1) @ rows
 
 
 def _with_second_order(matrix: Array, extra: Array) -> Array:
@@ -43,16 +43,17 @@ class Steps:
     def __init__(
         self,
         objective: Objective,
-        size: int,
+        starts: Array,
         newton: bool,
         frozen: Array | None,
         held: Array | None,
     ) -> None:
         self.objective, self.newton, self.frozen = objective, newton, frozen
+        size = len(starts)
         self.damping, self.stride = np.zeros(size), np.ones(size)
         self._second_order: dict[int, Array] = {}
         self.fixed = None  # for each fit, the projection on what the constraints forbid
-        shared = objective.problem.constraints.rows(objective.lay)
+        shared = objective.problem.constraint_rows(starts[0])
         if len(shared) or held is not None:
             rows = np.broadcast_to(shared, (size, *shared.shape))
             rows = rows if held is None else np.concatenate([rows, held[:, None]], axis=1)
@@ -70,8 +71,9 @@ class Steps:
         problem, lay, frozen = self.objective.problem, self.objective.lay, self.frozen
         gauge = self.objective.gauge(theta)
         if self.newton and self.fixed is not None:  # so that neither projection undoes the other
-            self.constrain(gauge, live)
-            gauge /= np.linalg.norm(gauge, axis=1, keepdims=True)
+            gauge -= gauge @ self.fixed[live]
+            gauge /= np.linalg.norm(gauge, axis=2, keepdims=True)
+        rescaling = _gram(gauge)
         diagonal = np.einsum("fii->fi", matrix)
         top = diagonal.max(axis=1, keepdims=True) + TINY
         stiff, stride = STIFFNESS * top[:, :, None], self.stride[live, None]
@@ -79,9 +81,7 @@ class Steps:
         diagonal += (self.damping[live, None] + prior) * lay.is_geometry + RIDGE * top
         if frozen is not None:
             diagonal += frozen * stiff[:, 0]
-        matrix += stiff * (
-            _outer(gauge) if self.fixed is None else _outer(gauge) + self.fixed[live]
-        )
+        matrix += stiff * (rescaling if self.fixed is None else rescaling + self.fixed[live])
         for j, i in enumerate(live.tolist() if self.newton else ()):
             if i not in self._second_order:
                 self._second_order[i] = self.objective.second_order(theta[j])
@@ -90,7 +90,7 @@ class Steps:
         step = _solve(matrix, score) * stride
         for again in (True, False):
             if self.newton:  # the stiff rows give a little, which would show at a tight tolerance
-                step -= gauge * (gauge * step).sum(axis=1, keepdims=True)
+                step -= (rescaling @ step[:, :, None])[:, :, 0]
             if frozen is not None:
                 step[:, frozen] = 0
             self.constrain(step, live)
@@ -99,7 +99,7 @@ class Steps:
             if pins is None:
                 return trial, step, allowed, False
             if again:  # solve with the stopped knots pinned, so that the rest adapt to them
-                pinned = stiff * (pins.transpose(0, 2, 1) @ pins)
+                pinned = stiff * _gram(pins)
                 pull = (pinned @ theta[:, :, None])[:, :, 0]
                 step = _solve(matrix / stride[:, :, None] + pinned, score - pull)
             else:

@@ -1,6 +1,6 @@
 """Saved results: a pickle that calls `restore` on a dict of built-in values.
 
-The name `lsir._storage.restore` is permanent.
+The names `lsir._storage.restore` and `restore_index` are permanent.
 """
 
 import copyreg
@@ -12,6 +12,7 @@ from .._formula.formula import Formula
 from .._models.generalized import GeneralizedLSIR
 from .._models.least_squares import LSIR
 from .._models.quantile import QuantileLSIR
+from .._results.indices import IndexResults
 from .._results.knot_test import KnotTestResults
 from .._results.margins import MarginalEffects
 from .._results.prediction import PredictionResults
@@ -37,7 +38,13 @@ def _reduce(wrapper: ResultsWrapper) -> tuple[Any, ...]:
     return restore, (write(wrapper._results._fit),)
 
 
+def restore_index(state: State, name: str) -> IndexResults:
+    """Rebuild one of a fit's `indices`."""
+    return restore(state).indices[name]
+
+
 copyreg.pickle(ResultsWrapper, _reduce)
+copyreg.pickle(IndexResults, lambda index: (restore_index, (write(index._curve.fit), index.name)))
 # A model is pickled on its way to a worker, and its formula may refer to modules.
 copyreg.pickle(Formula, lambda formula: (read_formula, (write_formula(formula),)))
 

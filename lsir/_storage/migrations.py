@@ -45,7 +45,17 @@ def _from_1(old: State) -> State:
     }
 
 
-_STEPS = {1: _from_1}
+def _from_2(old: State) -> State:
+    names = old["sample"]["index_names"]
+    return old | {
+        "format": 3,
+        "indices": [{"name": names[0], "width": len(names), "options": {}}],
+        "curves": [old["estimate"] | {"settings": old["settings"]}],
+        "knot_intervals": [kept | {"index": 0} for kept in old["knot_intervals"]],
+    }
+
+
+_STEPS = {1: _from_1, 2: _from_2}
 
 
 def migrated(state: State) -> State:

@@ -4,6 +4,7 @@ Nothing here follows from the fields of a class, so classes can change freely. T
 a key or its meaning, raise FORMAT and add a step to `migrations`.
 """
 
+from operator import itemgetter
 from typing import Any
 
 from statsmodels.genmod import families
@@ -11,9 +12,9 @@ from statsmodels.genmod import families
 from .._analysis.analysis import Analysis
 from .._analysis.fit import Fit
 from .._analysis.inputs import Inputs
-from .._analysis.record import Record, Uncertainty
+from .._analysis.record import CurveRecord, Record, Uncertainty
 from .._data.columns import ColumnType
-from .._data.sample import Sample
+from .._data.sample import IndexTerm, Sample
 from .._formula.factors import Factor
 from .._formula.formula import Block, Formula
 from .._inference.dependence import Dependence
@@ -24,7 +25,7 @@ from .._outcomes.quantile import Quantile
 from .._search.settings import Settings
 from .plain import decode, encode, encode_outside
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 
 # For each part, its keys. Each is also the name of the attribute that holds it today;
@@ -34,14 +35,17 @@ _KEYS = {
     "n_missing n_zero_weight weights offset sources firsts",
     Settings: "n_knots max_knots criterion penalty concavity lam bic_constant kernel bandwidth "
     "nu min_segment solver knots flat maxiter tol",
-    Record: "params jacobian n_knots n_free nobs has_constant bandwidth lam converged iterations "
-    "floors selection statistics tuning means index_range segment_rows notes",
+    IndexTerm: "name width options",
+    CurveRecord: "n_knots bandwidth lam floors selection index_range segment_rows",
+    Record: "params jacobian n_free nobs has_constant converged iterations statistics tuning "
+    "means notes",
     Uncertainty: "cov scale use_t df cov_type description",
     Dependence: "kind groups lag_weights use_correction df_correction",
     Block: "term names factors",
     Factor: "code columns levels row_wise",
     ColumnType: "kind categories ordered",
 }
+_INTERVAL_KEYS = "index", "method", "at_means", "alpha"
 
 
 def _write(part: Any) -> State:
@@ -60,13 +64,14 @@ def write(fit: Fit) -> State:
         "outcome": _write_outcome(fit.outcome),
         "sample": _write(fit.sample),
         "formula": None if formula is None else write_formula(formula),
-        "settings": _write(fit.record.settings),
+        "indices": list(map(_write, fit.sample.indices)),
+        "curves": [_write(own) | {"settings": _write(own.settings)} for own in fit.record.curves],
         "estimate": _write(fit.record),
         "uncertainty": _write(fit.uncertainty),
         "dependence": None if fit.dependence is None else _write(fit.dependence),
         "knot_intervals": [
-            {"method": method, "at_means": at_means, "alpha": alpha, "limits": encode(limits)}
-            for (method, at_means, alpha), limits in fit.intervals.items()
+            dict(zip(_INTERVAL_KEYS, key, strict=True), limits=encode(limits))
+            for key, limits in fit.intervals.items()
         ],
     }
 
@@ -74,14 +79,19 @@ def write(fit: Fit) -> State:
 def read(state: State) -> Fit:
     """Invert `write`."""
     formula = None if state["formula"] is None else read_formula(state["formula"])
-    inputs = Inputs(_read(Sample, state["sample"]), formula)
+    indices = [_read(IndexTerm, index) for index in state["indices"]]
+    curves = [
+        _read(CurveRecord, curve, settings=_read(Settings, curve["settings"]))
+        for curve in state["curves"]
+    ]
+    inputs = Inputs(_read(Sample, state["sample"], indices=indices), formula)
     return Fit(
         Analysis.of(inputs, _read_outcome(state["outcome"])),
-        _read(Record, state["estimate"], settings=_read(Settings, state["settings"])),
+        _read(Record, state["estimate"], curves=curves),
         _read(Uncertainty, state["uncertainty"]),
         None if state["dependence"] is None else _read(Dependence, state["dependence"]),
         {
-            (kept["method"], kept["at_means"], kept["alpha"]): decode(kept["limits"])
+            itemgetter(*_INTERVAL_KEYS)(kept): decode(kept["limits"])
             for kept in state["knot_intervals"]
         },
     )

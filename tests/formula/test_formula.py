@@ -12,7 +12,11 @@ from lsir import LSIR
     ("formula", "message"),
     [
         ("y ~ x1 + x2", "no index"),
-        ("y ~ index(x1) + index(x2)", "several index"),
+        ("y ~ index(x1) + index(x2 + x1)", "'x1' is in two indices"),
+        ("y ~ index(x1) + index(x1)", "twice"),
+        ("y ~ index(x1, knot=1)", "no option 'knot'"),
+        ("y ~ index(x1, flat=first)", "quotes"),
+        ("y ~ index(x1, name='x2') + index(x2)", "Two indices are named"),
         ("y ~ index(index(x1) + x2)", "several index"),
         ("y ~ index() + z1", "is empty"),
         ("y ~ index(x1 - x2)", r"I\(-x2\)"),

@@ -1,0 +1,59 @@
+"""One index of a fit, with its knots and slopes, in the user's units."""
+
+import numpy as np
+
+from .._inference.fitted import FittedIndex
+from .._problem.spline import Design
+from .._types import Array
+from .fit import Fit
+
+
+class Curve:
+    """The index at `position`. `theta` is its block of the fit's, laid out as `layout` says."""
+
+    def __init__(self, fit: Fit, position: int) -> None:
+        self.fit, self.position = fit, position
+        self.record = fit.record.curves[position]
+        self.settings, self.n_knots = self.record.settings, self.record.n_knots
+        self.name, self.d, _ = fit.sample.indices[position]
+        self.span = fit.sample.spans[position]
+        self.variables, self.means = fit.sample.index_names[self.span], fit.record.means[self.span]
+        self.places = fit.parameters.places[position]
+        self.knot_names = fit.parameters.names[self.places.knots]
+        self.block, self.layout = fit.parameters.layout.parts[position]
+        self.theta = fit.theta[self.block]
+
+    @property
+    def beta(self) -> Array:
+        return self.theta[self.layout.direction].copy()
+
+    @property
+    def knots(self) -> Array:
+        return self.theta[self.layout.knots].copy()
+
+    @property
+    def has_free_knots(self) -> bool:
+        return self.n_knots > 0 and not self.settings.knots
+
+    @property
+    def fitted(self) -> FittedIndex:
+        """The standardised fit along this index."""
+        return self.fit.fitted.along(self.position)
+
+    def design(self, variables: Array) -> Design:
+        """Return this curve alone, on these values of its variables."""
+        return Design(variables, variables[:0])
+
+    def index(self, columns: Array) -> Array:
+        """Return the index on rows that are laid out like a sample's columns."""
+        return self.beta @ columns[self.span]
+
+    def errors(self, gradients: Array) -> Array:
+        """Return standard errors of functions of this curve, given their gradients in rows."""
+        padded = np.zeros((*gradients.shape[:-1], len(self.fit.theta)))
+        padded[..., self.block] = gradients
+        return self.fit.errors(padded)
+
+
+def curves_of(fit: Fit) -> list[Curve]:
+    return [Curve(fit, position) for position in range(len(fit.record.curves))]

@@ -1,0 +1,267 @@
+"""What results say of their indices: of one of them, or of all side by side."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._analysis.curve import Curve
+from .._checks import choice, number, warn
+from .._types import Array, Labelled
+from . import figures
+from .bootstrap import bootstrap, percentiles
+from .curve_summary import index_equation, unbounded_message
+from .knot_limits import TESTS, knot_limits, other_means, usual_interval
+from .knot_test import KnotTestResults, run_knot_test
+from .segments import segment_table
+
+
+class AboutIndices:
+    """The knots, slopes and plots of some curves of a fit."""
+
+    @property
+    def _curves(self) -> list[Curve]:
+        raise NotImplementedError
+
+    def _each(self, values: list[Any]) -> Any:
+        """Return the value of the only index, or those of several under their names."""
+        if len(values) == 1:
+            return values[0]
+        named = {curve.name: value for curve, value in zip(self._curves, values, strict=True)}
+        if isinstance(values[0], pd.DataFrame):
+            return pd.concat(named, names=["index"])
+        return pd.Series(named, dtype=float)
+
+    @property
+    def n_knots(self) -> int:
+        """The number of knots. With several indices, their total."""
+        return sum(curve.n_knots for curve in self._curves)
+
+    @property
+    def knots(self) -> Array:
+        """The knots in the units of the index, ascending; with several, index by index."""
+        return np.concatenate([curve.knots for curve in self._curves])
+
+    @property
+    def beta(self) -> Labelled:
+        """The coefficients of the index variables, with each index's leading 1."""
+        return np.concatenate([curve.beta for curve in self._curves])
+
+    @property
+    def bandwidth(self) -> Any:
+        """The bandwidth that smoothed the hinges, in the units of each index."""
+        return self._each([curve.record.bandwidth for curve in self._curves])
+
+    @property
+    def lam(self) -> Any:
+        """The chosen lambda of each index, or None if its number of knots was given."""
+        return self._each([curve.record.lam for curve in self._curves])
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """Each fit that was tried, and how it fared.
+
+        The columns are ``lam``, ``n_knots``, the loss and the paper's ``bic``; then the
+        larger count that beats this one, or comes closest (``rival``), its ``gain`` after
+        division by ``inflation``, and the ``charge`` that the gain must exceed. The fewest
+        knots that no rival beats are ``chosen``. With several indices, each loss is given
+        the other curves as they stood when this count was chosen.
+        """
+        return self._each([pd.DataFrame(curve.record.selection) for curve in self._curves])
+
+    @property
+    def index_values(self) -> Labelled:
+        """The index at each row. With several, a frame with a column for each."""
+        fit = self._curves[0].fit
+        fit.require_data("index_values")
+        sample = fit.sample.distinct
+        values = {curve.name: curve.index(sample.columns) for curve in self._curves}
+        if len(values) > 1:
+            return pd.DataFrame(values, sample.labels)
+        (index,) = values.values()
+        return index if sample.labels is None else pd.Series(index, sample.labels)
+
+    def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the slope of each segment.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each segment: ``start``, ``end``, ``rows``, ``slope``, ``std_err``,
+            ``pvalue``, ``lower`` and ``upper``.
+        """
+        return self._each([segment_table(curve, alpha) for curve in self._curves])
+
+    def knot_conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str | None = None,
+        *,
+        at: str | None = None,
+        **bootstrap_options: Any,
+    ) -> pd.DataFrame:
+        """Return a confidence interval for each knot, under the fit's weights and `cov_type`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"calibrated", "trimmed", "score", "profile", "wald", "bootstrap"}, optional
+            "calibrated", the default for one index variable, inverts a likelihood-ratio test
+            whose cutoff is simulated for each place; "profile" uses the usual cutoff. "score"
+            inverts a smoothed score test. "trimmed", the default for several variables, is
+            that interval cut by a stricter calibrated one. "wald" is the paper's estimate plus
+            or minus standard errors, which under-covers. "bootstrap" takes percentiles.
+        at : {"means"}, optional
+            Read each knot on the first index variable, with the others at their means, as
+            the summary does. By default the intervals are for `knots`, which has them at zero.
+        **bootstrap_options
+            For "bootstrap" only: ``n_boot``, ``n_jobs``, ``rng`` and ``progress``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``. Where the data do not bound a knot, the limit
+            is infinite and a warning says so.
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        if method is not None:
+            method = choice("method", method, (*TESTS, "wald", "bootstrap"))
+        at_means = at is not None and bool(choice("at", at, ["means"]))
+        allowed = {"n_boot", "n_jobs", "rng", "progress"} if method == "bootstrap" else set()
+        if unknown := set(bootstrap_options) - allowed:
+            raise TypeError(f"knot_conf_int(method={method!r}) takes no keyword {min(unknown)!r}.")
+        if method == "bootstrap" and any(curve.has_free_knots for curve in self._curves):
+            draws = bootstrap(self._curves[0].fit, **bootstrap_options).params
+            knots = [_knots_in(draws, curve, at_means) for curve in self._curves]
+            return percentiles(pd.concat(knots, axis=1), alpha)
+        names = [name for curve in self._curves for name in curve.knot_names]
+        limits = np.vstack(
+            [
+                knot_limits(curve, method or usual_interval(curve)[0], at_means, alpha)
+                for curve in self._curves
+            ]
+        )
+        for name, (low, high) in zip(names, limits, strict=True):
+            if np.isinf([low, high]).any():
+                warn(unbounded_message(name, low, high))
+        return pd.DataFrame(limits, names, ["lower", "upper"])
+
+    def knot_test(
+        self, direction: str = "linear", grid: Any = None, n_boot: int = 1000, rng: Any = 0
+    ) -> KnotTestResults:
+        """Test a straight line against at least one knot, under the fit's weights and clusters.
+
+        The arguments and the result are those of the model's `knot_test`. With several
+        indices, call this on one of ``indices``, to test it given the others.
+        """
+        curve, *others = self._curves
+        analysis, dependence = curve.fit.analysis, curve.fit.require_data("knot_test")
+        along = None if others else curve
+        return run_knot_test(
+            analysis, curve.settings, dependence, direction, grid, n_boot, rng, along
+        )
+
+    def plot_fit(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot partial residuals against the index, with the fitted line and its uncertainty.
+
+        The axis is the first index variable with the others at their means, so the knots
+        and their shaded intervals are those of `summary`. The other terms are at their means.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            With several indices, one for each.
+        alpha : float
+            One minus the confidence level of the band and the knot intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return figures.panels(self._curves, ax, partial(figures.fit_figure, alpha=alpha))
+
+    def plot_selection(self, ax: Any = None) -> Any:
+        """Plot what chose the number of knots.
+
+        Under "robust", that is each count's gain and charge against its strongest larger
+        rival. Under "bic", it is BIC.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return figures.selection_figure(self._curves, ax)
+
+    def plot_knot_profile(
+        self,
+        ax: Any = None,
+        *,
+        knot: int | None = None,
+        method: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Plot the test statistic for each place of a knot. Its interval lies below the cutoff.
+
+        Places are read as in `summary` and `plot_fit`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        knot : int, optional
+            Which knot, counting from 1. By default, all.
+        method : {"calibrated", "trimmed", "score", "profile"}, optional
+            The test, as in `knot_conf_int`, and with the same default.
+        alpha : float
+            One minus the confidence level of the cutoff.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return figures.profile_figure(self._curves, ax, knot, method, alpha)
+
+
+def _knots_in(draws: pd.DataFrame, curve: Curve, at_means: bool) -> pd.DataFrame:
+    shift = draws.iloc[:, curve.places.betas] @ other_means(curve)[1:] if at_means else 0
+    return draws[curve.knot_names].sub(shift, axis=0)
+
+
+class IndexResults(AboutIndices):
+    """One index of a fit, from ``results.indices[name]``.
+
+    Its intervals and tests allow for the uncertainty in the other indices.
+
+    Attributes
+    ----------
+    name : str
+    n_knots, knots, beta, index_values, bandwidth, lam, selection
+    """
+
+    def __init__(self, curve: Curve) -> None:
+        self._curve, self.name = curve, curve.name
+
+    @property
+    def _curves(self) -> list[Curve]:
+        return [self._curve]
+
+    @property
+    def beta(self) -> Labelled:
+        """The coefficients of the index, with the leading 1."""
+        curve = self._curve
+        unlabelled = curve.fit.sample.input_labels is None
+        return curve.beta if unlabelled else pd.Series(curve.beta, curve.variables)
+
+    def __repr__(self) -> str:
+        equation = index_equation(self._curve.variables, self._curve.beta)
+        return f"<IndexResults {self.name!r}: {equation}, with {self.n_knots} knot(s)>"

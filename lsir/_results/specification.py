@@ -1,0 +1,116 @@
+"""The test of whether some variable bends on its own, and the formula that would let it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._analysis.fit import Fit
+from .._checks import generator, integer
+from .._data.sample import Sample
+from .._inference.knot_test import own_bends
+from .._inference.score_process import Null
+from .._limits import MAX_TEST_DRAWS
+from .._progress import reporting
+from .tables import Displayed, Summary, Table, facts, figure, fixed, shown_pvalue
+
+_LEVEL = 0.05  # at which the summary gives advice
+
+
+class SpecificationTestResults(Displayed):
+    """The test that no variable bends on its own beyond the fit, from `specification_test`.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    variable : str
+        The column with the largest statistic.
+    formula : str
+        The model with that column as an index of its own, or if it is one already, with
+        one more knot.
+    table : pandas.DataFrame
+        For each column: the ``place`` where it would bend most, its ``statistic``, and a
+        ``pvalue`` that allows for trying all columns.
+    """
+
+    def __init__(self, pvalue: float, table: pd.DataFrame, formula: str, errors: str) -> None:
+        self.statistic, self.variable = float(table["statistic"].iloc[0]), str(table.index[0])
+        self.pvalue, self.table, self.formula, self._errors = pvalue, table, formula, errors
+
+    def summary(self) -> Summary:
+        """Return the test, each column's part in it and any advice, as printable tables."""
+        left = [("Statistic:", fixed(self.statistic)), ("P-value:", shown_pvalue(self.pvalue))]
+        right = [("Variable:", self.variable), ("Errors:", self._errors)]
+        rows = [
+            [name, figure(place), fixed(statistic), fixed(pvalue)]
+            for name, place, statistic, pvalue in self.table.itertuples()
+        ]
+        tables = [
+            Table(facts(left, right), None, "Specification test"),
+            Table(rows, ["", "place", "statistic", "p-value"]),
+        ]
+        advice = f"{self.variable} bends on its own. Try: {self.formula}"
+        notes = ["H0: no variable bends on its own, beyond this fit."]
+        return Summary(tables, notes + [advice] * (self.pvalue < _LEVEL))
+
+
+def specification_test(fit: Fit, n_boot: int, rng: Any) -> SpecificationTestResults:
+    dependence, sample = fit.require_data("specification_test"), fit.sample
+    n_boot = integer("n_boot", n_boot, 1, MAX_TEST_DRAWS)
+    # A column with two values has nowhere to bend, and a term of several has its own shape.
+    single = sorted(found[0] for found in sample.terms.values() if len(found) == 1)
+    tested = [j for j in single if _has_three_values(sample.columns[j])]
+    if not tested:
+        raise ValueError("No variable has three distinct values, so none could bend.")
+    columns = sample.columns[tested]
+    means, sds = columns.mean(axis=1), columns.std(axis=1)
+    with reporting("testing the specification"):
+        fitted = fit.fitted.along(0)
+        trusted = fit.analysis.trusts_dispersion(dependence)
+        found, which, places = own_bends(
+            Null(fitted.problem, dependence, fitted),
+            (columns - means[:, None]) / sds[:, None],
+            fitted.problem.loss.dispersion if trusted else None,
+            n_boot,
+            generator(rng),
+        )
+    every = pd.DataFrame(
+        {"place": means[which] + sds[which] * places, "statistic": found.process},
+        [sample.names[tested[j]] for j in which],
+    ).sort_values("statistic", ascending=False, kind="stable")
+    table = every[~every.index.duplicated()].copy()
+    beyond = (found.draws >= table[["statistic"]].to_numpy()).sum(axis=1)
+    table["pvalue"] = [found.pvalue, *np.maximum((beyond[1:] + 1) / (n_boot + 1), found.pvalue)]
+    formula = _suggestion(fit, sample.names.index(table.index[0]))
+    errors = dependence.kind if dependence.correlated else "independent"
+    return SpecificationTestResults(found.pvalue, table, formula, errors)
+
+
+def _has_three_values(column: Any) -> bool:
+    return bool(((column > column.min()) & (column < column.max())).any())
+
+
+def _terms_in(sample: Sample, span: slice) -> list[str]:
+    return [term for term, found in sample.terms.items() if span.start <= found[0] < span.stop]
+
+
+def _suggestion(fit: Fit, column: int) -> str:
+    """Write the formula that gives this column an index of its own, or one more knot."""
+    sample, indices = fit.sample, []
+    culprit = next(term for term, found in sample.terms.items() if column in found)
+    extra = [f"index({culprit})"]
+    for index, span, count in zip(sample.indices, sample.spans, fit.record.counts, strict=True):
+        terms, options = _terms_in(sample, span), dict(index.options)
+        if terms == [culprit]:
+            options.pop("knots", None)
+            options["n_knots"], extra = count + 1, []
+        elif culprit in terms:
+            terms.remove(culprit)
+            options.pop("knots", None)  # the index has other units now
+        if index.name != sample.names[span.start]:
+            options["name"] = index.name
+        written = "".join(f", {name}={value!r}" for name, value in options.items())
+        indices.append(f"index({' + '.join(terms)}{written})")
+    linear = _terms_in(sample, slice(sample.d, len(sample.names)))
+    right = " + ".join(indices + extra + [t for t in linear if t not in (culprit, "Intercept")])
+    return f"{sample.response} ~ {right}" + " - 1" * ("Intercept" not in linear)

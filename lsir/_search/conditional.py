@@ -1,0 +1,62 @@
+"""One index of several, as a problem of its own.
+
+The other curves enter as linear variables: their derivatives in their free parameters.
+So to first order they adapt to whatever this one does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem.problem import AnyProblem, Problem
+from .._problem.smoothing import EXACT, Smoothing
+from .._solvers.linear import free_directions
+from .._types import TINY, Array
+
+_REDUNDANT = 1e-11  # share of a column's sum of squares that the others leave unexplained
+
+
+def alone(problem: Problem) -> Problem:
+    """Return the problem without its linear variables, for handling a curve's own block."""
+    return replace(problem, design=replace(problem.design, linear=problem.design.linear[:0]))
+
+
+def tangent(problem: Problem, block: Array, smoothing: Smoothing) -> Array:
+    """Return columns that span a curve, with its exact hinges, and the ways it can move."""
+    curve, every = alone(problem), slice(None)
+    jacobian = curve.design.jacobian(block, smoothing, every)
+    if smoothing is not EXACT:
+        exact = curve.design.basis(block[None], EXACT, every)[1][:-1, 0]
+        jacobian[: len(exact)] = exact
+    return free_directions(curve, block, smoothing).T @ jacobian
+
+
+def given(problem: Problem, others: Sequence[Array]) -> Problem:
+    """Return the problem with these columns among its linear variables, still orthonormal."""
+    columns, linear, n = np.vstack(others), problem.design.linear, problem.n
+    weighted = columns if problem.weights is None else columns * problem.weights
+    cross, gram = weighted @ linear.T / n, weighted @ columns.T / n
+    size = np.sqrt(gram.diagonal()) + TINY
+    values, vectors = np.linalg.eigh((gram - cross @ cross.T) / np.outer(size, size))
+    kept = values > _REDUNDANT
+    mix = (vectors[:, kept] / np.sqrt(values[kept])).T / size
+    extra = mix @ columns - (mix @ cross) @ linear
+    return replace(problem, design=replace(problem.design, linear=np.vstack([linear, extra])))
+
+
+def conditional(
+    joint: AnyProblem, theta: Array, smoothing: Smoothing, position: int
+) -> tuple[Problem, Array]:
+    """Return the problem of one curve given the others, and the same fit as a fit of that."""
+    parts = list(joint.parts(joint.design.layout(theta)))
+    others = [
+        tangent(curve, theta[block], smoothing.of(j))
+        for j, (curve, block, _) in enumerate(parts)
+        if j != position
+    ]
+    curve, block, _ = parts[position]
+    problem = given(replace(curve, loss=joint.loss), others)
+    rest = joint.design.fitted(theta, EXACT) - alone(curve).design.fitted(theta[block], EXACT)
+    rest *= 1 if problem.weights is None else problem.weights
+    return problem, np.append(problem.design.linear @ rest / problem.n, theta[block])
