@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from _runner import show
+from indices import several
 from inference import FORMULA
 from outcomes import SIGNAL, draw, model_for
 
@@ -31,7 +32,7 @@ from lsir.datasets import simulate
 
 R_CODE = """
 suppressMessages(library(segmented)); d <- read.csv("{path}"); set.seed(1)
-run <- function() summary(selgmented(lm(y ~ w + z1, d), ~w, type = "bic", Kmax = 5, msg = FALSE))
+run <- function() summary({call})
 times <- replicate({repeats}, system.time(capture.output(run()))[["elapsed"]])
 cat(median(times))
 """
@@ -56,18 +57,21 @@ def ols(data: pd.DataFrame, formula: str = FORMULA) -> Any:
     return smf.ols(formula.replace("index", ""), data).fit().bse
 
 
-def selgmented(data: pd.DataFrame, repeats: int) -> float:
+def in_r(code: str, data: pd.DataFrame, repeats: int) -> float:
+    """Return the median seconds that R takes over a call on the data frame d."""
     if not shutil.which("Rscript"):
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
-        data.assign(w=data.x1 - data.x2).to_csv(path)
-        code = R_CODE.format(path=path.as_posix(), repeats=repeats)
-        return float(
-            subprocess.run(
-                ["Rscript", "-e", code], capture_output=True, text=True, check=True
-            ).stdout.split()[-1]
-        )
+        data.to_csv(path)
+        code = R_CODE.format(path=path.as_posix(), call=code, repeats=repeats)
+        run = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True)
+    return float(run.stdout.split()[-1])
+
+
+def selgmented(data: pd.DataFrame, repeats: int) -> float:
+    call = 'selgmented(lm(y ~ w + z1, d), ~w, type = "bic", Kmax = 5, msg = FALSE)'
+    return in_r(call, data.assign(w=data.x1 - data.x2), repeats)
 
 
 def python_peer(name: str, data: pd.DataFrame) -> float:
@@ -211,8 +215,26 @@ def outcomes() -> None:
     show(["Rows", *SIGNAL], rows)
 
 
+def indices() -> None:
+    """Several indices, as multiples of one (median over samples); segmented as one of lsir"""
+    rows = []
+    for n, samples in ((1_000, 9), (100_000, 3)):
+        times = []
+        for seed in range(samples):
+            rng = np.random.default_rng(seed)
+            models = [several(rng, names, n) for names in ("a", "ac", "ace")]
+            times.append([seconds(partial(fit, data, formula), 3) for formula, data in models])
+        one, two, three = np.median(times, axis=0)
+        data = pd.DataFrame(rng.standard_normal((n, 4)), columns=list("abzy"))
+        data["y"] += data.z + data.a - 2 * data.a.clip(0.3) + 1.5 * data.b.clip(-0.4)
+        ours = seconds(partial(fit, data, "y ~ index(a) + index(b) + z", n_knots=1), samples)
+        theirs = in_r("segmented(lm(y ~ a + b + z, d), ~ a + b)", data, samples)
+        rows.append([f"{n:,}", *(f"{r:.1f}" for r in (two / one, three / one, theirs / ours))])
+    show(["Rows", "Two indices", "Three indices", "segmented, two variables"], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, growth, designs, outcomes)}
+    parts = {part.__name__: part for part in (peers, growth, designs, outcomes, indices)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)} (default: all)")
     warnings.simplefilter("ignore")

@@ -86,7 +86,6 @@ def estimate_all(
         with_positive_unit(starts[0], problem)[None],
         smoothing,
         precision_for(settings[0]),
-        local=start is not None,
     )
     paths = [curve.path for curve in state.curves]
     return Estimate.of(problem, solution, None, paths)

@@ -51,10 +51,10 @@ def with_count(
 ) -> Rung | None:
     """Return the best fit with `count` knots, or None if the floors allow none.
 
-    The ladder is climbed as `choose` climbs it, so that both find the same fit.
+    If `thorough`, the ladder is climbed as `choose` climbs it, so that both find the same fit.
     """
     ladder = climb_while_promising(ladder, rule, most, listing=False) if thorough else ladder
-    ladder = climb_to(ladder, min(count + 1, room))
+    ladder = climb_to(ladder, min(count + 1, room) if thorough else count)
     return settle(ladder, count, thorough=thorough) if count in ladder.rungs else None
 
 

@@ -97,7 +97,10 @@ class _Task:
 
     @property
     def most(self) -> int:
-        return min(max(self.settings.max_knots, self.settings.n_knots or 0), self.room)
+        known, most = self.settings.n_knots, self.settings.max_knots
+        if known is not None:
+            most = max(most, known) if self.thorough else known
+        return min(most, self.room)
 
     @property
     def starts(self) -> list[Array]:

@@ -49,7 +49,7 @@ def polish(
 ) -> Solution:
     """Polish the best of `starts`.
 
-    Unless `local`, a fit with one index variable is compared with the minima next to it.
+    Unless `local`, a fit with one index of one variable is compared with the minima next to it.
     """
     lay = problem.design.layout(starts)
     bends = lay.n_knots > 0
@@ -59,6 +59,7 @@ def polish(
         for j, (curve, _, own) in enumerate(problem.parts(lay))
         if curve.design.d == 1 and own.n_knots and curve.constraints.anchors is None
     ]
+    local = local or len(lay.parts) > 1
     hop = bool(simple) and not local and penalty is None
     start = _best_start(problem, starts, smoothing, penalty, hop) if bends else starts[0]
     solution = _newton(problem, start, smoothing, precision, penalty)
