@@ -24,4 +24,7 @@ def check_width(n_rows: int, n_index: int, n_columns: int, culprit: str) -> None
         )
     else:
         return
-    raise ValueError(f"{problem} The widest part is {culprit}: leave it out, or merge levels.")
+    raise ValueError(
+        f"{problem} The widest part is {culprit}: leave it out, merge levels, or for fixed "
+        "effects pass the factor as absorb=."
+    )

@@ -3,16 +3,23 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._data.sample import Sample
 from .._inference.dependence import Dependence
 from .._limits import MAX_KNOTS
 from .._outcomes.base import Outcome
+from .._problem.coupling import Coupling
+from .._problem.effects import Effects
 from .._problem.problem import Problem
 from .._problem.scaling import Moments, Scaling, standardise
 from .._search.count import Rule
 from .._search.settings import Settings
+from .._types import Array
+from .absorbing import absorbed_variables, slimmed, usable_rows
 from .covariance_options import make_dependence
 from .inputs import Inputs
 from .options import checked_indices
@@ -21,21 +28,42 @@ from .parameters import Parameters
 
 @dataclass(frozen=True)
 class Analysis:
-    """`moments` summarise the columns, and are None once the data have been removed."""
+    """`moments` summarise the columns, and are None once the data have been removed.
+
+    `absorbed` lists the index columns that do not vary within the effects.
+    """
 
     inputs: Inputs
     outcome: Outcome
     moments: Moments | None
+    coupling: Coupling | None = None
+    absorbed: tuple[int, ...] = ()
+
+    @classmethod
+    def new(cls, inputs: Inputs, outcome: Outcome) -> "Analysis":
+        """Do as `of` does, for data that no fit has seen, some of whose rows may be of no use."""
+        if inputs.sample.groups:
+            if not outcome.can_absorb:
+                raise ValueError(
+                    "absorb= needs least squares, or the Poisson family with the log link. In "
+                    "other models an effect for each unit biases the slopes unless each unit "
+                    "has many rows. If it has, write C(...) in the formula."
+                )
+            inputs = replace(inputs, sample=usable_rows(outcome.checked(inputs.sample), outcome))
+        return cls.of(inputs, outcome)
 
     @classmethod
     def of(cls, inputs: Inputs, outcome: Outcome) -> "Analysis":
         """Check that the data suit the outcome, and that every parameter has its own name."""
-        sample, moments = inputs.sample, None
+        sample, moments, coupling, absorbed = inputs.sample, None, None, []
         if sample.n_input:
             sample = outcome.checked(sample)
-            moments = sample.moments()
+            coupling = outcome.coupling(sample)
+            moments = sample.moments(coupling is not None)
+            if coupling is not None:
+                absorbed = absorbed_variables(sample, moments, coupling)
         sample = replace(sample, indices=checked_indices(sample.indices))
-        found = cls(replace(inputs, sample=sample), outcome, moments)
+        found = cls(replace(inputs, sample=sample), outcome, moments, coupling, tuple(absorbed))
         widest = Parameters(sample, found.written_settings, [MAX_KNOTS] * len(sample.indices))
         names = [*widest.names, f"beta[{sample.index_names[0]}]"]
         name, count = Counter(names).most_common(1)[0]
@@ -70,10 +98,27 @@ class Analysis:
             loss,
             sample.weights,
             sample.offset,
+            self.coupling,
         )
 
     def dependence(self, cov_type: Any, cov_kwds: Any) -> Dependence:
-        return make_dependence(cov_type, cov_kwds, self.sample.n, self.inputs.per_row)
+        found = make_dependence(cov_type, cov_kwds, self.sample.n, self.inputs.per_row)
+        return (
+            found.with_effects(self.sample.codes) if isinstance(self.coupling, Effects) else found
+        )
+
+    @property
+    def slim(self) -> "Slim":
+        """The analysis that a search should run: with wide sets of dummies absorbed."""
+        return self._slim or Slim(self, None)
+
+    @cached_property
+    def _slim(self) -> "Slim | None":
+        if self.moments is None or (found := slimmed(self.sample, self.outcome)) is None:
+            return None
+        sample, kept = found
+        moments, coupling = sample.moments(True), self.outcome.coupling(sample)
+        return Slim(Analysis(Inputs(sample), self.outcome, moments, coupling), kept[sample.d :])
 
     def trusts_dispersion(self, dependence: Dependence) -> bool:
         """Whether the loss's dispersion holds for these data, and the user has not doubted it."""
@@ -82,3 +127,14 @@ class Analysis:
     def rule(self, settings: Sequence[Settings], dependence: Dependence) -> Rule:
         clusters, trusted = dependence.clusters(self.sample.n), self.trusts_dispersion(dependence)
         return Rule(settings[0].criterion, settings[0].bic_constant, clusters, trusted)
+
+
+class Slim(NamedTuple):
+    """An analysis without wide sets of dummies. `kept` flags the linear columns, if any went."""
+
+    analysis: Analysis
+    kept: Array | None
+
+    def narrowed(self, theta: Array) -> Array:
+        """Drop the dummies' coefficients from a fit in the user's units."""
+        return theta if self.kept is None else np.delete(theta, np.flatnonzero(~self.kept))

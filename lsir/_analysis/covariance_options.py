@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice, flag, integer
+from .._data.groups import named_factors
 from .._inference.dependence import Dependence
 from .._types import Array
 
@@ -14,19 +15,13 @@ _COV_KEYS = {
     "cluster": ("groups", "use_correction", "df_correction"),
     "cluster-crv3": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "kernel", "use_correction"),
+    "hac-groupsum": ("time", "maxlags", "kernel", "use_correction", "df_correction"),
 }
 
 
 def _cluster_codes(groups: Any, per_row: Callable[[Any, str], pd.Series]) -> Array:
-    if isinstance(groups, pd.DataFrame):
-        ways = [column for _, column in groups.items()]
-    elif hasattr(groups, "get_columns"):
-        ways = groups.get_columns()
-    elif isinstance(groups, list | tuple) and len(groups) <= 3:
-        ways = list(groups)
-    else:
-        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
-    if not 1 <= len(ways) <= 2:
+    ways = list(named_factors(groups, "groups").values())
+    if len(ways) > 2:
         raise ValueError(f"groups must have one or two columns, not {len(ways)}.")
     codes = np.array([pd.factorize(per_row(way, "groups"))[0] for way in ways])
     if (codes < 0).any():
@@ -54,24 +49,46 @@ def make_dependence(
         )
     if not keys:
         return Dependence(kind)
-    if options.get(keys[0]) is None:
-        raise ValueError(f"cov_type={kind!r} needs {keys[0]}: pass cov_kwds={{{keys[0]!r}: ...}}.")
+    for key in ("groups", "time", "maxlags"):
+        if key in keys and options.get(key) is None:
+            raise ValueError(f"cov_type={kind!r} needs {key}: pass cov_kwds={{{key!r}: ...}}.")
+    df_correction = flag("df_correction", options.get("df_correction", True))
+    if kind == "hac-groupsum":
+        periods = _period_codes(per_row(options["time"], "time"))
+        correction = options.get("use_correction", "cluster")
+        if correction is not False:
+            correction = choice("use_correction", correction, ("cluster", "hac"))
+        weights = _lag_weights(options, int(periods.max()))
+        return Dependence(kind, periods[None], weights, correction, df_correction)
     corrected = flag("use_correction", options.get("use_correction", kind != "HAC"))
-    if kind != "HAC":
-        codes = _cluster_codes(options["groups"], per_row)
-        if kind == "cluster-crv3" and len(codes) > 1:
-            raise ValueError(
-                "cov_type='cluster-crv3' takes one column of groups. For two, use 'cluster'."
-            )
-        df_correction = flag("df_correction", options.get("df_correction", True))
-        return Dependence(kind, codes, None, corrected, df_correction)
+    if kind == "HAC":
+        return Dependence(kind, None, _lag_weights(options, n - 1), corrected)
+    codes = _cluster_codes(options["groups"], per_row)
+    if kind == "cluster-crv3" and len(codes) > 1:
+        raise ValueError(
+            "cov_type='cluster-crv3' takes one column of groups. For two, use 'cluster'."
+        )
+    return Dependence(kind, codes, None, corrected, df_correction)
+
+
+def _period_codes(time: pd.Series) -> Array:
+    """Number the distinct times in their order."""
+    if pd.api.types.infer_dtype(time) == "string":
+        raise ValueError(
+            "time holds text, which may not sort by date. Convert it to numbers or dates."
+        )
+    codes = pd.factorize(time, sort=True)[0]
+    if codes.min() < 0 or not codes.max():
+        raise ValueError("time needs a value in every row of the fit, and at least two periods.")
+    return codes
+
+
+def _lag_weights(options: Mapping[str, Any], most: int) -> Array:
     lags, kernel = (
-        integer("maxlags", options["maxlags"], 0, n - 1),
+        integer("maxlags", options["maxlags"], 0, most),
         options.get("kernel", "bartlett"),
     )
     if callable(kernel):
-        weights = np.asarray(kernel(lags), dtype=float)
-    else:
-        bartlett = choice("kernel", kernel, ("bartlett", "uniform")) == "bartlett"
-        weights = 1 - bartlett * np.arange(lags + 1) / (lags + 1)
-    return Dependence(kind, None, weights, corrected)
+        return np.asarray(kernel(lags), dtype=float)
+    bartlett = choice("kernel", kernel, ("bartlett", "uniform")) == "bartlett"
+    return 1 - bartlett * np.arange(lags + 1) / (lags + 1)

@@ -1,7 +1,10 @@
 """One index of a fit, with its knots and slopes, in the user's units."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._inference.dependence import Dependence
 from .._inference.fitted import FittedIndex
 from .._problem.spline import Design
 from .._types import Array
@@ -39,6 +42,13 @@ class Curve:
     def fitted(self) -> FittedIndex:
         """The standardised fit along this index."""
         return self.fit.fitted.along(self.position)
+
+    def dependence(self, what: str) -> Dependence:
+        """Return the errors' dependence as `fitted` needs it, or raise if `what` lacks data."""
+        dependence = self.fit.require_data(what)
+        if self.fit.fitted.slim is None:
+            return dependence
+        return replace(dependence, absorbed=self.fitted.problem.absorbed)
 
     def design(self, variables: Array) -> Design:
         """Return this curve alone, on these values of its variables."""

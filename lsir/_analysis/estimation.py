@@ -13,9 +13,11 @@ from .._inference.dependence import Dependence
 from .._inference.fitted import AnyFitted, Fitted
 from .._limits import MAX_COLUMNS, MAX_INDICES, MAX_KNOTS
 from .._problem.floors import MARGIN, segment_sizes
+from .._problem.problem import joined
 from .._problem.scaling import Scaling
 from .._progress import reporting
 from .._search.backfitting import estimate_all
+from .._search.conditional import linear_coefficients
 from .._search.count import Contest
 from .._search.estimator import Estimate, PathPoint
 from .._search.settings import Settings, constrain
@@ -23,6 +25,7 @@ from .._solvers.linear import RIDGE
 from .._types import Array
 from .analysis import Analysis
 from .fit import Fit
+from .fixed_effects import estimated_effects
 from .notes import NOT_CONVERGED, notes_on, recount_notes
 from .parameters import Parameters
 from .record import CurveRecord, Record, Uncertainty
@@ -40,9 +43,11 @@ def fit_analysis(
         raise ValueError(
             "solver='admm' is the paper's algorithm for least squares. Use solver='newton'."
         )
-    use_t = use_t is not None and flag("use_t", use_t)
+    with_effects = bool(analysis.sample.groups) and analysis.outcome.loss.quadratic
+    use_t = with_effects if use_t is None else flag("use_t", use_t)
     with reporting("fitting"):
-        problems, scaling = analysis.standardise()
+        slim = analysis.slim
+        problems, scaling = slim.analysis.standardise()
         dependence = analysis.dependence(cov_type, cov_kwds)
         start, counts = _start(analysis, start_params, settings, scaling)
         rule = analysis.rule(settings, dependence)
@@ -58,6 +63,8 @@ def fit_analysis(
             found.penalty,
             solution.information,
         )
+        if slim.kept is not None:
+            fitted = _widened(analysis, fitted, found.counts)
         notes = analysis.outcome.notes(analysis.sample, fitted)
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
         notes += notes_on(analysis, fitted, settings, dependence, uncertainty.cov)
@@ -106,7 +113,22 @@ def _start(
         curve = theta[block]
         order = curve[lay.knots].argsort()
         curve[lay.changes], curve[lay.knots] = curve[lay.changes][order], curve[lay.knots][order]
-    return scaling.to_standard(theta, parameters.layout), parameters.counts
+    slim = analysis.slim
+    layout = Parameters(slim.analysis.sample, settings, parameters.counts).layout
+    return scaling.to_standard(slim.narrowed(theta), layout), parameters.counts
+
+
+def _widened(analysis: Analysis, slim: AnyFitted, counts: list[int]) -> AnyFitted:
+    """Return a fit with the dummies that the search absorbed. The curves stay as they are."""
+    problems, scaling = analysis.standardise()
+    problems = [
+        replace(wide, floors=own.floors, constraints=own.constraints)
+        for wide, own in zip(problems, slim.problem.curves, strict=True)
+    ]
+    problem, p = joined(problems, counts), slim.problem.design.p
+    rest = slim.theta[:p] @ slim.problem.design.linear + slim.local.shift
+    theta = np.append(linear_coefficients(problem, rest), slim.theta[p:])
+    return Fitted(problem, scaling, theta, slim.smoothing, slim.penalty, slim=slim)
 
 
 def _uncertainty(
@@ -119,7 +141,7 @@ def _uncertainty(
             "Two-way clustering gave a negative variance, so some standard errors may be "
             "NaN. Cluster one way."
         )
-    df = dependence.df(analysis.sample.n - fitted.n_free)
+    df = dependence.df(fitted.df_resid)
     description = f"Standard errors: {dependence.description}."
     return Uncertainty(cov, scale, use_t, df, dependence.kind, description)
 
@@ -174,12 +196,15 @@ def _record(
             segment_rows=segment_sizes(index, theta[lay.knots] + MARGIN / 10).tolist(),
         )
         curves.append(record)
-    order = Parameters(sample, settings, [curve.n_knots for curve in curves]).order
+    parameters = Parameters(sample, settings, found.counts)
     return Record(
         curves=curves,
-        params=user[order],
-        jacobian=jacobian[order],
+        params=user[parameters.order],
+        jacobian=jacobian[parameters.order],
         n_free=fitted.n_free,
+        n_absorbed=problem.absorbed,
+        effects=estimated_effects(analysis, fitted, parameters, user),
+        absorbed_variables=analysis.absorbed,
         nobs=sample.n,
         has_constant=fitted.scaling.constant is not None,
         converged=found.solution.converged,

@@ -16,6 +16,7 @@ from .._problem.smoothing import EXACT, Smoothing
 from .._search.settings import constrain, smoothing_for
 from .._types import Array
 from .analysis import Analysis
+from .fixed_effects import Drift, effects_at
 from .inputs import NewRows
 from .parameters import Parameters
 from .record import Record, Uncertainty
@@ -50,6 +51,10 @@ class Fit:
         """The degrees of freedom of t, or None for the normal."""
         return float(self.uncertainty.df) if self.uncertainty.use_t else None
 
+    @property
+    def df_resid(self) -> int:
+        return self.record.nobs - self.record.n_absorbed - self.record.n_free
+
     @cached_property
     def parameters(self) -> Parameters:
         return Parameters(self.sample, self.record.settings, self.record.counts)
@@ -82,9 +87,17 @@ class Fit:
             return np.sqrt(((mapped @ self.uncertainty.cov) * mapped).sum(axis=-1))
 
     def eta(self, rows: NewRows) -> Array:
-        return self.parameters.design(rows.columns).fitted(self.theta, EXACT) + (
-            0 if rows.offset is None else rows.offset
-        )
+        eta = self.parameters.design(rows.columns).fitted(self.theta, EXACT)
+        eta += effects_at(self.record.effects, rows.codes)
+        return eta if rows.offset is None else eta + rows.offset
+
+    @cached_property
+    def drift(self) -> Drift | None:
+        """How absorbed effects depend on the rest, if there are any."""
+        if not self.record.effects:
+            return None
+        self.require_data("The uncertainty of absorbed effects")
+        return Drift(self.analysis, self.fitted, self.parameters, self.theta)
 
     def require_data(self, what: str) -> Dependence:
         """Raise if `what` cannot be done, and otherwise return the dependence of the errors."""
@@ -100,9 +113,16 @@ class Fit:
         """The estimate with its standardised problem."""
         if self.known is not None:
             return self.known
-        (problems, scaling), record = self.analysis.standardise(), self.record
-        theta, each = scaling.to_standard(self.theta, self.parameters.layout), []
-        for j, (block, lay) in enumerate(self.parameters.layout.parts):
+        whole, slim = self._rebuilt(self.analysis, self.theta), self.analysis.slim
+        if slim.kept is None:
+            return whole
+        return replace(whole, slim=self._rebuilt(slim.analysis, slim.narrowed(self.theta)))
+
+    def _rebuilt(self, analysis: Analysis, user: Array) -> AnyFitted:
+        (problems, scaling), record = analysis.standardise(), self.record
+        layout = Parameters(analysis.sample, record.settings, record.counts).layout
+        theta, each = scaling.to_standard(user, layout), []
+        for j, (block, lay) in enumerate(layout.parts):
             curve, settings = record.curves[j], record.curves[j].settings
             problem = constrain(problems[j], settings)
             assert problem.floors is not None
@@ -129,6 +149,8 @@ class Fit:
         jacobian = design.jacobian(self.theta, self.record.smoothing(), every)
         # Fitted values use the exact hinge, and must lie in the span of these columns.
         jacobian[lay.changes] = design.jacobian(self.theta, EXACT, every)[lay.changes]
+        if self.drift is not None:
+            jacobian += self.drift.gradients(self.sample.distinct.codes)
         for settings, (block, own) in zip(self.record.settings, lay.parts, strict=True):
             if settings.flat in ("last", "both"):  # only moves that keep the slopes' sum at zero
                 moving = jacobian[block][own.changes if settings.flat == "both" else own.slopes]

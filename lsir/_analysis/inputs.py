@@ -9,19 +9,24 @@ import pandas as pd
 
 from .._checks import flag, warn
 from .._data.arrays import new_columns
-from .._data.sample import RowArguments, Sample
+from .._data.rows import RowArguments
+from .._data.sample import Sample
 from .._data.table import Table, align
 from .._formula.formula import Formula, bind
 from .._types import Array
 
 
 class NewRows(NamedTuple):
-    """Rows to predict at. `table` is the frame that they came from, if any."""
+    """Rows to predict at. `table` is the frame that they came from, if any.
+
+    `codes` are their levels of the sample's `groups`, in rows, with -1 for none.
+    """
 
     columns: Array
     offset: Array | None = None
     labels: pd.Index | None = None
     table: Table | None = None
+    codes: Array | None = None
 
     @property
     def n(self) -> int:
@@ -47,7 +52,8 @@ class Inputs:
         **row_arguments: Any,
     ) -> "Inputs":
         table = Table(data)
-        bound, sample = bind(formula, table, namespace, subset, row_arguments, missing)
+        levelled = row_arguments.get("absorb") is not None
+        bound, sample = bind(formula, table, namespace, subset, row_arguments, missing, levelled)
         return cls(sample, bound, table)
 
     def per_row(self, value: Any, name: str) -> pd.Series:
@@ -70,7 +76,7 @@ class Inputs:
                     + " remove_data() has discarded the fit's own." * (not sample.n)
                 )
             if all(value is None for value in given.values()):
-                return NewRows(sample.columns, sample.offset, sample.labels)
+                return NewRows(sample.columns, sample.offset, sample.labels, None, sample.codes)
             columns, labels = sample.columns, sample.labels
         elif flag("transform", transform) and self.formula is not None:
             if exog_linear is not None:
@@ -93,4 +99,16 @@ class Inputs:
                     )
         n = columns.shape[1]
         offset = RowArguments(given, table, labels, n, np.arange(n)).offset(slice(None))
-        return NewRows(columns, offset, labels, table)
+        codes = sample.codes if exog is None else self._levels(exog if table is None else table)
+        return NewRows(columns, offset, labels, table, codes)
+
+    def _levels(self, exog: Any) -> Array | None:
+        if not (groups := self.sample.groups):
+            return None
+        if not (isinstance(exog, Table | Mapping | pd.Series) or hasattr(exog, "columns")):
+            raise ValueError(
+                f"Predictions need each row's level of {[group.name for group in groups]}. Pass "
+                "exog as a frame that has those columns too."
+            )
+        table = exog if isinstance(exog, Table) else Table(exog, "exog")
+        return np.array([group.find(table.column(group.name)) for group in groups])

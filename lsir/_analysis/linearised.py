@@ -9,7 +9,7 @@ from .fit import Fit
 def row_pulls(fit: Fit) -> Array:
     """Return each row's first-order part in the error of `params`, as (rows, parameters)."""
     fitted = fit.fitted
-    scores = fitted.jacobian(slice(None)) * fitted.terms[0]
+    scores = fitted.columns.scores(slice(None), fitted.local.resid)
     return fit.sample.totals((fit.lift @ fitted.bread @ scores).T)
 
 

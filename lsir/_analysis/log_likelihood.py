@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._problem.coupling import Local
 from .._problem.smoothing import Smoothing, bandwidth_rate
 from .._search.settings import Settings
 from .._types import Array
@@ -20,7 +21,10 @@ def parameters_of(analysis: Analysis, params: Any, record: Record | None) -> Par
 
 
 class Evaluation:
-    """The loss at `params`, smoothed as in `record`, or by default if there is no fit."""
+    """The loss at `params`, smoothed as in `record`, or by default if there is no fit.
+
+    Fixed effects are at their best values for these parameters.
+    """
 
     def __init__(self, analysis: Analysis, params: Any, record: Record | None) -> None:
         self.sample = sample = analysis.sample
@@ -39,24 +43,32 @@ class Evaluation:
         self.eta = self.design.fitted(self.theta, self.smoothing)
         self.eta += 0 if sample.offset is None else sample.offset
         self.weights = np.ones(sample.n) if sample.weights is None else sample.weights
-        loss, resid, _ = self.loss.working(sample.y, self.eta)
-        self.resid, total = self.weights * resid, float(self.weights @ loss)
-        self.likelihood = analysis.outcome.likelihood(sample, total, self.eta, statistics)
+        if analysis.coupling is None:
+            loss, resid, _ = self.loss.working(sample.y, self.eta)
+            bend = self.loss.second_derivative(sample.y, self.eta)
+            curvature = self.weights * (1 if bend is None else bend)
+            self.local = Local(float(self.weights @ loss), self.weights * resid, curvature)
+        else:
+            self.local = analysis.coupling.at(self.loss, sample.y, self.eta)
+        self.eta += self.local.shift
+        self.likelihood = analysis.outcome.likelihood(
+            sample, self.local.value, self.eta, statistics
+        )
 
     def _jacobian(self) -> Array:
         jacobian = self.design.jacobian(self.theta, self.smoothing, slice(None))
         return jacobian[self.parameters.order]
 
     def row_scores(self) -> Array:
-        return (-self.likelihood.first * self._jacobian() * self.resid).T
+        scores = self.local.held(self._jacobian()).scores(slice(None), self.local.resid)
+        return -self.likelihood.first * scores.T
 
     def hessian(self) -> Array:
         jacobian, order = self._jacobian(), self.parameters.order
-        bend = self.loss.second_derivative(self.sample.y, self.eta)
-        hessian = (jacobian * self.weights * (1 if bend is None else bend)) @ jacobian.T
-        curvature = self.design.curvature(self.theta, self.smoothing, slice(None), self.resid)
+        hessian = self.local.information(jacobian)
+        curvature = self.design.curvature(self.theta, self.smoothing, slice(None), self.local.resid)
         hessian -= curvature[np.ix_(order, order)]
-        gradient = jacobian @ self.resid
+        gradient = jacobian @ self.local.resid
         return self.likelihood.first * hessian + self.likelihood.second * np.outer(
             gradient, gradient
         )

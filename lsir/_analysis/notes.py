@@ -18,6 +18,10 @@ _NOT_IDENTIFIED = (
     "meaningless. Fit fewer knots, or remove terms that can mimic a knot, such as a "
     "factor of an index variable."
 )
+_NO_BEND = (
+    "{!r} is absorbed by the effects, and could only have moved a knot. There is none, so its "
+    "beta means nothing. Remove it from the index."
+)
 NOT_CONVERGED = (
     "The fit did not converge, so its numbers are not reliable. Raise maxiter, or fit fewer knots."
 )
@@ -44,6 +48,12 @@ def notes_on(
         along = fitted.along(j)
         found = diagnose(along, fitted.cov_along(j, cov), sample.index_names[span])
         found += _selection_notes(along, settings[j])
+        if not along.layout.n_knots:
+            found += [
+                _NO_BEND.format(sample.names[k])
+                for k in analysis.absorbed
+                if span.start < k < span.stop
+            ]
         notes += [about(sample, j, note) for note in found]
     return notes + [_NOT_IDENTIFIED] * (not fitted.inverse[1])
 
@@ -75,7 +85,7 @@ def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
     if not (chosen and stricter):
         return []
     settings = [replace(own, criterion="robust", lam=None, solver="newton") for own in settings]
-    problems = list(map(constrain, analysis.standardise()[0], settings))
+    problems = list(map(constrain, analysis.slim.analysis.standardise()[0], settings))
     found = estimate_all(problems, settings, analysis.rule(settings, dependence))
     return [
         about(

@@ -27,13 +27,17 @@ class Record:
 
     `jacobian` is the derivative of `params` in the standardised parameters. Keeping
     it apart from their covariance keeps standard errors of predictions exact when a
-    variable is far from zero. `tuning` holds the smoothing of a check loss.
+    variable is far from zero. `tuning` holds the smoothing of a check loss. `effects` has
+    an estimate for each level of each absorbed factor.
     """
 
     curves: list[CurveRecord]
     params: Array
     jacobian: Array
     n_free: int
+    n_absorbed: int
+    effects: list[Array]
+    absorbed_variables: tuple[int, ...]
     nobs: int
     has_constant: bool
     converged: bool

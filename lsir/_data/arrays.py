@@ -8,7 +8,8 @@ import pandas as pd
 from .._limits import check_width
 from .._types import Array
 from .columns import as_floats
-from .sample import IndexTerm, RowArguments, Sample, complete_rows
+from .rows import RowArguments, complete_rows
+from .sample import IndexTerm, Sample
 from .table import Table, from_polars, is_polars
 
 
@@ -108,6 +109,7 @@ def sample_from_arrays(
         weights=extras.weights(rows),
         offset=extras.offset(rows),
         sources=extras.sources,
+        groups=extras.groups(rows),
     ).repeated(extras.weights(rows, "freq_weights"))
 
 

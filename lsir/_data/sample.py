@@ -6,14 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import choice
 from .._limits import MAX_CELLS
 from .._problem.scaling import CollinearError, Moments, spans
 from .._types import Array
-from .columns import as_floats
-from .table import Table, align
-
-_WEIGHTS = "weights", "freq_weights"
+from .groups import Grouping
 
 
 class IndexTerm(NamedTuple):
@@ -32,7 +28,9 @@ class Sample:
     formula term to its variables. `rows` are the positions, among `n_input` input
     rows with labels `input_labels`, of the observations kept. `sources` names the
     columns that weights, offset and exposure were read from, if any. With frequency weights,
-    rows are repeated, and `firsts` are the positions of their first copies.
+    rows are repeated, and `firsts` are the positions of their first copies. `groups` are
+    the absorbed factors, which have no use for a row that is alone in its level, or for
+    counts in a level where all are zero.
     """
 
     y: Array
@@ -51,6 +49,9 @@ class Sample:
     offset: Array | None = None
     sources: dict[str, str | None] = field(default_factory=dict)
     firsts: Array | None = None
+    groups: list[Grouping] = field(default_factory=list)
+    n_singletons: int = 0
+    n_all_zero: int = 0
 
     @property
     def n(self) -> int:
@@ -100,7 +101,23 @@ class Sample:
             weights=weights,
             offset=offset,
             firsts=None,
+            groups=[group.take(rows) for group in self.groups],
         )
+
+    def only(self, flags: Array) -> "Sample":
+        """Return the flagged rows, which are all the copies of a row or none."""
+        counts, taken = self.frequencies[self.once(flags)], self.take(np.flatnonzero(flags))
+        firsts = None if self.firsts is None else counts.cumsum() - counts
+        return replace(taken, firsts=firsts, groups=[group.compact() for group in taken.groups])
+
+    @property
+    def codes(self) -> Array:
+        """The codes of the `groups`, in rows."""
+        return np.array([group.codes for group in self.groups])
+
+    @property
+    def n_dropped(self) -> int:
+        return self.n_missing + self.n_zero_weight + self.n_singletons + self.n_all_zero
 
     def repeated(self, counts: Array | None) -> "Sample":
         """Return the sample with each row as many times as its frequency weight says."""
@@ -137,7 +154,7 @@ class Sample:
         labels = None if self.input_labels is None else pd.RangeIndex(0)
         return replace(self.take(np.arange(0)), n_input=0, input_labels=labels)
 
-    def moments(self) -> Moments:
+    def moments(self, coupled: bool) -> Moments:
         """Summarise the columns, or explain why they cannot be fitted."""
         if self.n <= len(self.columns):
             dropped = (
@@ -153,7 +170,7 @@ class Sample:
                 "the column and any subset."
             )
         try:
-            return Moments.of(self.columns, self.d, self.weights)
+            return Moments.of(self.columns, self.d, self.weights, coupled)
         except CollinearError as error:
             raise ValueError(self._explain(error.columns.tolist())) from None
 
@@ -179,79 +196,3 @@ class Sample:
             f"The columns {names} are collinear: one is a linear combination of the others. "
             "Remove one."
         )
-
-
-class RowArguments:
-    """Weights, offset and exposure, matched to the rows that a subset leaves."""
-
-    def __init__(
-        self,
-        given: dict[str, Any],
-        table: Table | None,
-        labels: pd.Index | None,
-        n: int,
-        rows: Array,
-    ) -> None:
-        given = {name: value for name, value in given.items() if value is not None}
-        self.sources = {
-            name: value if isinstance(value, str) else None for name, value in given.items()
-        }
-        self.values, self.titles = {}, {}
-        for name, value in given.items():
-            self.titles[name] = title = f"{name} ({value})" if isinstance(value, str) else name
-            if name not in _WEIGHTS and np.ndim(value) == 0 and not isinstance(value, str):
-                value = np.full(len(rows), value)
-            self.values[name] = as_floats(align(value, name, table, labels, n, rows), title)
-        for name, bad, rule in (
-            ("weights", np.less, "not be negative"),
-            ("freq_weights", lambda f, low: (f < low) | (f % 1 > 0), "be whole and not negative"),
-            ("exposure", np.less_equal, "be positive"),
-        ):
-            if name in self.values and (count := int(bad(self.values[name], 0).sum())):
-                raise ValueError(
-                    f"{self.titles[name]} must {rule}, but {count} value(s) are not valid; the "
-                    f"smallest is {np.nanmin(self.values[name]):g}. Correct them, or leave those "
-                    "rows out."
-                )
-        self.zero_weight = np.zeros(len(rows), bool)
-        for name in set(_WEIGHTS) & set(self.values):
-            self.zero_weight |= self.values[name] == 0
-            if len(rows) and self.zero_weight.all():
-                raise ValueError(
-                    f"{self.titles[name]} are all zero. At least some must be positive."
-                )
-
-    def gaps(self) -> dict[str, Array]:
-        return {self.titles[name]: np.isnan(values) for name, values in self.values.items()}
-
-    def weights(self, keep: Array | slice, name: str = "weights") -> Array | None:
-        return self.values[name][keep] if name in self.values else None
-
-    def offset(self, keep: Array | slice) -> Array | None:
-        """Return the offset plus the log of the exposure."""
-        parts = [
-            np.log(values[keep]) if name == "exposure" else values[keep]
-            for name, values in self.values.items()
-            if name not in _WEIGHTS
-        ]
-        return np.sum(parts, axis=0) if parts else None
-
-
-def complete_rows(gaps: dict[str, Array], missing: str) -> Array:
-    """Flag the rows without gaps, or raise if gaps are not allowed or leave nothing."""
-    missing = choice("missing", missing, ("drop", "raise", "none"))
-    counts = {name: int(mask.sum()) for name, mask in gaps.items()}
-    complete = ~np.logical_or.reduce(list(gaps.values()))
-    if not complete.all():
-        worst = max(counts, key=lambda name: counts[name])
-        if not complete.any():
-            raise ValueError(
-                f"No complete rows are left: {worst!r} is missing in {counts[worst]} of "
-                f"{len(complete)}. Fill it, or leave it out."
-            )
-        if missing != "drop":
-            raise ValueError(
-                f"{worst!r} has {counts[worst]} missing value(s). Pass missing='drop' to leave "
-                "those rows out."
-            )
-    return complete

@@ -249,7 +249,8 @@ class Factor:
             raise ValueError(
                 f"{self.title!r} has {len(levels):,} levels in {len(values):,} rows, so it looks "
                 "like an ID or a number held as text, and would get a dummy for almost every "
-                "row. Leave it out, convert it with pd.to_numeric, or merge levels."
+                "row. Leave it out, convert it with pd.to_numeric, merge levels, or for "
+                "fixed effects pass it as absorb=."
             )
         if len(levels) == 1:
             raise ValueError(

@@ -16,7 +16,8 @@ import patsy.builtins
 
 from .._checks import warn
 from .._data.columns import is_missing, require_finite, to_numpy_type
-from .._data.sample import IndexTerm, RowArguments, Sample, complete_rows
+from .._data.rows import RowArguments, complete_rows
+from .._data.sample import IndexTerm, Sample
 from .._data.table import Table, align, select_rows
 from .._limits import check_width
 from .._types import Array
@@ -192,9 +193,16 @@ def bind(
     subset: Any,
     row_arguments: dict[str, Any],
     missing: str,
+    levelled: bool,
 ) -> tuple[Formula, Sample]:
-    """Evaluate a formula on the complete rows of a table."""
+    """Evaluate a formula on the complete rows of a table.
+
+    If `levelled`, the model has a level of its own: the terms are coded as beside an
+    intercept, which is then left out.
+    """
     terms = parse(text)
+    if levelled and () not in terms.linear:
+        terms.linear.insert(0, ())
     rows = select_rows(table.labels, subset)
     if not len(rows):
         raise ValueError("There are no rows to fit. Check data and subset.")
@@ -251,6 +259,7 @@ def bind(
         else:
             examples[code], widths[code] = np.zeros((1, len(value))), len(value)
     indices, linear = _code(terms, examples, widths, len(kept))
+    linear = [block for block in linear if block.factors or not levelled]
     index = [block for blocks in indices for block in blocks]
     encoded = {code: factor.encode(values[code]) for code, factor in factors.items()}
     if not defined.all():
@@ -281,4 +290,5 @@ def bind(
         weights=extras.weights(kept),
         offset=extras.offset(kept),
         sources=extras.sources,
+        groups=extras.groups(kept),
     ).repeated(extras.weights(kept, "freq_weights"))

@@ -8,11 +8,13 @@ That is exact for one variable, one knot and normal errors. Otherwise the direct
 the other knots enter through their derivatives.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from scipy import linalg, special, stats
 
+from .._search.subsample import chooser
 from .._types import TINY, Array
 from .fitted import FittedIndex
 
@@ -31,6 +33,16 @@ def _normals() -> Array:
     return np.array([state.permutation(levels) for _ in range(_NEAR_PLACES + _FAR_PLACES + 2)])
 
 
+def _some_rows(fitted: FittedIndex, order: Array) -> Array:
+    """Return rows that are spread along the index, and in a panel are whole units."""
+    problem = fitted.problem
+    if problem.n <= _MOST_ROWS:
+        return order
+    if problem.coupling is not None and problem.coupling.units is not None:
+        return chooser(problem)(_MOST_ROWS)
+    return order[((np.arange(_MOST_ROWS) + 0.5) * problem.n / _MOST_ROWS).astype(int)]
+
+
 class Calibration:
     """Cutoffs for one knot of a fit.
 
@@ -42,11 +54,14 @@ class Calibration:
         self, fitted: FittedIndex, knot: int, spread: float, noise: float, df: int | None
     ) -> None:
         problem, lay, order = fitted.problem, fitted.layout, np.argsort(fitted.index)
-        size = min(problem.n, _MOST_ROWS)
-        rows = order[((np.arange(size) + 0.5) * problem.n / size).astype(int)]
+        rows = _some_rows(fitted, order)
+        size, curvature = len(rows), fitted.terms[1]
         self._index, self._df = fitted.index[rows], df
-        curvature = fitted.terms[1]
         weights = np.ones(size) if curvature is None else curvature[rows]
+        self._swept: Callable[[Array], Array] = np.asarray
+        if problem.coupling is not None:
+            sample = problem.take(rows).linearised_at(fitted.own_eta[rows])[0]
+            self._swept = sample.swept
         self._root_weights = np.sqrt(weights * problem.n / size / noise)
 
         # Under flat= a slope change drags other slopes along, and `own` is that joint move.
@@ -54,11 +69,11 @@ class Calibration:
         own = basis @ basis[change] / (basis[change] @ basis[change])
         own[lay.geometry] = 0
         others = basis @ linalg.null_space(basis[[change, place]])
-        jacobian = fitted.jacobian(rows)
+        jacobian = self._swept(fitted.columns.columns(rows))
         self._dragged = own @ jacobian - jacobian[change]
         self._others = linalg.orth((others.T @ jacobian * self._root_weights).T, _NEGLIGIBLE**0.5)
 
-        columns = self._columns(self._places(fitted, knot, order, spread))
+        columns = self._columns(self._places(fitted, knot, spread))
         lengths = np.linalg.norm(columns, axis=1)
         usable = lengths**2 > _NEGLIGIBLE * lengths.max() ** 2
         columns = columns[usable] / (lengths[usable, None] + TINY)
@@ -77,9 +92,9 @@ class Calibration:
             self._squares = self._squares + _chi_squared(rest)
 
     @staticmethod
-    def _places(fitted: FittedIndex, knot: int, order: Array, spread: float) -> Array:
+    def _places(fitted: FittedIndex, knot: int, spread: float) -> Array:
         """Return places where the fit could have put this knot."""
-        floors, values = fitted.problem.floors, fitted.index[order]
+        floors, values = fitted.problem.floors, np.sort(fitted.counted_index)
         assert floors is not None
         knots = fitted.theta[fitted.layout.knots]
         required, edges = floors.required(len(knots)), [0, *values.searchsorted(knots), len(values)]
@@ -89,9 +104,8 @@ class Calibration:
         return np.union1d(far, near.clip(min(far.min(), knots[knot]), max(far.max(), knots[knot])))
 
     def _columns(self, places: Array) -> Array:
-        columns = (
-            np.maximum(self._index - places[:, None], 0) + self._dragged
-        ) * self._root_weights
+        hinges = np.maximum(self._index - places[:, None], 0)
+        columns = self._swept(hinges + self._dragged) * self._root_weights
         return columns - (columns @ self._others) @ self._others.T
 
     def cutoff(self, place: float, change: float, ratio: float, alpha: float) -> float | None:

@@ -10,12 +10,7 @@ def covariance(fitted: AnyFitted, dependence: Dependence, divisor: float) -> Arr
     problem = fitted.problem
     if dependence.kind != "nonrobust":
         resid = fitted.adjusted(fitted.terms[0], dependence)
-        meat = dependence.meat(
-            lambda rows: fitted.jacobian(rows) * resid[rows],
-            len(fitted.theta),
-            problem.n,
-            fitted.n_free,
-        )
+        meat = fitted.meat(fitted.columns.columns, len(fitted.theta), resid, dependence)
     elif (variance := problem.loss.score_variance) is not None:
         meat = variance * fitted.gram(None if problem.weights is None else problem.weights**2)
     elif fitted.bread is fitted.inverse[0]:

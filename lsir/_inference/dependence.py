@@ -1,7 +1,7 @@
 """How the errors may depend on each other, and the variance of a sum of scores."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,18 +19,25 @@ class Dependence:
     """A statsmodels `cov_type` with its options.
 
     `groups` has a row of codes 0, 1, ... for each way of clustering. `lag_weights`
-    are the HAC kernel's weights at lags 0, 1, ...
+    are the HAC kernel's weights at lags 0, 1, ... With both, the groups are periods,
+    as Driscoll and Kraay have them. `absorbed` is the number of fixed effects that count in
+    the small-sample corrections.
     """
 
     kind: str = "nonrobust"
     groups: Array | None = None
     lag_weights: Array | None = None
-    use_correction: bool = False
+    use_correction: bool | str = False
     df_correction: bool = True
+    absorbed: int = 0
 
     @property
     def correlated(self) -> bool:
         return self.groups is not None or self.lag_weights is not None
+
+    @property
+    def clustered(self) -> bool:
+        return self.groups is not None and self.lag_weights is None
 
     @property
     def n_groups(self) -> list[int]:
@@ -38,6 +45,11 @@ class Dependence:
 
     @property
     def description(self) -> str:
+        if self.groups is not None and self.lag_weights is not None:
+            return (
+                f"Driscoll-Kraay, robust to correlation within {self.n_groups[0]} periods and "
+                f"across {len(self.lag_weights) - 1} lags"
+            )
         if self.groups is not None:
             return (
                 f"robust to correlation within {' and '.join(map(str, self.n_groups))} clusters "
@@ -56,6 +68,9 @@ class Dependence:
 
     def clusters(self, n: int) -> tuple[Array, ...]:
         """Return the codes of each way of clustering. A series is cut into blocks."""
+        if self.groups is not None and self.lag_weights is not None:
+            periods = self.n_groups[0]
+            return (self.groups[0] * max(periods // len(self.lag_weights), 2) // periods,)
         if self.groups is not None:
             return tuple(self.groups)
         if self.lag_weights is None or len(self.lag_weights) == 1:
@@ -71,24 +86,41 @@ class Dependence:
 
     def meat(self, scores: Scores, width: int, n: int, k: int) -> Array:
         """Estimate the covariance of the sum of n score vectors from a fit of k parameters."""
-        if self.groups is not None:
-            ways = [(codes, 1) for codes in self.groups]
-            if len(ways) == 2:
-                cells = self.groups[0].astype(np.int64) * self.n_groups[1] + self.groups[1]
-                ways.append((np.unique(cells, return_inverse=True)[1], -1))
-            total = np.zeros((width, width))
-            for codes, sign in ways:
-                count = codes.max() + 1
-                factor = (
-                    count / (count - 1) * (n - 1) / (n - k)
-                    if self.kind == "cluster"
-                    else 1 - 1 / count
-                )
-                for sums in cluster_sums(scores, width, codes):
-                    total += sign * (factor if self.use_correction else 1) * (sums @ sums.T)
-            return total
-        weights = np.ones(1) if self.lag_weights is None else self.lag_weights
-        return _by_lag(scores, width, n, weights) * (n / (n - k) if self.use_correction else 1)
+        spare, weights = max(n - k - self.absorbed, 1), self.lag_weights
+        if self.groups is None:
+            total = _by_lag(scores, width, n, np.ones(1) if weights is None else weights)
+            return total * (n / spare if self.use_correction else 1)
+        if weights is not None:
+            sums = np.hstack(list(cluster_sums(scores, width, self.groups[0])))
+            periods = sums.shape[1]
+            factors = {"cluster": periods / (periods - 1) * (n - 1) / spare, "hac": n / spare}
+            total = _by_lag(lambda rows: sums[:, rows], width, periods, weights)
+            return total * factors.get(str(self.use_correction), 1)
+        ways = [(codes, 1) for codes in self.groups]
+        if len(ways) == 2:
+            cells = self.groups[0].astype(np.int64) * self.n_groups[1] + self.groups[1]
+            ways.append((np.unique(cells, return_inverse=True)[1], -1))
+        total = np.zeros((width, width))
+        for codes, sign in ways:
+            # With effects, each way gets the correction of the fewest clusters, as in pyfixest.
+            count = min(self.n_groups) if self.absorbed else codes.max() + 1
+            plain = count / (count - 1) * (n - 1) / spare
+            factor = plain if self.kind == "cluster" else 1 - 1 / count
+            for sums in cluster_sums(scores, width, codes):
+                total += sign * (factor if self.use_correction else 1) * (sums @ sums.T)
+        return total
+
+    def with_effects(self, factors: Array) -> "Dependence":
+        """Count the effects of these factors, except those that are nested in clusters."""
+        ways = self.groups if self.groups is not None and self.clustered else ()
+        free = [codes for codes in factors if not any(_nested(codes, way) for way in ways)]
+        return replace(self, absorbed=1 + sum(int(codes.max()) for codes in free))
+
+
+def _nested(levels: Array, clusters: Array) -> bool:
+    cluster_of = np.empty(levels.max() + 1, clusters.dtype)
+    cluster_of[levels] = clusters
+    return bool((cluster_of[levels] == clusters).all())
 
 
 def cluster_sums(scores: Scores, width: int, codes: Array) -> Iterator[Array]:

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from .._problem.floors import default_floors, segment_sizes
+from .._problem.floors import segment_sizes
 from .._problem.smoothing import EXACT
 from .._problem.spline import without_knots
+from .._search.settings import usual_floors
 from .._solvers.descent import descend
 from .._types import Array
 from .fitted import FittedIndex
@@ -52,11 +53,12 @@ def _jump_fits_as_well(fitted: FittedIndex, first: int) -> bool:
     local, knots = problem.linearised(fitted.theta, EXACT)[0], fitted.theta[lay.knots]
     root = 1 if local.weights is None else np.sqrt(local.weights)
     rest = without_knots(fitted.theta, lay, np.array([first, first + 1]))
-    others = problem.design.jacobian(rest, EXACT, slice(None))[: lay.coefficients.stop - 2] * root
+    others = problem.design.jacobian(rest, EXACT, slice(None))[: lay.coefficients.stop - 2]
+    others = local.swept(others) * root
     inverse = np.linalg.pinv(others @ others.T, hermitian=True)
 
     def fall(*columns: Array) -> float:
-        extra = np.array(columns) * root
+        extra = local.swept(np.array(columns, dtype=float)) * root
         extra -= extra @ others.T @ inverse @ others
         score = extra @ (local.y * root)
         return float(score @ np.linalg.pinv(extra @ extra.T, hermitian=True) @ score)
@@ -73,10 +75,10 @@ def _jumps(fitted: FittedIndex, sizes: Array) -> Iterator[int]:
     """Yield the segments whose two knots imitate a jump."""
     problem, changes = fitted.problem, fitted.theta[fitted.layout.changes]
     assert problem.floors is not None
-    floor = max(problem.floors.inner, default_floors(problem.n, problem.design.d)[1])
+    floor = max(problem.floors.inner, usual_floors(problem)[1])
     for m in range(1, len(changes)):
         cancel = abs(changes[m - 1] + changes[m]) < _CANCEL * np.abs(changes[m - 1 : m + 1]).min()
-        short = sizes[m] <= max(_SHORT * floor, _SHORT_SHARE * problem.n)
+        short = sizes[m] <= max(_SHORT * floor, _SHORT_SHARE * problem.n_counted)
         if (
             cancel
             and short
@@ -91,8 +93,10 @@ def _at_the_floor(fitted: FittedIndex, sizes: Array) -> Array:
     floors, knots = fitted.problem.floors, fitted.theta[fitted.layout.knots]
     assert floors is not None
     tight = sizes <= floors.required(len(knots))
-    if floors.suspect(fitted.index[None], knots[None])[0]:  # ties can stop a knot before the count
-        values = np.sort(fitted.index)
+    if floors.suspect(fitted.counted_index[None], knots[None])[
+        0
+    ]:  # ties can stop a knot before the count
+        values = np.sort(fitted.counted_index)
         for m, side in np.ndindex(len(knots), 2):
             wanted = knots + (np.arange(len(knots)) == m) * (2 * side - 1) * _NUDGE
             moved = floors.project(values, wanted, knots)
@@ -127,7 +131,7 @@ def _pressed(fitted: FittedIndex, sizes: Array) -> list[int]:
 
 
 def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
-    lay, index, floors = fitted.layout, fitted.index, fitted.problem.floors
+    lay, index, floors = fitted.layout, fitted.counted_index, fitted.problem.floors
     assert floors is not None
     knots, changes = fitted.theta[lay.knots], fitted.theta[lay.changes]
     sizes, explained = segment_sizes(index, knots), set[int]()

@@ -1,15 +1,16 @@
 """An estimate with its standardised problem: what all inference starts from."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
+from .._problem.coupling import Centred, Columns, Local
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import AnyProblem, Problem
-from .._problem.scaling import Scaling
-from .._problem.smoothing import Smoothing
+from .._problem.scaling import Scaling, exceeds
+from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import blocks
 from .._search.conditional import conditional
 from .._solvers.linear import free_directions
@@ -28,7 +29,10 @@ def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
     """
     reduced = basis.T @ matrix @ basis
     size = np.sqrt(np.abs(reduced.diagonal()) + 1e-20 * np.abs(reduced.diagonal()).max() + 1e-40)
-    values, vectors = np.linalg.eigh(reduced / np.outer(size, size))
+    reduced /= np.outer(size, size)
+    if exceeds(reduced, _SINGULAR):
+        return (basis / size) @ np.linalg.inv(reduced) @ (basis / size).T, True
+    values, vectors = np.linalg.eigh(reduced)
     weak = np.abs(values) < _SINGULAR
     vectors = basis @ (vectors / size[:, None])
     return (vectors / np.where(weak, _SINGULAR, values)) @ vectors.T, not weak.any()
@@ -36,7 +40,10 @@ def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
 
 @dataclass(frozen=True)
 class Fitted(Generic[Solved]):
-    """An estimate together with its standardised problem: what all inference starts from."""
+    """An estimate together with its standardised problem: what all inference starts from.
+
+    `slim` is the same fit with its wide sets of dummies absorbed, which is quicker to refit.
+    """
 
     problem: Solved
     scaling: Scaling
@@ -44,10 +51,13 @@ class Fitted(Generic[Solved]):
     smoothing: Smoothing
     penalty: Penalty | None
     solver_information: Array | None = None
+    slim: "Fitted[Any] | None" = None
     _views: dict[int, "Fitted[Problem]"] = field(default_factory=dict, init=False)
 
     def along(self, position: int) -> "Fitted[Problem]":
         """Return the fit as one with a single index, and any other curves linearised."""
+        if self.slim is not None:
+            return self.slim.along(position)
         if isinstance(self.problem, Problem):
             return cast("Fitted[Problem]", self)
         if position not in self._views:
@@ -69,24 +79,54 @@ class Fitted(Generic[Solved]):
     def n_free(self) -> int:
         return self.problem.n_estimated(self.theta)
 
-    @cached_property
-    def eta(self) -> Array:
-        return self.problem.predictor(self.theta)
+    @property
+    def df_resid(self) -> int:
+        return self.problem.n - self.problem.absorbed - self.n_free
 
     @cached_property
+    def own_eta(self) -> Array:
+        """The predictor without the offset and any shared parameters."""
+        return self.problem.design.fitted(self.theta, EXACT)
+
+    @cached_property
+    def local(self) -> Local:
+        problem = self.problem
+        if problem.coupling is not None:
+            return problem.local(self.own_eta)
+        terms = problem.weigh(*problem.loss.sandwich_terms(problem.y, self.eta))
+        return Local(np.nan, *terms)
+
+    @cached_property
+    def eta(self) -> Array:
+        eta, problem = self.own_eta, self.problem
+        eta = eta if problem.coupling is None else eta + self.local.shift
+        return eta if problem.offset is None else eta + problem.offset
+
+    @cached_property
+    def columns(self) -> Centred:
+        jacobian = partial(self.problem.design.jacobian, self.theta, self.smoothing)
+        return self.local.centred(jacobian, len(self.theta))
+
+    @property
     def terms(self) -> tuple[Array, Array | None]:
         """Each row's weighted score and curvature."""
-        return self.problem.weigh(*self.problem.loss.sandwich_terms(self.problem.y, self.eta))
+        return self.local.resid, self.local.curvature
 
     @cached_property
     def index(self) -> Array:
         """The index at each row, if there is only one."""
         return np.dot(self.theta[self.layout.direction], self.problem.design.index)
 
+    @property
+    def counted_index(self) -> Array:
+        """The same on the rows that count towards the floors."""
+        counted = self.problem.curves[0].counted
+        return self.index if counted is None else np.dot(self.theta[self.layout.direction], counted)
+
     @cached_property
     def value(self) -> float:
         """The loss, with neither it nor the hinges smoothed."""
-        return self.problem.total(self.eta)
+        return self.problem.total(self.eta) if self.problem.coupling is None else self.local.value
 
     @cached_property
     def is_perfect(self) -> bool:
@@ -101,7 +141,8 @@ class Fitted(Generic[Solved]):
         return self.scaling.centre + self.scaling.scale * eta + (0 if offset is None else offset)
 
     def jacobian(self, rows: Rows) -> Array:
-        return self.problem.design.jacobian(self.theta, self.smoothing, rows)
+        """Return the derivatives of the predictor, as any shared parameters follow theta."""
+        return self.columns.swept(rows)
 
     def gram(self, weights: Array | None) -> Array:
         """Return J' diag(weights) J."""
@@ -118,7 +159,7 @@ class Fitted(Generic[Solved]):
     @cached_property
     def information(self) -> Array:
         """n V_n in the paper."""
-        if not self.problem.loss.quadratic:
+        if not self.problem.loss.quadratic and self.problem.coupling is None:
             return self.gram(self.terms[1])
         if self.solver_information is not None:
             return self.solver_information
@@ -144,20 +185,27 @@ class Fitted(Generic[Solved]):
         return restricted_inverse(self.information + np.diag(bend), self.basis)[0]
 
     def adjusted(self, resid: Array, dependence: Dependence) -> Array:
-        """Return row scores enlarged for what the fit has absorbed, as HC1 to CRV3 prescribe."""
+        """Return row scores enlarged for what the fit has absorbed, as HC2 to CRV3 prescribe."""
         n, kind = self.problem.n, dependence.kind
         if kind == "cluster-crv3":
             assert dependence.groups is not None
             return self._left_out(resid, dependence.groups[0])
         if kind not in ("HC2", "HC3"):
-            return resid * np.sqrt(n / (n - self.n_free)) if kind == "HC1" else resid
+            return resid
         leverage = np.empty(n)
         for rows in blocks(n, min(len(self.theta), 32)):
             part = self.jacobian(rows)
             leverage[rows] = (part * (self.inverse[0] @ part)).sum(axis=0)
         if self.terms[1] is not None:
             leverage *= self.terms[1]
+        leverage += self.local.leverage()
         return resid * np.maximum(1 - leverage, 1e-10) ** (-0.5 if kind == "HC2" else -1)
+
+    def meat(self, columns: Columns, width: int, resid: Array, dependence: Dependence) -> Array:
+        """Return the covariance of some columns' scores, given the `adjusted` row scores."""
+        scores = partial(self.local.centred(columns, width).scores, resid=resid)
+        meat = dependence.meat(scores, width, self.problem.n, self.n_free)
+        return meat * (self.problem.n / self.df_resid if dependence.kind == "HC1" else 1)
 
     def _left_out(self, resid: Array, codes: Array) -> Array:
         """Return each row's score one Newton step towards the fit without its cluster."""
@@ -181,9 +229,7 @@ class Fitted(Generic[Solved]):
     @cached_property
     def pearson(self) -> float:
         """Pearson's chi-squared, on the standardised scale."""
-        resid, curvature = self.terms
-        scaled = resid if curvature is None else resid / np.maximum(curvature, 1e-300)
-        return float(resid @ scaled)
+        return self.local.pearson
 
     def dispersion(self, divisor: float) -> float:
         """Return the known dispersion, or else its estimate with this divisor."""

@@ -59,14 +59,14 @@ class KnotTests:
         self.problem = problem = replace(fitted.problem.pooling(True), floors=None)
         self.lay = lay = fitted.layout
         self.base = problem.axes.point(np.concatenate([[0], base[1:]]))
-        self.df = dependence.df(problem.n - fitted.n_free)
+        self.df = dependence.df(fitted.df_resid)
         # The tests use t whatever use_t says, which matters with few rows or clusters.
         self.critical = float(stats.t.isf(alpha / 2, self.df))
         theta, every = fitted.theta, np.arange(lay.n_knots)
         first = problem.unit @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
         self.simple = dependence.kind == "nonrobust" and problem.loss.score_variance is None
-        spare = problem.n - fitted.n_free
+        spare = fitted.df_resid
         stated = self.simple or not problem.loss.is_exact
         noise = fitted.dispersion(spare) if stated else fitted.pearson / spare
         self.noise = max(noise, problem.resolution**2)
@@ -79,7 +79,9 @@ class KnotTests:
         if method == "score":
             self.problem = problem = problem.pooling(False)
             self.smoothing = Smoothing(np.clip(_SCORE_WIDTH * self.spread, _NARROWEST, _WIDEST))
-            if not self.simple:
+            if problem.coupling is not None:
+                self.resid = fitted.adjusted(fitted.local.resid, dependence)
+            elif not self.simple:
                 resid, curvature = problem.loss.working(problem.y, fitted.eta)[1:]
                 if dependence.kind == "nonrobust":
                     resid = problem.loss.pooled_scores(resid, curvature)
@@ -135,7 +137,9 @@ class KnotTests:
                 z[i] = -(weights @ scores[i]) / np.sqrt(variance)
         for i, theta in enumerate(fits.thetas):
             b, knot = theta[lay.direction], theta[lay.knots][knots[i]]
-            inside = 1 < np.count_nonzero(b @ problem.design.index > knot) < problem.n - 1
+            inside = (
+                1 < np.count_nonzero(b @ problem.floor_variables > knot) < problem.n_counted - 1
+            )
             if not (inside and np.isfinite(fits.values[i]) and problem.unit @ b > 0):
                 z[i] = np.nan
         return z
@@ -163,10 +167,10 @@ class KnotTests:
             return float(plain)
         design = self.problem.design
 
-        def scores(rows: Rows) -> Array:
-            return (weights @ design.jacobian(theta, self.smoothing, rows) * self.resid[rows])[None]
+        def column(rows: Rows) -> Array:
+            return (weights @ design.jacobian(theta, self.smoothing, rows))[None]
 
-        robust = self.dependence.meat(scores, 1, design.n, self.fitted.n_free)[0, 0]
+        robust = self.fitted.meat(column, 1, self.resid, self.dependence)[0, 0]
         return float(robust if robust > 0 else plain)
 
     def intervals(self, within: Array | None = None) -> Array:

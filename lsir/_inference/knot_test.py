@@ -44,7 +44,7 @@ class SupScore:
 
 def has_few_residuals(null: Null) -> bool:
     """Whether the test is calibrated by new residuals, and not by multipliers."""
-    few = null.problem.n - null.k < _FEW_RESIDUALS
+    few = null.problem.n - null.k < _FEW_RESIDUALS and null.problem.coupling is None
     return few and null.problem.loss.is_exact and not null.dependence.correlated
 
 
@@ -157,9 +157,8 @@ def sup_score_test(
     which = np.repeat(np.arange(len(lines)), [len(places) for _, places in lines])
     directions = np.array([direction for direction, _ in lines])[which]
     places = np.concatenate([places for _, places in lines])
-    if len(lines) == 1 and not (
-        null.is_perfect or has_few_residuals(null) or null.dependence.correlated
-    ):
+    independent = not null.dependence.correlated and null.problem.coupling is None
+    if len(lines) == 1 and independent and not (null.is_perfect or has_few_residuals(null)):
         found = by_multipliers(null.along_index(places, smoothing), n_draws, rng)
     else:
         found = _maxima(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.additive import JointLayout
+from .._problem.coupling import Coupling
 from .._problem.losses import Loss
 from .._problem.scaling import CollinearError, Moments, spans, standardise
 from .._progress import reporting, tick
@@ -40,7 +41,9 @@ class Draw(NamedTuple):
     counts: list[int]
 
 
-def _full_rank(columns: Array, widths: Sequence[int], weights: Array | None) -> _Usable | None:
+def _full_rank(
+    columns: Array, widths: Sequence[int], weights: Array | None, coupled: bool
+) -> _Usable | None:
     """Drop the columns that a resample leaves redundant, as when it misses a rare level.
 
     Returns None if the first variable of an index is among them.
@@ -49,7 +52,7 @@ def _full_rank(columns: Array, widths: Sequence[int], weights: Array | None) -> 
     lost, shifted = np.zeros((2, len(columns)), bool)
     while True:
         try:
-            moments = Moments.of(columns[kept], int((kept < d).sum()), weights)
+            moments = Moments.of(columns[kept], int((kept < d).sum()), weights, coupled)
             return _Usable(kept, moments, lost, shifted)
         except CollinearError as error:
             tied = kept[error.columns]
@@ -104,6 +107,7 @@ class Resampler:
     y: Array
     weights: Array | None
     offset: Array | None
+    coupling: Coupling | None
     resid: Array
     dependence: Dependence
     loss: Loss
@@ -118,10 +122,11 @@ class Resampler:
             return rng.integers(n, size=n)
         if self.method == "block":
             assert self.dependence.lag_weights is not None
-            length = len(self.dependence.lag_weights)
-            return (
-                (rng.integers(n, size=-(-n // length))[:, None] + np.arange(length)) % n
-            ).ravel()[:n]
+            periods = np.arange(n) if self.dependence.groups is None else self.dependence.groups[0]
+            length, count = len(self.dependence.lag_weights), int(periods.max()) + 1
+            starts = rng.integers(count, size=-(-count // length))
+            drawn = ((starts[:, None] + np.arange(length)) % count).ravel()[:count]
+            return np.repeat(np.arange(n), np.bincount(drawn, minlength=count)[periods])
         assert self.dependence.groups is not None
         # With two ways of clustering, each is resampled and a row's counts multiply.
         repeats = np.ones(n, int)
@@ -143,16 +148,17 @@ class Resampler:
             None if values is None else values[rows] for values in (self.weights, self.offset)
         )
         columns = self.columns.take(rows, axis=1)
-        if (usable := _full_rank(columns, self.widths, weights)) is None:
+        if (usable := _full_rank(columns, self.widths, weights, self.coupling is not None)) is None:
             return "collinear columns"
         kept = usable.columns
         widths = [int(((kept >= s.start) & (kept < s.stop)).sum()) for s in spans(self.widths)]
         lay = _narrowed(self.layout, [*widths, len(kept) - sum(widths)])
         like = _moved(self.theta, self.layout, lay, self.theta[_by_column(self.layout)][kept])
         rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
+        coupling = None if self.coupling is None else self.coupling.take(rows)
         try:
             problems, scaling = standardise(
-                columns[kept], widths, usable.moments, y[rows], self.loss, weights, offset
+                columns[kept], widths, usable.moments, y[rows], self.loss, weights, offset, coupling
             )
             found = estimate_all(
                 list(map(constrain, problems, self.settings)),

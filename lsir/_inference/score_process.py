@@ -1,5 +1,6 @@
 """The score for a new knot at each place, and its covariance."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .dependence import Dependence, Scores, cluster_sums
 from .fitted import FittedIndex
 
 _FEW_CLUSTERS = 500
+_SINGULAR = 1e-13
 _TUNINGS = 2  # of a smoothed loss, to the straight line
 # The score's variance is that of the exact hinge. So smoothing may add only this share of
 # it, which binds where tied rows at an end leave the exact hinge almost a straight line.
@@ -53,28 +55,37 @@ class Null:
         self.fitted, lay = fitted, self.design.layout(theta)
         self.slope, self.direction = theta[lay.slope], theta[lay.direction]
         self.knots = theta[lay.knots]
-        loss, resid, curvature = problem.loss.working(problem.y, problem.predictor(theta, EXACT))
-        self.is_perfect = loss.sum() <= problem.perfect
-        self.resid, self.curvature = problem.weigh(resid, curvature)
+        self.local = local = problem.local(self.design.fitted(theta, EXACT))
+        self.is_perfect = local.value <= problem.perfect
+        self.resid, self.curvature = local.resid, local.curvature
+        weights = 1 if problem.weights is None else problem.weights
+        plain = problem.loss.quadratic or self.curvature is None
+        curvature = None if plain else np.asarray(self.curvature) / weights
         self.information = curvature if problem.loss.is_exact else None
         self.spread = self.resid
         if dependence.kind == "nonrobust":
-            self.spread = problem.weigh(problem.loss.pooled_scores(resid, curvature), None)[0]
+            self.spread = weights * problem.loss.pooled_scores(self.resid / weights, curvature)
+        if not dependence.correlated:
+            self.spread = self.spread * np.sqrt(problem.dilution)
         self.k = self.design.p + self.design.d if fitted is None else fitted.n_free
+        centred = local.centred(self._raw_regressors, self.k)
+        self.regressors = centred.swept
         gram, self.gradient = np.zeros((self.k, self.k)), np.zeros(self.k)
         for rows in blocks(problem.n, self.k):
-            regressors = self.regressors(rows)
+            regressors = self._raw_regressors(rows)
             gram += self._weighted(regressors, rows) @ regressors.T
             self.gradient += regressors @ self.resid[rows]
-        self.inverse = np.linalg.pinv(gram, hermitian=True)
-        self.meat = self._meat(lambda rows: self.regressors(rows) * self.spread[rows], self.k)
+        self.inverse = np.linalg.pinv(
+            gram - local.lost(centred, centred), _SINGULAR, hermitian=True
+        )
+        self.meat = self._meat(partial(centred.scores, resid=self.spread), self.k)
 
     def _meat(self, scores: Scores, width: int) -> Array:
         return self.dependence.meat(scores, width, self.problem.n, self.k)
 
-    def regressors(self, rows: Rows) -> Array:
+    def _raw_regressors(self, rows: Rows) -> Array:
         if self.fitted is not None:
-            return self.fitted.basis.T @ self.fitted.jacobian(rows)
+            return self.fitted.basis.T @ self.fitted.columns.columns(rows)
         return np.vstack([self.design.linear[:, rows], self.design.variables(rows)])
 
     def _weighted(self, columns: Array, rows: Rows) -> Array:
@@ -159,14 +170,15 @@ class Null:
         def projected(rows: Rows) -> Array:
             part = gaps(rows)
             np.maximum(part, 0, out=part)
-            part -= projection.T @ self.regressors(rows)
-            part *= self.spread[rows]
+            part -= projection.T @ self._raw_regressors(rows)
             return part
 
+        scores = partial(self.local.centred(projected, size).scores, resid=self.spread)
         groups, parts = self.dependence.groups, None
-        if groups is None or len(groups) > 1 or self.dependence.n_groups[0] > _FEW_CLUSTERS:
-            cov = self._meat(projected, size)
-        else:
-            parts = np.hstack(list(cluster_sums(projected, size, groups[0])))
+        one_way = groups is not None and self.dependence.clustered and len(groups) == 1
+        if groups is not None and one_way and self.dependence.n_groups[0] <= _FEW_CLUSTERS:
+            parts = np.hstack(list(cluster_sums(scores, size, groups[0])))
             cov = parts @ parts.T
+        else:
+            cov = self._meat(scores, size)
         return Process(self._smoothed(sums[-1], projection, cov, added), cov, scale, parts)

@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModel
 from .._analysis.analysis import Analysis
 from .._analysis.estimation import fit_analysis
 from .._analysis.fit import Fit
+from .._analysis.fixed_effects import effects_at
 from .._analysis.linearised import row_pulls
 from .._analysis.log_likelihood import Evaluation, parameters_of
 from .._analysis.options import make_settings
@@ -192,13 +193,15 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         flat : {"first", "last", "both"}, optional
             Hold the slope of these end segments at zero.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "cluster-crv3", "HAC"}
+            Or "hac-groupsum", for the errors of Driscoll and Kraay.
         cov_kwds : dict, optional
             For clusters: ``groups`` (one or two columns, or their names),
             ``use_correction`` and ``df_correction``. For "HAC": ``maxlags``, ``kernel``
-            and ``use_correction``.
+            and ``use_correction``. For "hac-groupsum": those, and each row's ``time``.
         use_t : bool, optional
             Use t and F distributions, and divide the residual sum of squares by n - k
-            rather than n. By default False, as in the paper.
+            rather than n. By default False, as in the paper, but True for least squares
+            with absorbed effects, which always divides by n - k.
         maxiter : int, optional
             The most iterations of the final descent: 200, or 5,000 cycles for "admm".
         tol : float, optional
@@ -294,6 +297,10 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         )
         parameters = parameters_of(self._analysis, params, self._record)
         eta = parameters.design(rows.columns).fitted(parameters.theta(params), EXACT)
+        if self._analysis.sample.groups:
+            if self._record is None:
+                raise ValueError("The absorbed effects are not among params. Predict from a fit.")
+            eta += effects_at(self._record.effects, rows.codes)
         return self._analysis.outcome.mean(eta + (0 if rows.offset is None else rows.offset))
 
     @property

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def _row_arguments(
-    weights: Any, var_weights: Any, freq_weights: Any, offset: Any, exposure: Any
+    weights: Any, var_weights: Any, freq_weights: Any, offset: Any, exposure: Any, absorb: Any
 ) -> dict[str, Any]:
     if weights is not None and var_weights is not None:
         raise ValueError("weights and var_weights are two names for one thing. Pass only one.")
@@ -29,6 +29,7 @@ def _row_arguments(
         "freq_weights": freq_weights,
         "offset": offset,
         "exposure": exposure,
+        "absorb": absorb,
     }
 
 
@@ -50,6 +51,8 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         How many identical observations each row stands for. Time and memory go by their sum.
     offset, exposure : array_like, optional
         Added to the linear predictor, the exposure as its logarithm.
+    absorb : array_like, optional
+        As in `LSIR`, for Poisson with the log link. Levels with only zeros are dropped.
     """
 
     _results_class = GeneralizedLSIRResults
@@ -66,13 +69,14 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         freq_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        absorb: Any = None,
         missing: str = "none",
     ) -> None:
         outcome = Generalized(own_copy(family))
         outcome.check_exposure(exposure)
-        row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure)
+        row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure, absorb)
         sample = sample_from_arrays(endog, exog_index, exog_linear, row_arguments, missing)
-        self._setup(Analysis.of(Inputs(sample), outcome))
+        self._setup(Analysis.new(Inputs(sample), outcome))
 
     @classmethod
     def from_formula(
@@ -87,6 +91,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         freq_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "GeneralizedLSIR":
@@ -97,9 +102,9 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         """
         outcome, namespace = Generalized(own_copy(family)), caller_namespace(eval_env)
         outcome.check_exposure(exposure)
-        row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure)
+        row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure, absorb)
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, **row_arguments)
-        return cls._of(Analysis.of(inputs, outcome))
+        return cls._of(Analysis.new(inputs, outcome))
 
     @property
     def family(self) -> Any:

@@ -28,6 +28,8 @@ class LSIR(IndexModel[LSIRResults]):
     weights : array_like, optional
         Inverse variances, as in ``statsmodels.WLS``. A Series is matched by label. Rows
         with a weight of zero are dropped.
+    absorb : array_like, optional
+        One or more factors, in columns, whose fixed effects take the place of an intercept.
     missing : {"none", "raise", "drop"}
         Missing values are an error unless this is "drop".
 
@@ -45,10 +47,13 @@ class LSIR(IndexModel[LSIRResults]):
         exog_linear: Any = None,
         *,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "none",
     ) -> None:
-        sample = sample_from_arrays(endog, exog_index, exog_linear, {"weights": weights}, missing)
-        self._setup(Analysis.of(Inputs(sample), LeastSquares()))
+        sample = sample_from_arrays(
+            endog, exog_index, exog_linear, {"weights": weights, "absorb": absorb}, missing
+        )
+        self._setup(Analysis.new(Inputs(sample), LeastSquares()))
 
     @classmethod
     def from_formula(
@@ -58,6 +63,7 @@ class LSIR(IndexModel[LSIRResults]):
         subset: Any = None,
         *,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "LSIR":
@@ -72,6 +78,9 @@ class LSIR(IndexModel[LSIRResults]):
             A True/False value for each row, or the labels of the rows to use.
         weights : str or array_like, optional
             A column name, a Series matched by label, or one value for each row.
+        absorb : str, list of str or array_like, optional
+            Factors whose fixed effects take the place of the intercept, such as
+            ``["firm", "year"]``. Rows that are alone in a level are dropped.
         missing : {"drop", "raise", "none"}
             Incomplete rows are dropped before any transform, or are an error.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -83,5 +92,7 @@ class LSIR(IndexModel[LSIRResults]):
         LSIR
         """
         namespace = caller_namespace(eval_env)
-        inputs = Inputs.from_formula(formula, data, namespace, subset, missing, weights=weights)
-        return cls._of(Analysis.of(inputs, LeastSquares()))
+        inputs = Inputs.from_formula(
+            formula, data, namespace, subset, missing, weights=weights, absorb=absorb
+        )
+        return cls._of(Analysis.new(inputs, LeastSquares()))

@@ -25,6 +25,8 @@ class QuantileLSIR(IndexModel[QuantileLSIRResults]):
         As in `LSIR`.
     weights : array_like, optional
         Multiply each row's check loss.
+    absorb : None
+        Refused with the reason: an effect for each unit biases a quantile's slopes.
     """
 
     _results_class = QuantileLSIRResults
@@ -36,10 +38,13 @@ class QuantileLSIR(IndexModel[QuantileLSIRResults]):
         exog_linear: Any = None,
         *,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "none",
     ) -> None:
-        sample = sample_from_arrays(endog, exog_index, exog_linear, {"weights": weights}, missing)
-        self._setup(Analysis.of(Inputs(sample), Quantile()))
+        sample = sample_from_arrays(
+            endog, exog_index, exog_linear, {"weights": weights, "absorb": absorb}, missing
+        )
+        self._setup(Analysis.new(Inputs(sample), Quantile()))
 
     @classmethod
     def from_formula(
@@ -49,13 +54,16 @@ class QuantileLSIR(IndexModel[QuantileLSIRResults]):
         subset: Any = None,
         *,
         weights: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "QuantileLSIR":
         """Build the model from a formula. The arguments are those of `LSIR.from_formula`."""
         namespace = caller_namespace(eval_env)
-        inputs = Inputs.from_formula(formula, data, namespace, subset, missing, weights=weights)
-        return cls._of(Analysis.of(inputs, Quantile()))
+        inputs = Inputs.from_formula(
+            formula, data, namespace, subset, missing, weights=weights, absorb=absorb
+        )
+        return cls._of(Analysis.new(inputs, Quantile()))
 
     def _at(self, q: float) -> "QuantileLSIR":
         return self._with_outcome(Quantile(number("q", q, 0, 1)))

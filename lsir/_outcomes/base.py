@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 
 from .._data.sample import Sample
 from .._inference.fitted import AnyFitted
+from .._problem.coupling import Coupling
+from .._problem.effects import Effects
 from .._problem.losses import Loss
 from .._types import Array
 
@@ -40,6 +42,15 @@ class Outcome(ABC):
     def discrete(self) -> bool:
         """Whether the response takes whole values, so that plots show its binned means."""
         return False
+
+    @property
+    def can_absorb(self) -> bool:
+        """Whether the slopes stay consistent beside many fixed effects."""
+        return False
+
+    def coupling(self, sample: Sample) -> Coupling | None:
+        """Return the parameters that the rows share, if any."""
+        return Effects(sample.codes, sample.weights) if sample.groups else None
 
     def mean(self, eta: Array) -> Array:
         return eta

@@ -110,6 +110,10 @@ class Generalized(Outcome):
     def link(self) -> Any:
         return self.family.link
 
+    @property
+    def can_absorb(self) -> bool:
+        return self.loss.quadratic or isinstance(self.loss, PoissonLoss)
+
     def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.asarray(self.link.inverse(eta))
@@ -174,7 +178,7 @@ class Generalized(Outcome):
             or (self.is_binary(sample) and sample.weights is None)
         ):
             return []
-        df = sample.n - fitted.n_free
+        df = fitted.df_resid
         ratio = fitted.pearson * self.loss_factor(sample, fitted) / 2 / df
         if not (errors or count) or ratio <= max(_MATERIAL, special.chdtri(df, _SURE) / df):
             return []
@@ -198,7 +202,7 @@ class Generalized(Outcome):
     def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
         # By default the Gaussian family follows LSIR. All else follows statsmodels' GLM.
         as_lsir = self.kind == "Gaussian" and self.chosen_scale is None and not use_t
-        divisor = sample.n - (0 if as_lsir else fitted.n_free)
+        divisor = sample.n if as_lsir and not sample.groups else fitted.df_resid
         estimate = fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
         return divisor, self.dispersion or estimate
 

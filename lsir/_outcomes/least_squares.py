@@ -8,7 +8,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._inference.fitted import AnyFitted
 from .._problem.losses import SquaredLoss
-from .._types import Array
+from .._types import TINY, Array
 from .base import SMALLEST_LOSS, Likelihood, Outcome
 
 
@@ -29,23 +29,30 @@ class LeastSquares(Outcome):
     def loss(self) -> SquaredLoss:
         return SquaredLoss()
 
+    @property
+    def can_absorb(self) -> bool:
+        return True
+
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * fitted.scaling.scale**2 * sample.mean_weight
 
     def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        divisor = sample.n - use_t * fitted.n_free
+        divisor = fitted.df_resid if use_t or sample.groups else sample.n
         return divisor, fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
 
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         factor, n = self.loss_factor(sample, fitted), sample.n
-        # The standardised response is centred only with an intercept, as R-squared needs.
-        ssr, tss = factor * fitted.value, factor * fitted.problem.blank_value
-        constants = fitted.scaling.constant is not None
-        return {
+        # The standardised response is centred only if the model has a level, as R-squared needs.
+        ssr, tss = factor * fitted.value, factor * fitted.problem.total(np.zeros(n))
+        constants = fitted.scaling.constant is not None or bool(sample.groups)
+        found = {}
+        if sample.groups:
+            found["rsquared_within"] = 1 - fitted.value / (fitted.problem.blank_value + TINY)
+        return found | {
             "ssr": ssr,
             "llf": normal_likelihood(ssr / 2, n, sample.weights).value,
             "rsquared": 1 - ssr / tss,
-            "rsquared_adj": 1 - ssr / tss * (n - constants) / (n - fitted.n_free),
+            "rsquared_adj": 1 - ssr / tss * (n - constants) / fitted.df_resid,
         }
 
     def likelihood(

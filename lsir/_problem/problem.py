@@ -1,7 +1,7 @@
 """A standardised fitting problem: data, loss and constraints."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -12,6 +12,7 @@ from .._types import TINY, Array, Rows
 from .additive import Additive, AnyLayout
 from .axes import Axes
 from .constraints import UNCONSTRAINED, Constraints
+from .coupling import Coupling, Local
 from .floors import Floors, segment_sizes
 from .losses import Loss, SquaredLoss
 from .smoothing import EXACT, REACH, Smoothing
@@ -45,7 +46,8 @@ class BaseProblem(ABC, Generic[Predicting]):
     """Minimise sum_i weights_i * loss(y_i, offset_i + eta_i) over theta, with each |b| = 1.
 
     `resolution` is the smallest residual that rounding in the data could not explain.
-    `sketch` lists a subsample of the rows, for sums that need not be exact.
+    `sketch` lists a subsample of the rows, for sums that need not be exact. With a
+    `coupling`, the loss is that at the best values of the parameters that the rows share.
     """
 
     design: Predicting
@@ -55,6 +57,7 @@ class BaseProblem(ABC, Generic[Predicting]):
     offset: Array | None = None
     resolution: float = 1e-9
     sketch: Array | None = None
+    coupling: Coupling | None = None
 
     @property
     @abstractmethod
@@ -70,12 +73,33 @@ class BaseProblem(ABC, Generic[Predicting]):
     def n(self) -> int:
         return len(self.y)
 
+    @property
+    def size(self) -> int:
+        """The number of observations that the rows are worth."""
+        return self.n if self.coupling is None else self.coupling.size
+
+    @property
+    def absorbed(self) -> int:
+        return 0 if self.coupling is None else self.coupling.absorbed
+
+    @property
+    def dilution(self) -> float:
+        """The errors' variance over the residuals', as far as shared parameters shrink those."""
+        return self.n / max(self.n - self.absorbed, 1)
+
     def take(self: Self, rows: Array) -> Self:
         weights = None if self.weights is None else self.weights[rows]
         offset = None if self.offset is None else self.offset[rows]
         design = self.design.take(rows)
+        coupling = None if self.coupling is None else self.coupling.take(rows)
         return replace(
-            self, design=design, y=self.y[rows], weights=weights, offset=offset, sketch=None
+            self,
+            design=design,
+            y=self.y[rows],
+            weights=weights,
+            offset=offset,
+            sketch=None,
+            coupling=coupling,
         )
 
     def predictor(self, theta: Array, smoothing: Smoothing = EXACT) -> Array:
@@ -93,6 +117,7 @@ class BaseProblem(ABC, Generic[Predicting]):
 
     def working(self, eta: Array, rows: Rows) -> tuple[Array, Array, Array | None]:
         """Return the summed loss, and each row's weighted score and curvature."""
+        assert self.coupling is None
         if self.offset is not None:
             eta = eta + self.offset[rows]
         if self.loss.quadratic and self.weights is None:  # the commonest case, in fewer passes
@@ -103,7 +128,36 @@ class BaseProblem(ABC, Generic[Predicting]):
         resid, curvature = self.weigh(resid, curvature, rows)
         return value, resid, curvature
 
+    def local(self, eta: Array) -> Local:
+        """Return the loss near a predictor for all rows, without the offset."""
+        if self.coupling is None:
+            value, resid, curvature = self.working(eta, slice(None))
+            return Local(float(value), resid, curvature)
+        return self.coupling.at(
+            self.loss, self.y, eta if self.offset is None else eta + self.offset
+        )
+
+    def frozen(self: Self, local: Local) -> Self:
+        """Return the problem with its shared parameters held as `local` has them."""
+        offset = np.asarray(local.shift + (0 if self.offset is None else self.offset))
+        return replace(self, offset=offset, coupling=None)
+
+    def by_rows(self: Self, theta: Array, smoothing: Smoothing) -> Self:
+        """Return a problem that splits by rows, and has this one's scores at this fit."""
+        if self.coupling is None:
+            return self
+        return self.frozen(self.local(self.design.fitted(theta, smoothing)))
+
+    def swept(self, columns: Array) -> Array:
+        """Return columns less what the shared parameters of a least-squares problem fit."""
+        if self.coupling is None:
+            return columns
+        return self.local(self.y).held(columns).swept(slice(None))
+
     def values(self, thetas: Array, smoothing: Smoothing = EXACT) -> Array:
+        if self.coupling is not None:
+            etas = (self.design.fitted(theta, smoothing) for theta in thetas)
+            return np.array([self.local(eta).value for eta in etas])
         total = np.zeros(len(thetas))
         for rows in blocks(self.n, len(thetas) * (thetas.shape[1] - self.design.p)):
             total += self.working(self.design.predictor(thetas, smoothing, rows), rows)[0]
@@ -117,7 +171,7 @@ class BaseProblem(ABC, Generic[Predicting]):
     @cached_property
     def blank_value(self) -> float:
         """The loss with every coefficient at zero."""
-        return float(self.working(np.zeros(self.n), slice(None))[0])
+        return self.local(np.zeros(self.n)).value
 
     @cached_property
     def _linear_gram(self) -> Array:
@@ -135,6 +189,9 @@ class BaseProblem(ABC, Generic[Predicting]):
         (size, k), p = thetas.shape, self.design.p
         derivatives = self.design.derivatives if geometry else self.design.basis
         k = k if geometry else self.design.layout(thetas).n_coefficients
+        if self.coupling is not None:
+            each = [self._expand_coupled(theta, smoothing, derivatives, k) for theta in thetas]
+            return Expansion(*map(np.array, zip(*each, strict=True)))
         value, total = np.zeros(size), np.zeros((size, k + 1, k + 1))
         for rows in blocks(self.n, size * (k - p + 1 if self.loss.quadratic else k + 1)):
             eta, columns = derivatives(thetas, smoothing, rows)
@@ -156,8 +213,21 @@ class BaseProblem(ABC, Generic[Predicting]):
         total[:, p:, :p] = total[:, :p, p:].transpose(0, 2, 1)
         return Expansion(value, total[:, :k, k], total[:, :k, :k])
 
+    def _expand_coupled(
+        self, theta: Array, smoothing: Smoothing, derivatives: Callable[..., Any], k: int
+    ) -> tuple[float, Array, Array]:
+        eta, columns, p = np.empty(self.n), np.empty((k, self.n)), self.design.p
+        columns[:p] = self.design.linear
+        for rows in blocks(self.n, k - p + 1):
+            heights, out = derivatives(theta[None], smoothing, rows)
+            eta[rows], columns[p:, rows] = heights[0], out[:-1, 0]
+        local = self.local(eta)
+        return local.value, columns @ local.resid, local.information(columns)
+
     def curvature(self, theta: Array, smoothing: Smoothing) -> Array:
         """Return what the Hessian of the loss lacks of the Gauss-Newton one."""
+        if self.coupling is not None:
+            return self.by_rows(theta, smoothing).curvature(theta, smoothing)
         total = np.zeros((len(theta), len(theta)))
         for rows in blocks(self.n, len(theta) - self.design.p):
             resid = self.working(self.design.predictor(theta[None], smoothing, rows)[0], rows)[1]
@@ -173,7 +243,7 @@ class BaseProblem(ABC, Generic[Predicting]):
             reach = margin + REACH[own.kernel] * np.max(own.along(direction[None]))
             for knot in theta[block][lay.knots]:
                 near |= (index >= knot - reach) & (index <= knot + reach)
-        return self.take(np.flatnonzero(near))
+        return self.by_rows(theta, smoothing).take(np.flatnonzero(near))
 
     @property
     def perfect(self) -> float:
@@ -181,7 +251,7 @@ class BaseProblem(ABC, Generic[Predicting]):
         return 0.5 * self.n * self.resolution**2
 
     def _twice_mean(self, value: float) -> float:
-        return 2 * max(value, self.perfect) / self.n
+        return 2 * max(value, self.perfect) / self.size
 
     def noise(self, value: float) -> float:
         """Return the unit in which twice a fall in the loss from `value` is chi-squared."""
@@ -189,7 +259,7 @@ class BaseProblem(ABC, Generic[Predicting]):
 
     def misfit(self, value: float) -> float:
         """Return a loss in chi-squared units, up to a constant."""
-        return self.n * self.loss.misfit(self._twice_mean(value))
+        return self.size * self.loss.misfit(self._twice_mean(value))
 
     def gain(self, before: float, after: float) -> float:
         """Return a fall in the loss in chi-squared units."""
@@ -233,13 +303,15 @@ class BaseProblem(ABC, Generic[Predicting]):
         """Do as `linearised` does, near a predictor without the offset."""
         if self.loss.quadratic:
             return self, 0.0
-        value, resid, curvature = self.working(eta, slice(None))
-        assert curvature is not None
-        curvature = curvature + _LEAST_CURVATURE * curvature.mean() + TINY
-        local = replace(
-            self, y=eta + resid / curvature, loss=SquaredLoss(), weights=curvature, offset=None
+        local = self.local(eta)
+        assert local.curvature is not None
+        weights = local.curvature + _LEAST_CURVATURE * local.curvature.mean() + TINY
+        gaps = local.resid / weights
+        coupling = None if self.coupling is None else self.coupling.linearised(weights)
+        near = replace(
+            self, y=eta + gaps, loss=SquaredLoss(), weights=weights, offset=None, coupling=coupling
         )
-        return local, float(value - 0.5 * resid @ (resid / curvature))
+        return near, local.value - 0.5 * float(local.resid @ gaps)
 
 
 AnyProblem = BaseProblem[Any]
@@ -250,12 +322,13 @@ class Problem(BaseProblem[Design]):
     """A problem with one index, which is what the search solves.
 
     The index variables are whitened by `axes`, so every direction b gives an index of
-    unit variance.
+    unit variance. If only some rows count towards the floors, `counted` has their variables.
     """
 
     axes: Axes
     floors: Floors | None = None
     constraints: Constraints = UNCONSTRAINED
+    counted: Array | None = None
 
     @property
     def curves(self) -> "tuple[Problem, ...]":
@@ -271,9 +344,28 @@ class Problem(BaseProblem[Design]):
         """Whether b and -b are different models, so that `unit @ b` must stay positive."""
         return self.design.origin is not None or self.constraints.active
 
+    @property
+    def floor_variables(self) -> Array:
+        """The index variables on the rows that count towards the floors."""
+        return self.design.index if self.counted is None else self.counted
+
+    @property
+    def n_counted(self) -> int:
+        return int(self.floor_variables.shape[1])
+
+    def take(self, rows: Array) -> "Problem":
+        taken = super().take(rows)
+        return taken if self.counted is None else taken.recounted()
+
+    def recounted(self) -> "Problem":
+        """Return the problem with only its informative rows counting towards the floors."""
+        index = self.design.index
+        flags = None if self.coupling is None else self.coupling.informative(index)
+        return replace(self, counted=None if flags is None or flags.all() else index[:, flags])
+
     def segment_sizes(self, theta: Array) -> Array:
         lay = self.design.layout(theta)
-        return segment_sizes(np.dot(theta[lay.direction], self.design.index), theta[lay.knots])
+        return segment_sizes(np.dot(theta[lay.direction], self.floor_variables), theta[lay.knots])
 
     def n_in_curve(self, n_knots: int) -> int:
         """Return the number of estimated parameters, the linear terms aside."""

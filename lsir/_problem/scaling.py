@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array
 from .additive import AnyLayout
 from .axes import Axes, solve_rows
+from .coupling import Coupling
 from .losses import Loss
 from .problem import AnyProblem, Problem
 from .spline import Design, blocks
@@ -31,7 +32,7 @@ class Scaling:
 
     The standardised linear variables are `mix.T @ (z - linear_mean)`. If `constant @ z`
     is 1 in every row, the model has an intercept, and the first of them is 1. If not,
-    `constant` is None and the linear variables are not centred.
+    `constant` is None and the linear variables are centred only if the rows are coupled.
     """
 
     axes: tuple[Axes, ...]
@@ -81,7 +82,7 @@ def with_positive_unit(theta: Array, problem: AnyProblem) -> Array:
         own, axis = theta[block], curve.unit / np.linalg.norm(curve.unit)
         if axis @ own[lay.direction] < 0:
             changes, knots = own[lay.changes].copy(), own[lay.knots].copy()
-            if lay.n_knots:
+            if lay.n_knots and problem.coupling is None:
                 theta[0] -= changes @ knots
             own[lay.slope] = -own[lay.slopes].sum()
             own[lay.changes], own[lay.knots] = changes[::-1], -knots[::-1]
@@ -117,6 +118,21 @@ def _inverse_root(cov: Array, columns: Array) -> Array:
     return (vectors / np.sqrt(values)) @ vectors.T / sd[:, None]
 
 
+def exceeds(matrix: Array, least: float) -> bool:
+    """Whether every eigenvalue is above `least`, which is quicker to learn than the values."""
+    try:
+        np.linalg.cholesky(matrix - least * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _check_rank(cov: Array, columns: Array) -> None:
+    sd = np.sqrt(np.diag(cov))
+    if not (sd.all() and exceeds(cov / np.outer(sd, sd), _COLLINEAR)):
+        _inverse_root(cov, columns)
+
+
 def _constant_combination(mean: Array, cov: Array) -> Array | None:
     """Return c with c'z = 1 in every row, such as a full set of dummies gives, or None."""
     sd = np.sqrt(np.diag(cov))
@@ -145,17 +161,22 @@ class Moments:
     varying: Array
 
     @classmethod
-    def of(cls, columns: Array, d: int, weights: Array | None) -> "Moments":
-        """Summarise the index variables (the first d rows) and the linear ones."""
+    def of(cls, columns: Array, d: int, weights: Array | None, coupled: bool) -> "Moments":
+        """Summarise the index variables (the first d rows) and the linear ones.
+
+        If the rows are `coupled`, what they share sets the level, in place of an intercept.
+        """
         mean, cov = _moments(columns, weights)
-        constant = _constant_combination(mean[d:], cov[d:, d:])
         every = np.arange(len(columns))
-        _inverse_root(cov[:d, :d], every[:d])
-        if constant is None:
-            _inverse_root(cov + np.outer(mean, mean), every)
+        _check_rank(cov[:d, :d], every[:d])
+        if coupled:
+            _check_rank(cov, every)
+            return cls(mean, cov, None, every[d:])
+        if (constant := _constant_combination(mean[d:], cov[d:, d:])) is None:
+            _check_rank(cov + np.outer(mean, mean), every)
             return cls(mean, cov, None, every[d:])
         varying = np.delete(every, d + np.abs(constant * mean[d:]).argmax())
-        _inverse_root(cov[np.ix_(varying, varying)], varying)
+        _check_rank(cov[np.ix_(varying, varying)], varying)
         return cls(mean, cov, constant, varying[d:])
 
 
@@ -192,27 +213,30 @@ def standardise(
     loss: Loss,
     weights: Array | None,
     offset: Array | None,
+    coupling: Coupling | None,
 ) -> tuple[list[Problem], Scaling]:
     """Whiten the index variables, orthonormalise the linear ones and scale the response.
 
     `columns` holds the variables of each index, as many as `widths` says, then the linear
     ones. Each index gets a problem that leaves out the other indices.
     """
-    d, centred = sum(widths), moments.constant is not None
+    d, intercept = sum(widths), moments.constant is not None
+    centred = intercept or coupling is not None
     p = len(columns) - d
     response = loss.standardise(y, weights, offset, centred)
     weights = None if weights is None else weights / weights.mean()
+    coupling = None if coupling is None else coupling.weighted(weights)
     deviation = response.y - np.average(response.y, weights=weights)
     deviation *= 1 if weights is None else weights
 
     linear_mean = moments.mean[d:] * centred
     second = moments.cov if centred else moments.cov + np.outer(moments.mean, moments.mean)
     mix = np.zeros((p, p))
-    mix[moments.varying - d, int(centred) :] = _inverse_root(
+    mix[moments.varying - d, int(intercept) :] = _inverse_root(
         second[np.ix_(moments.varying, moments.varying)], moments.varying
     )
     linear = _transform(columns[d:], linear_mean, mix)
-    linear[: int(centred)] = 1
+    linear[: int(intercept)] = 1
 
     spread = np.sqrt(np.diag(moments.cov))
     distance = max(
@@ -231,6 +255,7 @@ def standardise(
                 axes=axes,
                 weights=weights,
                 offset=response.offset,
+                coupling=coupling,
                 resolution=max(1e-9, 8 * np.finfo(float).eps * distance),
             )
         )

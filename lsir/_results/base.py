@@ -57,15 +57,16 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         self.cov_type = uncertainty.cov_type
         self.cov_kwds = {"description": uncertainty.description}
         self.nobs, self.k_constant = float(record.nobs), int(record.has_constant)
-        self.df_resid = self.nobs - record.n_free
+        self.df_resid = float(fit.df_resid)
         self.df_model = float(record.n_free - self.k_constant)
         self.df_resid_inference = float(uncertainty.df)
         self.converged = record.converged
         self.mle_retvals = {"converged": record.converged, "iterations": record.iterations}
-        self.n_dropped = sample.n_missing + sample.n_zero_weight
+        self.n_dropped = sample.n_dropped
         self.__dict__.update(record.statistics)
-        self.aic: float = -2 * self.llf + 2 * record.n_free
-        self.bic: float = -2 * self.llf + np.log(record.nobs) * record.n_free
+        estimated = record.n_free + record.n_absorbed
+        self.aic: float = -2 * self.llf + 2 * estimated
+        self.bic: float = -2 * self.llf + np.log(record.nobs) * estimated
 
     @property
     def llf(self) -> float:
@@ -109,6 +110,19 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def resid(self) -> Labelled:
         """The response less the fitted values."""
         return self._fit.sample.distinct.y - self.fittedvalues
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The estimated effects of each absorbed factor, by level.
+
+        The first factor's include the intercept. The others' are relative to their first level.
+        """
+        return {
+            group.name: pd.Series(effects, group.levels.rename(group.name), copy=True)
+            for group, effects in zip(
+                self._fit.sample.groups, self._fit.record.effects, strict=False
+            )
+        }
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:
         """Return Wald intervals at level 1 - `alpha`. For knots, prefer `knot_conf_int`."""

@@ -116,12 +116,12 @@ class BootstrapResults(Displayed):
 
 
 def _method(method: str | None, dependence: Dependence, least_squares: bool) -> str:
-    default = "cluster" if dependence.n_groups else "block" if dependence.correlated else "pairs"
+    default = "cluster" if dependence.clustered else "block" if dependence.correlated else "pairs"
     method = choice("method", method or default, ("pairs", "wild", "cluster", "block"))
     if method == "cluster" and default != method:
         raise ValueError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
     if method == "block" and default != method:
-        raise ValueError("method='block' needs a fit with cov_type='HAC'.")
+        raise ValueError("method='block' needs a fit with cov_type='HAC' or 'hac-groupsum'.")
     if method == "wild" and (not least_squares or len(dependence.n_groups) > 1):
         raise ValueError(
             "method='wild' needs a least-squares fit and at most one way of clustering. "
@@ -161,6 +161,10 @@ def bootstrap(
     analysis, sample, parameters = fit.analysis, fit.sample, fit.parameters
     if groups is not None:
         dependence = analysis.dependence("cluster", {"groups": groups})
+    elif fit.record.effects and not dependence.correlated and method in (None, "cluster"):
+        # Resampled rows would leave units with copies of one row, so units are resampled.
+        widest = max(sample.groups, key=lambda group: len(group.levels))
+        dependence = Dependence("cluster", widest.codes[None])
     method = _method(method, dependence, loss.quadratic)
     if method == "pairs" and groups is not None:
         raise ValueError("method='pairs' cannot use groups. Use method='cluster'.")
@@ -172,6 +176,7 @@ def bootstrap(
         sample.y,
         sample.weights,
         sample.offset,
+        analysis.coupling,
         sample.y - fit.fitted.user_predictor(sample.offset),
         dependence,
         loss,

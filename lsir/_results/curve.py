@@ -117,7 +117,7 @@ class CurveResults(AboutIndices, BaseResults):
             Resample rows; flip the signs of residuals (least squares only; by cluster if
             there are groups); resample clusters; or resample blocks of ``maxlags + 1``
             rows. By default "cluster" if there are groups, "block" under HAC, and
-            otherwise "pairs".
+            otherwise "pairs", or with absorbed effects "cluster" by the widest factor.
         reselect : bool
             Whether to choose the number of knots anew in each resample.
         n_jobs : int, optional

@@ -1,6 +1,6 @@
 """Marginal effects, and their derivatives in the parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,22 @@ from .._problem.spline import blocks
 from .._types import TINY, Array
 
 _SILVERMAN = 1.06  # with n^(-1/5), the bandwidth for the density of the index at a knot
+
+
+class Averaging(NamedTuple):
+    """The rows' weights, what is added to their predictor, and the link, if any.
+
+    `drift` is the derivative of that `offset` in theta, as (parameters, rows), if it has one.
+    """
+
+    weights: Array
+    offset: Array | float
+    drift: Array | None
+    link: Any
+
+    def jacobian(self, design: Additive, theta: Array, rows: slice) -> Array:
+        jacobian = design.jacobian(theta, EXACT, rows)
+        return jacobian if self.drift is None else jacobian + self.drift[:, rows]
 
 
 def _through(link: Any, eta: Array) -> tuple[Array, Array, Array]:
@@ -29,9 +45,7 @@ def marginal_effects(
     design: Additive,
     theta: Array,
     position: int,
-    weights: Array | None,
-    offset: Array | None,
-    link: Any,
+    averaging: Averaging,
 ) -> tuple[Array, Array]:
     """Return one index's mean effects as (segments + 1, variables), and their gradients.
 
@@ -43,16 +57,16 @@ def marginal_effects(
     beta, knots, k = own[lay.direction], own[lay.knots], lay.n_knots
     index = beta @ variables
     segment, slopes = knots.searchsorted(index), np.cumsum(own[lay.slopes])
-    weights = np.ones(n) if weights is None else weights
+    weights, offset, _, link = averaging
     mass = np.bincount(segment, weights, k + 1).astype(float)
     gain, d_gain = weights, np.zeros((k + 1, len(theta)))
     if link is not None:
-        eta = design.fitted(theta, EXACT) + (0 if offset is None else offset)
+        eta = design.fitted(theta, EXACT) + offset
         _, gain, bend = (weights * part for part in _through(link, eta))
         for rows in blocks(n, len(theta)):
-            d_gain += ((segment[rows] == np.arange(k + 1)[:, None]) * bend[rows]) @ design.jacobian(
-                theta, EXACT, rows
-            ).T
+            d_gain += (
+                (segment[rows] == np.arange(k + 1)[:, None]) * bend[rows]
+            ) @ averaging.jacobian(design, theta, rows).T
     total_gain = np.bincount(segment, gain, k + 1)
     totals, d_totals = slopes * total_gain, slopes[:, None] * d_gain
     d_totals[:, block][:, lay.slopes] += np.tri(k + 1) * total_gain[:, None]
@@ -77,13 +91,15 @@ def marginal_effects(
 
 
 def _average(
-    design: Additive, theta: Array, weights: Array, offset: Array | float, link: Any, order: int
+    design: Additive, theta: Array, averaging: Averaging, order: int
 ) -> tuple[float, Array]:
     """Return the average of the mean (order 0) or of its derivative (1), and its gradient."""
+    weights, offset, _, link = averaging
     values = _through(link, design.fitted(theta, EXACT) + offset)
     pulls = weights * values[order + 1]
     gradient = sum(
-        design.jacobian(theta, EXACT, rows) @ pulls[rows] for rows in blocks(design.n, len(theta))
+        averaging.jacobian(design, theta, rows) @ pulls[rows]
+        for rows in blocks(design.n, len(theta))
     )
     return float(weights @ values[order] / weights.sum()), np.asarray(gradient) / weights.sum()
 
@@ -92,22 +108,19 @@ def column_effects(
     parameters: Parameters,
     columns: Array,
     theta: Array,
-    weights: Array,
-    offset: Array | None,
-    link: Any,
+    averaging: Averaging,
     dummies: Array,
 ) -> tuple[Array, Array]:
     """Return the mean effect of every column, index ones first, and their gradients in rows.
 
     For the columns flagged in `dummies`, that is the change from 0 to 1.
     """
-    columns, shift = columns.copy(), 0.0 if offset is None else offset
+    columns = columns.copy()
     design, lay = parameters.design(columns), parameters.layout
     by_index = [
-        marginal_effects(design, theta, position, weights, offset, link)
-        for position in range(len(lay.parts))
+        marginal_effects(design, theta, position, averaging) for position in range(len(lay.parts))
     ]
-    gain, d_gain = _average(design, theta, weights, shift, link, 1)
+    gain, d_gain = _average(design, theta, averaging, 1)
     effects = np.concatenate([*(means[-1] for means, _ in by_index), gain * theta[lay.linear]])
     d_linear = np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size)[lay.linear]
     gradients = np.vstack([*(d_means[-1] for _, d_means in by_index), d_linear])
@@ -115,7 +128,7 @@ def column_effects(
         own, effects[j], gradients[j] = columns[j].copy(), 0, 0
         for level, sign in (1, 1), (0, -1):
             columns[j] = level
-            mean, gradient = _average(parameters.design(columns), theta, weights, shift, link, 0)
+            mean, gradient = _average(parameters.design(columns), theta, averaging, 0)
             effects[j] += sign * mean
             gradients[j] += sign * gradient
         columns[j] = own

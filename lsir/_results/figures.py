@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.curve import Curve
+from .._analysis.fixed_effects import effects_at
 from .._checks import choice, integer, number
 from .._inference.knot_intervals import KnotTests
 from .._problem.problem import SOME_ROWS
@@ -48,7 +49,11 @@ def _rest_at_its_mean(curve: Curve) -> tuple[float, Array]:
         gradient += design.jacobian(fit.theta, EXACT, rows) @ shares[rows]
     gradient[curve.block] = 0
     # The predictor is the Jacobian times the coefficients.
-    return float(gradient @ (fit.theta * ~design.lay.is_geometry)), gradient
+    level = float(gradient @ (fit.theta * ~design.lay.is_geometry))
+    if fit.drift is None:
+        return level, gradient
+    level += float(shares @ effects_at(fit.record.effects, fit.sample.codes))
+    return level, gradient + fit.drift.gradients(fit.sample.codes) @ shares
 
 
 def _band(curve: Curve, index: Array, alpha: float) -> Array:
@@ -61,7 +66,7 @@ def _band(curve: Curve, index: Array, alpha: float) -> Array:
     design = curve.design(means + np.outer(along / (curve.beta @ along), places - centre))
     level, gradient = _rest_at_its_mean(curve)
     heights, gradients = design.fitted(curve.theta, EXACT) + level, np.tile(gradient, (design.n, 1))
-    gradients[:, curve.block] = design.jacobian(curve.theta, EXACT, slice(None)).T
+    gradients[:, curve.block] += design.jacobian(curve.theta, EXACT, slice(None)).T
     half = critical_value(alpha, fit.df) * fit.errors(gradients)
     return np.vstack([places, heights, heights - half, heights + half])
 
@@ -129,7 +134,7 @@ def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> A
     knots = np.column_stack([knots_at(curve, True)[0], limits])
     ylabel = sample.response + " (link scale)" * (outcome.link is not None and not means)
     ylabel += " without the offset" * (sample.offset is not None)
-    if len(sample.indices) > 1:
+    if len(sample.indices) > 1 or sample.groups:
         ylabel += ", other terms at their means"
     elif len(sample.linear_names) > 1:
         ylabel += ", linear terms at their means"

@@ -36,12 +36,13 @@ class Influence:
 
     def __init__(self, fit: Fit, observed: bool) -> None:
         fit.require_data("get_influence")
-        fitted, sample, df = fit.fitted, fit.sample, fit.record.nobs - fit.record.n_free
+        fitted, sample, df = fit.fitted, fit.sample, fit.df_resid
         problem, rows, k = fitted.problem, sample.once(np.arange(sample.n)), fit.record.n_free
         curvature, inverse = _information(fit, observed)
         jacobian, curvature = fitted.jacobian(rows), curvature[rows]
         towards = inverse @ jacobian
-        self.hat_matrix_diag = leverage = curvature * (jacobian * towards).sum(axis=0)
+        shared = np.broadcast_to(fitted.local.leverage(), sample.n)[rows]
+        self.hat_matrix_diag = leverage = curvature * (jacobian * towards).sum(axis=0) + shared
         room, dispersion = np.maximum(1 - leverage, _LEAST_ROOM), fitted.dispersion(df) + TINY
 
         scores = fitted.terms[0][rows]
@@ -102,7 +103,7 @@ class Influence:
 def _information(fit: Fit, observed: bool) -> tuple[Array, Array]:
     """Return each row's curvature, and the inverse of the information that they add up to."""
     fitted, problem = fit.fitted, fit.fitted.problem
-    if observed and not problem.loss.quadratic:
+    if observed and not problem.loss.quadratic and problem.coupling is None:
         curvature = problem.weigh(
             fitted.eta, problem.loss.second_derivative(problem.y, fitted.eta)
         )[1]

@@ -32,7 +32,7 @@ def knots_at(curve: Curve, at_means: bool) -> tuple[Array, Array]:
 
 
 def knot_tests(curve: Curve, method: str, at_means: bool, alpha: float) -> KnotTests:
-    dependence = curve.fit.require_data(f"A {method} interval for a knot")
+    dependence = curve.dependence(f"A {method} interval for a knot")
     base, alpha = other_means(curve, at_means), number("alpha", alpha, 0, 1)
     cov = curve.fit.fitted.cov_along(curve.position, curve.fit.uncertainty.cov)
     return KnotTests(curve.fitted, dependence, cov, base, method, alpha)

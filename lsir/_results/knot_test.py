@@ -96,7 +96,7 @@ class KnotTestResults(Displayed):
 def problem_along(analysis: Analysis, curve: Curve | None) -> Problem:
     """Return the problem of one index, with any others as they were fitted."""
     if curve is None or len(analysis.sample.indices) == 1:
-        return analysis.standardise()[0][0]
+        return analysis.slim.analysis.standardise()[0][0]
     return curve.fitted.problem
 
 

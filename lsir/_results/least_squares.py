@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from .._analysis.linearised import f_statistic
-from .._data.sample import RowArguments
+from .._data.rows import RowArguments
 from .._types import Labelled
 from .curve import CurveResults
 from .prediction import PredictionResults, prediction
@@ -25,11 +25,14 @@ class LSIRResults(CurveResults):
     n_knots, knots, beta, index_values, bandwidth, lam, selection, converged, n_dropped
     ssr, scale, rsquared, rsquared_adj, llf, aic, bic, nobs, df_model, df_resid
     fittedvalues, resid
+    rsquared_within, fixed_effects
+        With absorbed effects. ``ess``, ``df_model`` and ``fvalue`` then leave those out.
     """
 
     ssr: float
     rsquared: float
     rsquared_adj: float
+    rsquared_within: float
 
     @cached_property
     def _late_statistics(self) -> dict[str, float]:
@@ -71,10 +74,12 @@ class LSIRResults(CurveResults):
         return self.resid * np.sqrt((1 if weights is None else weights) / self.mse_resid)
 
     def _headline(self) -> list[tuple[str, str]]:
-        label = "R-squared:" if self.k_constant else "R-squared (uncentred):"
+        absorbs = bool(self._fit.sample.groups)
+        label = "R-squared:" if self.k_constant or absorbs else "R-squared (uncentred):"
         return [
             (label, fixed(self.rsquared)),
             ("Adj. R-squared:", fixed(self.rsquared_adj)),
+            *([("Within R-squared:", fixed(self.rsquared_within))] if absorbs else []),
             ("Residual std. dev.:", figure(self.scale**0.5)),
         ]
 

@@ -8,9 +8,10 @@ import pandas as pd
 
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
+from .._analysis.fixed_effects import effects_at
 from .._checks import choice, flag
 from .._types import Array
-from .effects import column_effects, marginal_effects
+from .effects import Averaging, column_effects, marginal_effects
 from .tables import Displayed, Summary, Table, bounds, figure, fixed
 from .wald import wald_columns
 
@@ -86,34 +87,42 @@ class MarginalEffects(Displayed):
         return Summary([Table(rows, header, caption)], [])
 
 
+def _averaging(fit: Fit, link: Any) -> Averaging:
+    sample = fit.sample
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    offset = effects_at(fit.record.effects, sample.codes) + (
+        0 if sample.offset is None else sample.offset
+    )
+    drift = None if link is None or fit.drift is None else fit.drift.gradients(sample.codes)
+    return Averaging(weights, offset, drift, link)
+
+
 def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects:
     fit.require_data("get_margeff")
     if not flag("dummy", dummy) and at is None:
         return _by_segment(fit, link)
     at = "overall" if at is None else choice("at", at, ("overall", "mean", "median", "zero"))
     sample = fit.sample
-    columns, offset = sample.columns, sample.offset
-    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    columns, averaging = sample.columns, _averaging(fit, link)
     varying, dummies = np.ptp(columns, axis=1) > 0, dummy & np.isin(columns, (0, 1)).all(axis=1)
     if at != "overall":
         point = np.median(columns, axis=1) if at == "median" else fit.record.means
         columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
-        offset = None if offset is None else np.average(offset, weights=weights, keepdims=True)
-        weights = np.ones(1)
+        shares, offset, drift = averaging.weights / averaging.weights.sum(), *averaging[1:3]
+        drift = None if drift is None else drift @ shares[:, None]
+        averaging = Averaging(np.ones(1), float(np.sum(offset * shares)), drift, link)
     effects, gradients = column_effects(
-        fit.parameters, columns, fit.theta, weights, offset, link, dummies & varying
+        fit.parameters, columns, fit.theta, averaging, dummies & varying
     )
     names = pd.Index(sample.names)[varying]
     return MarginalEffects(effects[varying], fit.errors(gradients[varying]), names, fit.df, at)
 
 
 def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
-    sample, design = fit.sample, fit.parameters.design(fit.sample.columns)
+    averaging, design = _averaging(fit, link), fit.parameters.design(fit.sample.columns)
     effects, errors, labels = [], [], list[tuple[int | str, str]]()
     for curve in curves_of(fit):
-        means, gradients = marginal_effects(
-            design, fit.theta, curve.position, sample.weights, sample.offset, link
-        )
+        means, gradients = marginal_effects(design, fit.theta, curve.position, averaging)
         if curve.settings.flat in ("last", "both"):
             means[-2], gradients[-2] = 0, 0
         effects.append(means.ravel())

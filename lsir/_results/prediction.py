@@ -87,6 +87,11 @@ def prediction(
     design, sharp = fit.parameters.design(rows.columns), fit.record.smoothing(_SHARP)
     eta, errors = fit.eta(rows), np.empty(design.n)
     for block in blocks(design.n, len(fit.theta)):
-        errors[block] = fit.errors(design.jacobian(fit.theta, sharp, block).T)
+        gradients = design.jacobian(fit.theta, sharp, block)
+        if fit.drift is not None and rows.codes is not None:
+            gradients += fit.drift.gradients(rows.codes[:, block])
+        errors[block] = fit.errors(gradients.T)
+    if fit.drift is not None and rows.codes is not None:
+        errors = np.sqrt(errors**2 + fit.drift.variances(rows.codes))
     errors[np.isnan(eta)] = np.nan
     return PredictionResults(eta, errors, link, noise, fit.df, rows.labels)

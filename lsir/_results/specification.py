@@ -113,4 +113,5 @@ def _suggestion(fit: Fit, column: int) -> str:
         indices.append(f"index({' + '.join(terms)}{written})")
     linear = _terms_in(sample, slice(sample.d, len(sample.names)))
     right = " + ".join(indices + extra + [t for t in linear if t not in (culprit, "Intercept")])
-    return f"{sample.response} ~ {right}" + " - 1" * ("Intercept" not in linear)
+    through_origin = "Intercept" not in linear and fit.analysis.coupling is None
+    return f"{sample.response} ~ {right}" + " - 1" * through_origin

@@ -90,6 +90,18 @@ class Report:
             )
         if sample.n_zero_weight:
             yield f"{sample.n_zero_weight} row(s) with a weight of zero were dropped."
+        if self.record.effects:
+            factors = (f"{group.name} ({len(group.levels):,} levels)" for group in sample.groups)
+            yield f"Absorbed effects: {', '.join(factors)}."
+        if sample.n_singletons:
+            yield f"{sample.n_singletons} row(s) that were alone in a level were dropped."
+        if sample.n_all_zero:
+            yield f"{sample.n_all_zero} row(s) in levels with only zero counts were dropped."
+        for name in (sample.names[j] for j in self.record.absorbed_variables):
+            yield (
+                f"The effects absorb {name}, so its beta is identified only by how it moves the "
+                "knots, and its marginal effects are not identified."
+            )
         for report in self.curves:
             yield from report.notes()
         if any(report.curve.has_free_knots for report in self.curves):

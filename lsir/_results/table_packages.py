@@ -11,6 +11,7 @@ import pandas as pd
 _OF_A_CURVE = re.compile(r"(.+\.)?(beta|knot|slope(_change)?)\[")
 _MAKETABLES_STATISTICS = {
     "r2": "rsquared",
+    "r2_within": "rsquared_within",
     "adj_r2": "rsquared_adj",
     "pseudo_r2": "prsquared",
     "ll": "llf",

@@ -188,7 +188,7 @@ class _Sweeps:
             new = _counts(trial) not in seen and np.isfinite(trial.fits.value)
             if new or (_counts(trial) == _counts(state) and gain > 0):
                 state, seen = trial, seen | {_counts(trial)}
-                current = {j} if abs(gain) > _NEWS * bic_charge(state.problem.n) else current
+                current = {j} if abs(gain) > _NEWS * bic_charge(state.problem.size) else current
         return state
 
     def _again(self, state: _State, j: int, thorough: bool) -> _State | None:

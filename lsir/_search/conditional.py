@@ -45,6 +45,12 @@ def given(problem: Problem, others: Sequence[Array]) -> Problem:
     return replace(problem, design=replace(problem.design, linear=np.vstack([linear, extra])))
 
 
+def linear_coefficients(problem: AnyProblem, values: Array) -> Array:
+    """Write values as a combination of the linear variables, which are orthonormal."""
+    weighted = values if problem.weights is None else values * problem.weights
+    return problem.design.linear @ weighted / problem.n
+
+
 def conditional(
     joint: AnyProblem, theta: Array, smoothing: Smoothing, position: int
 ) -> tuple[Problem, Array]:
@@ -58,5 +64,4 @@ def conditional(
     curve, block, _ = parts[position]
     problem = given(replace(curve, loss=joint.loss), others)
     rest = joint.design.fitted(theta, EXACT) - alone(curve).design.fitted(theta[block], EXACT)
-    rest *= 1 if problem.weights is None else problem.weights
-    return problem, np.append(problem.design.linear @ rest / problem.n, theta[block])
+    return problem, np.append(linear_coefficients(problem, rest), theta[block])

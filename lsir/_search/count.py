@@ -57,7 +57,7 @@ def bic_misfit(problem: Problem, value: float) -> float:
     """Return minus twice the log-likelihood of a fit with this loss, up to a constant."""
     if known := problem.loss.dispersion:
         return 2 * value / known
-    return problem.n * float(np.log(2 * max(value, problem.perfect) / problem.n))
+    return problem.size * float(np.log(2 * max(value, problem.perfect) / problem.size))
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,12 @@ class Rule:
 
     def bic(self, problem: Problem, n_knots: int, value: float) -> float:
         """Return the paper's criterion."""
-        charge = (problem.n_free(n_knots) + 1) * bic_charge(problem.n, self.bic_constant) / 2
-        return (bic_misfit(problem, value) + charge) / problem.n
+        charge = (problem.n_free(n_knots) + 1) * bic_charge(problem.size, self.bic_constant) / 2
+        return (bic_misfit(problem, value) + charge) / problem.size
 
     def knot_charge(self, problem: Problem, knot: int) -> float:
         """Return the gain that justifies knot number `knot`."""
-        n, charge = problem.n, bic_charge(problem.n, self.bic_constant)
+        n, charge = problem.size, bic_charge(problem.size, self.bic_constant)
         if self.criterion == "bic" or self.bic_constant:
             return charge
         # The critical value of an F test of two parameters, on the scale of n log(SSR).
@@ -104,9 +104,9 @@ class Rule:
             gain = bic_misfit(problem, small.value) - bic_misfit(problem, large.value)
             return Contest(large.n_knots, gain, charge, 1.0)
         charge += max(large.shortfall - small.shortfall, 0) * bic_charge(
-            problem.n, self.bic_constant
+            problem.size, self.bic_constant
         )
-        n, known = problem.n, self._knows_dispersion(problem)
+        n, known = problem.size, self._knows_dispersion(problem)
         fall = 2 * max(max(small.value, problem.perfect) - max(large.value, problem.perfect), 0)
         kept = max(n - problem.n_free(large.n_knots), 1) / n  # the share of noise in residuals
         least = evidence.pooled(large.theta, large.value)

@@ -97,7 +97,9 @@ def evenly_spaced(problem: Problem, theta: Array, n_knots: int) -> Array:
     """Return a blank fit along theta's direction, with knots at equal shares of the rows."""
     design = problem.design
     direction = signed(problem, theta[None, design.layout(theta).direction])
-    knots = np.quantile(direction @ design.index, np.arange(1, n_knots + 1) / (n_knots + 1))
+    knots = np.quantile(
+        direction @ problem.floor_variables, np.arange(1, n_knots + 1) / (n_knots + 1)
+    )
     return design.blank(direction, knots[None])[0]
 
 
@@ -115,7 +117,9 @@ def stand_in(problem: Problem) -> Array:
     if design.d > 1:
         smooth = leading_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
         direction = smooth[design.layout(smooth).direction]
-    shares = _SHARES if problem.n > _ROWS_PER_COLUMN * (design.p + len(_SHARES)) else _SHARES[2:3]
+    shares = (
+        _SHARES if problem.size > _ROWS_PER_COLUMN * (design.p + len(_SHARES)) else _SHARES[2:3]
+    )
     knots = np.quantile(np.dot(direction, sample.design.index), shares)
     hinges = np.maximum(np.dot(direction, design.index) - knots[:, None], 0)
     return np.vstack([design.variables(slice(None)), hinges])
@@ -154,13 +158,15 @@ def flexible_fits(
     local = problem.linearised(line, FLEXIBLE)[0]
     directions = line[None, lay.direction]
     if design.d > 1:
-        moments = _from_moments(problem, local.y - design.fitted(line, FLEXIBLE))
+        moments = _from_moments(
+            problem, local.swept(local.y[None] - design.fitted(line, FLEXIBLE))[0]
+        )
         directions = np.vstack(
             [directions, moments[0], *([] if others is None else [moments[1], others])]
         )
     directions = signed(problem, directions)
     directions = directions[_distinct(directions)]
-    shares = _SHARES if problem.n > design.p + design.d + _SPARE_ROWS else _SHARES[1::2]
+    shares = _SHARES if problem.size > design.p + design.d + _SPARE_ROWS else _SHARES[1::2]
     ranks = (shares * problem.n).astype(int)
     knots = np.array([np.sort(np.dot(b, design.index))[ranks] for b in directions])
     thetas, values, _ = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)

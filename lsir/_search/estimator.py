@@ -195,9 +195,11 @@ def _with_room(task: _Task, count: int) -> _Task:
     """Lower default floors as far as a count needs that no search will place."""
     problem, floors = task.problem, task.problem.floors
     assert floors is not None
-    if not floors.soft or floors.capacity(problem.n) > count:
+    if not floors.soft or floors.capacity(problem.n_counted) > count:
         return task
-    rows = max(problem.n // (count + 1) * 2 // 3, _BARE_FLOOR)  # two thirds of an equal share
+    rows = max(
+        problem.n_counted // (count + 1) * 2 // 3, _BARE_FLOOR
+    )  # two thirds of an equal share
     floors = Floors(min(floors.end, rows), min(floors.inner, rows), floors.ties)
     return replace(task, problem=replace(problem, floors=floors))
 
@@ -318,7 +320,7 @@ def _admm_path(task: _Task, lams: list[float] | None) -> Estimate:
     """Run the paper's algorithm at each lambda, always from the same start."""
     problem, penalty_at = task.problem, task.settings.penalty_at
     assert problem.floors is not None
-    most = min(task.most, problem.floors.capacity(problem.n))
+    most = min(task.most, problem.floors.capacity(problem.n_counted))
     start = even_start(problem, most) if task.start is None else task.start
     if lams is not None:
         solutions = [_solve(task, problem, start, penalty_at(lam)) for lam in lams]

@@ -10,10 +10,11 @@ that follows noise shrinks the residuals around it, so r is enlarged as for HC3 
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
+from .._problem.coupling import Local
 from .._problem.problem import MANY_ROWS, Problem
 from .._problem.smoothing import EXACT
 from .._solvers.linear import solve, steadied
@@ -23,12 +24,6 @@ from .._types import TINY, Array
 _LEVERAGE_SLACK = 0.05
 # Only rows and clusters with at least this share of sum W D^2 have leverage that matters.
 _HEAVY_ROW, _HEAVY_CLUSTER = 1e-3, 5e-3
-
-
-class _Scores(NamedTuple):
-    resid: Array
-    curvature: Array | None
-    pearson: float
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,7 @@ class Evidence:
     problem: Problem
     clusters: tuple[Array, ...] = ()
     _predictors: dict[bytes, Array] = field(default_factory=dict)
-    _scores: dict[bytes, _Scores] = field(default_factory=dict)
+    _scores: dict[bytes, Local] = field(default_factory=dict)
     _sandwiches: dict[bytes, float] = field(default_factory=dict)
 
     def _eta(self, theta: Array) -> Array:
@@ -49,11 +44,9 @@ class Evidence:
             self._predictors[key] = self.problem.design.fitted(theta, EXACT)
         return self._predictors[key]
 
-    def _scores_of(self, theta: Array) -> _Scores:
+    def _scores_of(self, theta: Array) -> Local:
         if (key := theta.tobytes()) not in self._scores:
-            _, resid, curvature = self.problem.working(self._eta(theta), slice(None))
-            scaled = resid if curvature is None else resid / np.maximum(curvature, TINY)
-            self._scores[key] = _Scores(resid, curvature, float(resid @ scaled))
+            self._scores[key] = self.problem.local(self._eta(theta))
         return self._scores[key]
 
     def pooled(self, theta: Array, value: float) -> float:
@@ -61,7 +54,7 @@ class Evidence:
         problem = self.problem
         if problem.loss.quadratic or not problem.loss.is_exact:
             return problem.noise(value)
-        return max(self._scores_of(theta).pearson, 2 * problem.perfect) / problem.n
+        return max(self._scores_of(theta).pearson, 2 * problem.perfect) / problem.size
 
     def sandwich(self, smaller: Array, larger: Array, information: Array | None) -> float:
         """Return the unit for any variances and these clusters, given the larger fit's Hessian."""
@@ -72,23 +65,26 @@ class Evidence:
         return self._sandwiches[key]
 
     def _sandwich(self, smaller: Array, larger: Array, information: Array) -> float:
-        problem, (resid, curvature, pearson) = self.problem, self._scores_of(larger)
-        gap = self._eta(larger) - self._eta(smaller)
+        problem, local, every = self.problem, self._scores_of(larger), slice(None)
+        resid, curvature = local.resid, local.curvature
+        raw = self._eta(larger) - self._eta(smaller)
+        centred = local.held(raw[None])
+        gap, parts = centred.swept(every)[0], centred.scores(every, resid)[0]
         weighted = gap if curvature is None else gap * curvature
-        parts, sizes = gap * resid, gap * weighted
-        total = sizes.sum() + TINY
-        noise = pearson / problem.n if problem.loss.is_exact else problem.noise(0)
+        sizes, total = gap * weighted, abs(raw @ weighted) + TINY
+        noise = local.pearson / problem.size if problem.loss.is_exact else problem.noise(0)
         roomy = steadied(problem, larger, (1 + _LEVERAGE_SLACK) * information, noise)
+        columns = local.centred(partial(problem.design.jacobian, larger, EXACT), len(larger))
 
         def jacobian(rows: Array) -> tuple[Array, Array]:
-            plain = problem.design.jacobian(larger, EXACT, rows)
+            plain = columns.swept(rows)
             return plain, plain if curvature is None else plain * curvature[rows]
 
         rows = np.flatnonzero(sizes > _HEAVY_ROW * total)
         plain, heavy = jacobian(rows)
         leverage = (heavy * (solve(roomy, np.eye(len(roomy))) @ plain)).sum(axis=0)
         growth = np.maximum(1 - leverage, _LEVERAGE_SLACK / (1 + _LEVERAGE_SLACK)) ** -2
-        by_row = parts @ parts + parts[rows] ** 2 @ (growth - 1)
+        by_row = (parts @ parts + parts[rows] ** 2 @ (growth - 1)) * problem.dilution
 
         by_way: list[float] = []
         for codes in self.clusters:
@@ -110,7 +106,8 @@ class Evidence:
         A gap that rests on a few clusters leaves their own sum of squares too noisy to rely
         on, while this estimate draws on all of them.
         """
-        resid, curvature, pearson = self._scores_of(larger)
+        local = self._scores_of(larger)
+        resid, curvature, pearson = local.resid, local.curvature, local.pearson
         root = 1 if curvature is None else np.sqrt(np.maximum(curvature, TINY))
         sizes, loadings = np.bincount(codes), gap * root
         errors, totals = np.bincount(codes, resid / root), np.bincount(codes, loadings)

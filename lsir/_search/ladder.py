@@ -95,7 +95,7 @@ class Ladder:
 
 def bandwidths(problem: AnyProblem) -> list[float]:
     """Return falling bandwidths. Minima within a knot's standard error are smoothed away first."""
-    error = problem.n**-0.5
+    error = problem.size**-0.5
     if problem.n > MANY_ROWS:
         return [error]
     widest = min(3 * error, _WIDEST)
@@ -147,7 +147,7 @@ def begin(
         guide, first = pilot.guide, pilot.rungs[0].fits
         problem = problem.tuned(guide)
         line = fit_line(problem, tol=ROUGH_TOL, start=first.theta)[0]
-        reach = _WITHIN_REACH * bic_charge(subsample.n)
+        reach = _WITHIN_REACH * bic_charge(subsample.size)
         top = min(
             pilot.rungs, key=lambda k: subsample.misfit(pilot.rungs[k].fits.value) + k * reach
         )
@@ -155,7 +155,7 @@ def begin(
         carried = [rung.fits.theta for count, rung in pilot.rungs.items() if 0 < count <= top]
         proposals += [_proposal(problem, theta, problem.n / subsample.n) for theta in carried]
         bend = subsample.gain(first.value, pilot.highest.fits.value)
-        if problem.design.d > 1 and bend < _CLEAR_BEND * bic_charge(subsample.n):
+        if problem.design.d > 1 and bend < _CLEAR_BEND * bic_charge(subsample.size):
             proposals += seeds(
                 problem, flexible_fits(problem, line, None, 1), FLEXIBLE, most, _PLACES
             )
@@ -209,7 +209,7 @@ def _pruned(rungs: dict[int, Rung], top: int) -> dict[int, Rung]:
     while count > 1 and count - 1 in rungs and not rungs[count].rough:
         above, below = rungs[count], rungs[count - 1]
         problem, fits = below.problem, below.fits
-        charge, apparent = bic_charge(problem.n), problem.gain(fits.value, above.fits.value)
+        charge, apparent = bic_charge(problem.size), problem.gain(fits.value, above.fits.value)
         if apparent < charge:  # the lower count wins already
             break
         fewer = min(deletions(above.problem, above.fits), key=lambda p: p.predicted)
@@ -285,7 +285,10 @@ def _with_effort(ladder: Ladder, count: int) -> Ladder:
 def _deserves_effort(ladder: Ladder, count: int, proposals: Sequence[Proposal]) -> bool:
     """Whether the count is predicted to come near its charge, and not to be far outdone."""
     problem, below = ladder.problem, ladder.highest
-    own, charge = min(p.predicted for p in proposals if p.n_knots == count), bic_charge(problem.n)
+    own, charge = (
+        min(p.predicted for p in proposals if p.n_knots == count),
+        bic_charge(problem.size),
+    )
     if below.n_knots < problem.constraints.fewest_knots:
         return True
     if problem.gain(below.fits.value, own) < _WITHIN_REACH * charge:
@@ -346,7 +349,7 @@ def _give_way(ladder: Ladder, count: int, rung: Rung | None) -> Rung | None:
     forced = rung is None or rung.fits.value > below.fits.value
     if rung is not None and not (forced or few):
         weak = rung.rough and problem.gain(below.fits.value, rung.fits.value) < bic_charge(
-            problem.n
+            problem.size
         )
         if (
             weak

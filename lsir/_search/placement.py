@@ -71,7 +71,7 @@ def _grid(problem: Problem, index: Array) -> Array:
     values, n = np.sort(index), len(index)
     size = _FINE_GRID if problem.design.d == 1 else _COARSE_GRID
     size += _MORE_WITH_A_SKETCH * (problem.sketch is not None)
-    end = problem.floors.end * n / problem.n
+    end = problem.floors.end * n / problem.n_counted
     ranks = np.flatnonzero(values[1:] - values[:-1] > MARGIN)[1:] + 1
     ranks = ranks[ranks.searchsorted(end) : ranks.searchsorted(n - end, "right")]
     if len(ranks) > size:
@@ -89,6 +89,9 @@ def _grid(problem: Problem, index: Array) -> Array:
 def _sums_on_all_rows(problem: Problem, theta: Array, grid: Array) -> tuple[float, Array, Array]:
     """Return a fit's loss, and the products of its scores with its Jacobian and each hinge."""
     design, direction = problem.design, theta[problem.design.layout(theta).direction]
+    if problem.coupling is not None:
+        shared = problem.local(design.fitted(theta, EXACT))
+        return shared.value, *_sums_on_all_rows(problem.frozen(shared), theta, grid)[1:]
     # A table look-up is several times quicker than a binary search for each row.
     step = (grid[-1] - grid[0] + MARGIN) / (_BINS - 2)
     table = grid.searchsorted(grid[0] + step * (np.arange(_BINS) - 0.5))
@@ -130,12 +133,12 @@ def _scan(problem: Problem, theta: Array) -> _Scan | None:
     """Scan the index. With a sketch, that gives the hinges' sizes, and all rows their scores."""
     tick()
     sample = problem if problem.sketch is None else problem.take(problem.sketch)
-    index = np.dot(theta[problem.design.layout(theta).direction], sample.design.index)
-    if not len(grid := _grid(problem, index)):
+    direction = theta[problem.design.layout(theta).direction]
+    if not len(grid := _grid(problem, np.dot(direction, sample.floor_variables))):
         return None
     share = sample.n / problem.n
     assert problem.floors is not None
-    scan = _project(sample, theta, index, grid, share * problem.floors.inner)
+    scan = _project(sample, theta, grid, share * problem.floors.inner)
     if sample is problem:
         return scan
     value, gradient, products = _sums_on_all_rows(problem, theta, grid)
@@ -150,14 +153,17 @@ def _scan(problem: Problem, theta: Array) -> _Scan | None:
     )
 
 
-def _project(problem: Problem, theta: Array, index: Array, grid: Array, inner: float) -> _Scan:
+def _project(problem: Problem, theta: Array, grid: Array, inner: float) -> _Scan:
     design, lay = problem.design, problem.design.layout(theta)
     # A fit with knots may also turn and shift them; one without has only its direction on trial.
     k = lay.size if lay.n_knots else lay.coefficients.stop
+    index, rowwise = np.dot(theta[lay.direction], design.index), problem
+    if problem.coupling is not None:
+        rowwise = problem.frozen(shared := problem.local(design.fitted(theta, EXACT)))
 
     def columns(rows: slice) -> Array:
         eta, local = design.derivatives(theta[None], EXACT, rows)
-        _, resid, curvature = problem.working(eta[0], rows)
+        _, resid, curvature = rowwise.working(eta[0], rows)
         out = np.empty((2 * k + 6, len(resid)))
         out[: design.p], out[design.p : k] = design.linear[:, rows], local[: k - design.p, 0]
         out[k], out[k + 1], out[-1] = 1, resid, 1
@@ -172,6 +178,13 @@ def _project(problem: Problem, theta: Array, index: Array, grid: Array, inner: f
     products = moment - grid * plain
     gram, cross = hinge_gram(grid, plain[k], moment[k], sums[-2]), products[:k]
     floor = _NO_VARIANCE * gram.diagonal().max()
+    if problem.coupling is not None:
+        hinges = shared.centred(lambda rows: np.maximum(index[rows] - grid[:, None], 0), len(grid))
+        own = shared.centred(lambda rows: design.jacobian(theta, EXACT, rows)[:k], k)
+        gram, cross = gram - shared.lost(hinges, hinges), cross - shared.lost(own, hinges)
+    if problem.counted is not None:
+        index = np.sort(np.dot(theta[lay.direction], problem.counted))
+        ranks = index.searchsorted(grid, "right")
     value, score, information = (part[0] for part in problem.expand(theta[None], EXACT))
     top, free = information.diagonal().max(), replace(problem, constraints=UNCONSTRAINED)
     score, information = score[:k], steadied(free, theta, information, problem.noise(value))[:k, :k]

@@ -60,7 +60,7 @@ def settle(ladder: Ladder, count: int, *, thorough: bool = True, below: Rung | N
 def in_doubt(problem: Problem, theta: Array) -> bool:
     """Whether a converged fit has a weak knot, or room for one that might pay."""
     value, _, information = problem.expand(theta[None], EXACT)
-    fits, charge = Fits(theta[None], value, information, np.ones(1, bool)), bic_charge(problem.n)
+    fits, charge = Fits(theta[None], value, information, np.ones(1, bool)), bic_charge(problem.size)
     if _weakest(problem, fits) <= _WEAK * charge:
         return True
     problem = split(problem, problem.design.layout(theta).n_knots)[0]
@@ -78,7 +78,7 @@ def _resolved(ladder: Ladder, rung: Rung, settled: Rung | None) -> Rung:
     """Restart a fit with as much effort as the doubt about it deserves."""
     problem, fits, count = rung.problem, rung.fits, rung.n_knots
     below, above = ladder.rungs.get(count - 1), ladder.rungs.get(count + 1)
-    charge, line = bic_charge(problem.n), ladder.rungs[0].fits.theta
+    charge, line = bic_charge(problem.size), ladder.rungs[0].fits.theta
     missing = 0 if above is None else problem.gain(fits.value, above.fits.value)
     if _weakest(problem, fits) > _WEAK * charge and missing < charge:
         return rung

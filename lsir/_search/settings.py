@@ -45,15 +45,20 @@ class Settings:
         return kind(lam, self.concavity or kind.default_concavity)
 
 
+def usual_floors(problem: Problem) -> tuple[int, int]:
+    """Return the default floors, which rise as effects take degrees of freedom from the rows."""
+    return default_floors(round(problem.n_counted * problem.dilution), problem.design.d)
+
+
 def constrain(problem: Problem, settings: Settings) -> Problem:
     """Attach the floors, flat segments and fixed knots that the settings ask for."""
-    design = problem.design
-    end, inner = default_floors(problem.n, design.d)
+    design, problem = problem.design, problem.recounted()
+    end, inner = usual_floors(problem)
     if settings.min_segment is not None:
         end = inner = settings.min_segment
     elif settings.knots is not None:
         end = inner = 1
-    ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), design.index))
+    ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), problem.floor_variables))
     anchors = None if settings.knots is None else problem.axes.first_axis(np.array(settings.knots))
     floors = Floors(end, inner, ties, soft=settings.min_segment is None and anchors is None)
     return replace(problem, floors=floors, constraints=Constraints(settings.flat, anchors))
@@ -65,8 +70,8 @@ def room_for_knots(problem: Problem) -> int:
     assert floors is not None
     floors = floors.lowest(problem.design.d) if floors.soft else floors
     per_knot = 2 if problem.constraints.anchors is None else 1
-    spare = problem.n - 1 - problem.n_free(0)
-    return max(min(floors.capacity(problem.n), spare // per_knot), 0)
+    spare = problem.size - 1 - problem.n_free(0)
+    return max(min(floors.capacity(problem.n_counted), spare // per_knot), 0)
 
 
 def default_width(problem: Problem, settings: Settings) -> float:

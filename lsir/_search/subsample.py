@@ -1,6 +1,8 @@
 """Subsamples of a large problem, chosen by value so that the order of the rows plays no part."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,23 +21,41 @@ def _spaced(order: Array, size: int) -> Array:
     return order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
 
 
+def chooser(problem: Problem) -> Callable[[int], Array]:
+    """Return a function that picks about so many rows, spread over their values."""
+    design = problem.design
+    keys = problem.y + np.dot(1 / np.sqrt(np.arange(2, design.d + 2)), design.index)
+    if problem.coupling is None or (units := problem.coupling.units) is None:
+        return partial(_spaced, np.argsort(keys))
+    order = np.argsort(np.bincount(units, keys) / np.bincount(units))
+
+    def whole_units(size: int) -> Array:
+        chosen = np.zeros(len(order), bool)
+        chosen[_spaced(order, -(-size * len(order) // problem.n))] = True
+        return np.flatnonzero(chosen[units])
+
+    return whole_units
+
+
 def split(problem: Problem, knots: int) -> tuple[Problem, Problem | None]:
     """Return the problem, with a sketch if it needs one, and a pilot if it is large."""
     design, floors, n = problem.design, problem.floors, problem.n
     assert floors is not None
     wide = _ROWS_PER_INDEX_VARIABLE * design.d + _ROWS_PER_LINEAR_VARIABLE * design.p
     smallest = max(_PILOT_ROWS, wide, _ROWS_PER_KNOT * knots)
+    smallest = smallest * n // min(problem.size, problem.n_counted)
     if n <= 2 * smallest:
         return problem, None
-    order = np.argsort(problem.y + np.dot(1 / np.sqrt(np.arange(2, design.d + 2)), design.index))
-    levels = np.ceil(np.log(n / smallest) / np.log(_GROWTH))
-    size = round(n * (smallest / n) ** (1 / levels))
+    choose, levels = chooser(problem), np.ceil(np.log(n / smallest) / np.log(_GROWTH))
+    pilot = problem.take(choose(round(n * (smallest / n) ** (1 / levels))))
+    if 2 * pilot.size < _PILOT_ROWS or pilot.n == n:  # as when effects absorb most of its rows
+        return problem, None
+    defaults = default_floors(pilot.n_counted)
     end, inner = (
-        max(round(floor * size / n), min(floor, default))
-        for floor, default in zip((floors.end, floors.inner), default_floors(size), strict=True)
+        max(round(floor * pilot.n / n), min(floor, default))
+        for floor, default in zip((floors.end, floors.inner), defaults, strict=True)
     )
-    pilot = replace(problem.take(_spaced(order, size)), floors=Floors(end, inner, floors.ties))
     if n > MANY_ROWS:
-        sketch = _spaced(order, max(2 * smallest, int(_SKETCH_PER_ROOT_N * np.sqrt(n))))
+        sketch = choose(max(2 * smallest, int(_SKETCH_PER_ROOT_N * np.sqrt(n))))
         problem = replace(problem, sketch=np.sort(sketch))
-    return problem, pilot
+    return problem, replace(pilot, floors=Floors(end, inner, floors.ties))

@@ -120,10 +120,10 @@ def _keep_floors(
     if problem.floors is None or not lay.n_knots:
         return None
     if problem.n > MANY_ROWS:  # segments that are long enough among some rows are so among all
-        some = np.dot(trial[:, lay.direction], problem.design.index[:, : MANY_ROWS // 2])
+        some = np.dot(trial[:, lay.direction], problem.floor_variables[:, : MANY_ROWS // 2])
         if not problem.floors.suspect(some, trial[:, lay.knots]).any():
             return None
-    index, pins = np.dot(trial[:, lay.direction], problem.design.index), None
+    index, pins = np.dot(trial[:, lay.direction], problem.floor_variables), None
     for i in np.flatnonzero(problem.floors.suspect(index, trial[:, lay.knots]) & allowed):
         wanted = trial[i, lay.knots]
         knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots])
@@ -135,6 +135,6 @@ def _keep_floors(
             pins = np.zeros((len(trial), lay.n_knots, lay.size)) if pins is None else pins
             rows = np.abs(index[i] - knots[moved, None]).argmin(axis=1)
             pins[i, moved, lay.knots.start + moved] = 1
-            pins[i, moved, lay.direction] = -problem.design.index[:, rows].T
+            pins[i, moved, lay.direction] = -problem.floor_variables[:, rows].T
             trial[i, lay.knots] = knots
     return pins

@@ -49,6 +49,10 @@ def _from_2(old: State) -> State:
     names = old["sample"]["index_names"]
     return old | {
         "format": 3,
+        "sample": old["sample"] | {"n_singletons": 0, "n_all_zero": 0},
+        "groups": [],
+        "estimate": old["estimate"] | {"n_absorbed": 0, "effects": [], "absorbed_variables": ()},
+        "dependence": old["dependence"] and old["dependence"] | {"absorbed": 0},
         "indices": [{"name": names[0], "width": len(names), "options": {}}],
         "curves": [old["estimate"] | {"settings": old["settings"]}],
         "knot_intervals": [kept | {"index": 0} for kept in old["knot_intervals"]],

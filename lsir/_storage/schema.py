@@ -14,6 +14,7 @@ from .._analysis.fit import Fit
 from .._analysis.inputs import Inputs
 from .._analysis.record import CurveRecord, Record, Uncertainty
 from .._data.columns import ColumnType
+from .._data.groups import Grouping
 from .._data.sample import IndexTerm, Sample
 from .._formula.factors import Factor
 from .._formula.formula import Block, Formula
@@ -32,15 +33,16 @@ State = dict[str, Any]
 # when an attribute is renamed, map the key to it in `_write` and `_read`.
 _KEYS = {
     Sample: "y columns response index_names linear_names terms rows n_input input_labels "
-    "n_missing n_zero_weight weights offset sources firsts",
+    "n_missing n_zero_weight weights offset sources firsts n_singletons n_all_zero",
     Settings: "n_knots max_knots criterion penalty concavity lam bic_constant kernel bandwidth "
     "nu min_segment solver knots flat maxiter tol",
+    Grouping: "name codes levels",
     IndexTerm: "name width options",
     CurveRecord: "n_knots bandwidth lam floors selection index_range segment_rows",
     Record: "params jacobian n_free nobs has_constant converged iterations statistics tuning "
-    "means notes",
+    "means notes n_absorbed effects absorbed_variables",
     Uncertainty: "cov scale use_t df cov_type description",
-    Dependence: "kind groups lag_weights use_correction df_correction",
+    Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     Block: "term names factors",
     Factor: "code columns levels row_wise",
     ColumnType: "kind categories ordered",
@@ -64,6 +66,7 @@ def write(fit: Fit) -> State:
         "outcome": _write_outcome(fit.outcome),
         "sample": _write(fit.sample),
         "formula": None if formula is None else write_formula(formula),
+        "groups": list(map(_write, fit.sample.groups)),
         "indices": list(map(_write, fit.sample.indices)),
         "curves": [_write(own) | {"settings": _write(own.settings)} for own in fit.record.curves],
         "estimate": _write(fit.record),
@@ -80,11 +83,12 @@ def read(state: State) -> Fit:
     """Invert `write`."""
     formula = None if state["formula"] is None else read_formula(state["formula"])
     indices = [_read(IndexTerm, index) for index in state["indices"]]
+    groups = [_read(Grouping, group) for group in state["groups"]]
     curves = [
         _read(CurveRecord, curve, settings=_read(Settings, curve["settings"]))
         for curve in state["curves"]
     ]
-    inputs = Inputs(_read(Sample, state["sample"], indices=indices), formula)
+    inputs = Inputs(_read(Sample, state["sample"], indices=indices, groups=groups), formula)
     return Fit(
         Analysis.of(inputs, _read_outcome(state["outcome"])),
         _read(Record, state["estimate"], curves=curves),

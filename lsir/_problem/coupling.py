@@ -1,0 +1,129 @@
+"""Losses that do not split by rows, because the rows share parameters that are profiled out.
+
+Fixed effects and a baseline hazard are such parameters. At their best values the loss has
+a score and a curvature for each row, like any other. But they follow any move in the
+predictor, so the Hessian of columns J is not J'WJ: it has lost what they can imitate.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import TINY, Array, Rows
+from .losses import Loss
+
+Columns = Callable[[Rows], Array]  # rows -> (width, rows)
+
+_BLOCK = 8_000_000  # numbers; each block costs a pass over all the shared parameters
+
+
+@dataclass(frozen=True)
+class Centred:
+    """Some columns, with a `table` of how the shared parameters follow each of them."""
+
+    columns: Columns
+    table: Array
+
+    def swept(self, rows: Rows) -> Array:
+        """Return the columns less what the shared parameters imitate: W times this is H J."""
+        return self.columns(rows)
+
+    def scores(self, rows: Rows, resid: Array) -> Array:
+        """Return each row's part in the columns' scores, given a score for every row."""
+        return self.swept(rows) * resid[rows]
+
+
+@dataclass(frozen=True)
+class Local:
+    """A loss near one predictor. This class serves a loss that splits by rows.
+
+    `resid` and `curvature` include the weights. Adding `shift` to the predictor puts the
+    shared parameters in it.
+    """
+
+    value: float
+    resid: Array
+    curvature: Array | None
+    shift: Array | float = 0.0
+
+    @property
+    def pearson(self) -> float:
+        """Pearson's chi-squared."""
+        if self.curvature is None:
+            return float(self.resid @ self.resid)
+        return float(self.resid @ (self.resid / np.maximum(self.curvature, TINY)))
+
+    def centred(self, columns: Columns, width: int) -> Centred:
+        return Centred(columns, np.empty((0, width)))
+
+    def lost(self, first: Centred, second: Centred) -> Array | float:
+        """Return the part of the columns' weighted products that the Hessian lacks."""
+        return 0.0
+
+    def leverage(self) -> Array | float:
+        """Return the shared parameters' part in each row's leverage."""
+        return 0.0
+
+    def held(self, columns: Array) -> Centred:
+        """Centre columns that are at hand for all rows."""
+        return self.centred(lambda rows: columns[:, rows], len(columns))
+
+    def information(self, columns: Array) -> Array:
+        """Return the Gauss-Newton Hessian of columns that are at hand for all rows."""
+        weighted = columns if self.curvature is None else columns * self.curvature
+        centred = self.held(columns)
+        return weighted @ columns.T - self.lost(centred, centred)
+
+
+def cell_sums(cells: Any, columns: Columns, width: int, weights: Array | None) -> Array:
+    """Return cells @ (weights * columns)', for a sparse CSC matrix of (cells, rows)."""
+    n, total = cells.shape[1], np.zeros((cells.shape[0], width))
+    size = max(_BLOCK // max(width, 1), 1)
+    for start in range(0, n, size):
+        rows = slice(start, start + size)
+        part = columns(rows) if weights is None else columns(rows) * weights[rows]
+        total += (cells if n <= size else cells[:, rows]) @ part.T
+    return total
+
+
+class Coupling(ABC):
+    """The shared parameters of some rows, which are weighted by `weights`."""
+
+    weights: Array | None
+
+    @property
+    @abstractmethod
+    def absorbed(self) -> int:
+        """The residual degrees of freedom that they use."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of observations that the rows are worth beside them."""
+
+    @property
+    def units(self) -> Array | None:
+        """Codes of the groups of rows that a subsample must keep whole, if there are any."""
+        return None
+
+    @abstractmethod
+    def informative(self, index: Array) -> Array:
+        """Flag the rows that can say something of a knot in these index variables."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> "Coupling": ...
+
+    @abstractmethod
+    def weighted(self, weights: Array | None) -> "Coupling":
+        """Return the same for other weights."""
+
+    @abstractmethod
+    def linearised(self, curvature: Array) -> "Coupling":
+        """Return what stands for these parameters in least squares with these weights."""
+
+    @abstractmethod
+    def at(self, loss: Loss, y: Array, eta: Array) -> Local:
+        """Profile them out at a predictor that includes any offset."""
