@@ -6,6 +6,7 @@ import numpy as np
 
 from .._inference.dependence import Dependence
 from .._inference.fitted import FittedIndex
+from .._problem.polynomial import design_for
 from .._problem.spline import Design
 from .._types import Array
 from .fit import Fit
@@ -36,7 +37,12 @@ class Curve:
 
     @property
     def has_free_knots(self) -> bool:
-        return self.n_knots > 0 and not self.settings.knots
+        return self.n_knots > 0 and not self.settings.fixes_knots
+
+    @property
+    def held_knots(self) -> Array:
+        """Flags for the knots that are fixed, or on a bound."""
+        return np.isin(np.arange(len(self.fit.record.params))[self.places.knots], self.fit.held)
 
     @property
     def fitted(self) -> FittedIndex:
@@ -52,17 +58,25 @@ class Curve:
 
     def design(self, variables: Array) -> Design:
         """Return this curve alone, on these values of its variables."""
-        return Design(variables, variables[:0])
+        return design_for(variables, variables[:0], None, self.settings.form)
 
     def index(self, columns: Array) -> Array:
         """Return the index on rows that are laid out like a sample's columns."""
         return self.beta @ columns[self.span]
 
-    def errors(self, gradients: Array) -> Array:
-        """Return standard errors of functions of this curve, given their gradients in rows."""
+    def padded(self, gradients: Array) -> Array:
+        """Lay gradients in this curve's block out for the whole of theta."""
         padded = np.zeros((*gradients.shape[:-1], len(self.fit.theta)))
         padded[..., self.block] = gradients
-        return self.fit.errors(padded)
+        return padded
+
+    def errors(self, gradients: Array) -> Array:
+        """Return standard errors of functions of this curve, given their gradients in rows."""
+        return self.fit.errors(self.padded(gradients))
+
+    def holds(self, gradients: Array, *, always: bool = False) -> Array:
+        """Flag the functions of this curve that constraints set: here, or `always`."""
+        return self.fit.holds(self.padded(gradients)[..., self.fit.parameters.order], always=always)
 
 
 def curves_of(fit: Fit) -> list[Curve]:

@@ -13,6 +13,7 @@ from .._inference.dependence import Dependence
 from .._inference.fitted import AnyFitted, Fitted
 from .._limits import MAX_COLUMNS, MAX_INDICES, MAX_KNOTS
 from .._problem.floors import MARGIN, segment_sizes
+from .._problem.polynomial import in_form
 from .._problem.problem import joined
 from .._problem.scaling import Scaling
 from .._progress import reporting
@@ -28,7 +29,7 @@ from .fit import Fit
 from .fixed_effects import estimated_effects
 from .notes import NOT_CONVERGED, notes_on, recount_notes
 from .parameters import Parameters
-from .record import CurveRecord, Record, Uncertainty
+from .record import CurveRecord, Record, Uncertainty, held_by
 
 
 def fit_analysis(
@@ -98,7 +99,7 @@ def _start(
     """Return the user's start on the standardised scale, and its numbers of knots."""
     if start_params is None:
         return None, []
-    numbers("start_params", start_params, MAX_COLUMNS + 2 * MAX_KNOTS * MAX_INDICES)
+    numbers("start_params", start_params, MAX_COLUMNS + 4 * MAX_KNOTS * MAX_INDICES)
     parameters = Parameters.matching(analysis.sample, settings, start_params, "start_params")
     if isinstance(start_params, pd.Series) and set(start_params.index) == set(parameters.names):
         start_params = start_params[parameters.names]
@@ -112,7 +113,7 @@ def _start(
             )
         curve = theta[block]
         order = curve[lay.knots].argsort()
-        curve[lay.changes], curve[lay.knots] = curve[lay.changes][order], curve[lay.knots][order]
+        curve[lay.by_knot], curve[lay.knots] = curve[lay.by_knot[:, order]], curve[lay.knots][order]
     slim = analysis.slim
     layout = Parameters(slim.analysis.sample, settings, parameters.counts).layout
     return scaling.to_standard(slim.narrowed(theta), layout), parameters.counts
@@ -122,7 +123,12 @@ def _widened(analysis: Analysis, slim: AnyFitted, counts: list[int]) -> AnyFitte
     """Return a fit with the dummies that the search absorbed. The curves stay as they are."""
     problems, scaling = analysis.standardise()
     problems = [
-        replace(wide, floors=own.floors, constraints=own.constraints)
+        replace(
+            wide,
+            design=in_form(wide.design, own.design.form),
+            floors=own.floors,
+            constraints=own.constraints,
+        )
         for wide, own in zip(problems, slim.problem.curves, strict=True)
     ]
     problem, p = joined(problems, counts), slim.problem.design.p
@@ -176,10 +182,10 @@ def _record(
     curves = []
     for j, (curve, block, lay) in enumerate(problem.parts(fitted.layout)):
         own, theta, path = settings[j], fitted.theta[block], found.paths[j]
-        if own.knots:
-            user[block][lay.knots] = own.knots
-        if own.flat in ("first", "both"):
-            user[block][lay.slope] = 0
+        held = curve.constraints.settled(theta, lay).fixed
+        knots = user[block][lay.knots]
+        for m, limits in zip(held, own.knot_limits[held], strict=True):
+            knots[m] = limits[np.nanargmin(np.abs(limits - knots[m]))]
         index = np.dot(theta[lay.direction], curve.design.index)
         first = curve.unit @ theta[lay.direction]
         centre = curve.axes.mean @ user[block][lay.direction]
@@ -197,10 +203,18 @@ def _record(
         )
         curves.append(record)
     parameters = Parameters(sample, settings, found.counts)
+    equalities, binding = problem.equality_rows(fitted.theta), problem.binding_rows(fitted.theta)
+    if not any(curve.constraints.has_inequalities for curve in problem.curves):
+        equalities, binding = np.vstack([equalities, binding]), binding[:0]
+    params, jacobian = user[parameters.order], jacobian[parameters.order]
+    zero = held_by(np.vstack([equalities, binding]), jacobian) & ~parameters.is_knot
+    params[zero & (np.arange(len(params)) >= len(sample.linear_names))] = 0
     return Record(
         curves=curves,
-        params=user[parameters.order],
-        jacobian=jacobian[parameters.order],
+        params=params,
+        jacobian=jacobian,
+        equalities=equalities,
+        binding=binding,
         n_free=fitted.n_free,
         n_absorbed=problem.absorbed,
         effects=estimated_effects(analysis, fitted, parameters, user),

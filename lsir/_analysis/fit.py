@@ -19,7 +19,7 @@ from .analysis import Analysis
 from .fixed_effects import Drift, effects_at
 from .inputs import NewRows
 from .parameters import Parameters
-from .record import Record, Uncertainty
+from .record import Record, Uncertainty, held_by
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,14 @@ class Fit:
 
     @cached_property
     def held(self) -> list[int]:
-        """The positions in `params` of the parameters that were not estimated."""
-        found = []
-        for settings, places in zip(self.record.settings, self.parameters.places, strict=True):
-            found += [places.slopes.start] * (settings.flat in ("first", "both"))
-            found += range(places.knots.start, places.knots.stop) if settings.knots else ()
-        return found
+        """The positions in `params` of the parameters that constraints have set."""
+        flags = held_by(self.record.constraints, self.record.jacobian)
+        return [j for j in np.flatnonzero(flags).tolist() if j >= len(self.sample.linear_names)]
+
+    def holds(self, gradients: Array, *, always: bool = False) -> Array:
+        """Flag the functions of `params` that constraints set: here, or `always`."""
+        constraints = self.record.equalities if always else self.record.constraints
+        return held_by(constraints, gradients @ self.record.jacobian)
 
     @cached_property
     def lift(self) -> Array:
@@ -151,11 +153,12 @@ class Fit:
         jacobian[lay.changes] = design.jacobian(self.theta, EXACT, every)[lay.changes]
         if self.drift is not None:
             jacobian += self.drift.gradients(self.sample.distinct.codes)
-        for settings, (block, own) in zip(self.record.settings, lay.parts, strict=True):
-            if settings.flat in ("last", "both"):  # only moves that keep the slopes' sum at zero
-                moving = jacobian[block][own.changes if settings.flat == "both" else own.slopes]
-                moving -= moving.mean(axis=0)
-        columns = jacobian[self.parameters.order]
+        columns, p = jacobian[self.parameters.order], len(self.sample.linear_names)
+        if len(constraints := self.record.constraints):  # only the moves that they allow
+            lift = self.record.jacobian[p:]
+            sizes = np.linalg.norm(lift, axis=1)
+            rows = np.linalg.lstsq(lift.T / sizes, constraints.T, rcond=None)[0].T / sizes
+            columns[p:] -= np.linalg.pinv(rows) @ rows @ columns[p:]
         columns[self.held] = 0
         return columns.T
 

@@ -15,8 +15,8 @@ from .fit import Fit
 
 _NOT_IDENTIFIED = (
     "Some parameters are not identified at this fit, and their standard errors are "
-    "meaningless. Fit fewer knots, or remove terms that can mimic a knot, such as a "
-    "factor of an index variable."
+    "meaningless. Fit fewer knots or a lower degree, or remove terms that can mimic a knot, "
+    "such as a factor of an index variable."
 )
 _NO_BEND = (
     "{!r} is absorbed by the effects, and could only have moved a knot. There is none, so its "

@@ -8,9 +8,11 @@ import pandas as pd
 
 from .._data.sample import Sample
 from .._problem.additive import Additive
-from .._problem.spline import Design
+from .._problem.polynomial import design_for
 from .._search.settings import Settings
 from .._types import Array
+
+POWERS = "slope", "quadratic", "cubic"  # what the coefficients of each power are called
 
 
 class Places(NamedTuple):
@@ -30,6 +32,7 @@ class Parameters:
 
     def __init__(self, sample: Sample, settings: Sequence[Settings], counts: Sequence[int]) -> None:
         self.counts, self._spans = list(counts), sample.spans
+        self._forms = [own.form for own in settings]
         self.layout = self.design(sample.columns[:, :0]).lay
         self.names, self.places = list(sample.linear_names), list[Places]()
         positions = np.arange(self.layout.size)
@@ -40,7 +43,9 @@ class Parameters:
             prefix, own = f"{index.name}." * (len(counts) > 1), positions[block]
             knots = range(1, lay.n_knots + 1)
             betas = self._add(prefix, [f"beta[{name}]" for name in sample.index_names[span][1:]])
-            slopes = self._add(prefix, ["slope[0]", *(f"slope_change[{m}]" for m in knots)])
+            first = [f"{word}[0]" for word in POWERS[: lay.form.degree]]
+            changes = [f"{POWERS[r - 1]}_change[{m}]" for r in lay.form.powers for m in knots]
+            slopes = self._add(prefix, first + changes)
             places = self._add(prefix, [f"knot[{m}]" for m in knots])
             self.places.append(Places(prefix, betas, slopes, places))
             order += [own[lay.direction][1:], own[lay.slopes], own[lay.knots]]
@@ -67,7 +72,7 @@ class Parameters:
         """
         straight = cls(sample, settings, [0] * len(settings))
         if len(settings) == 1:
-            counts = [max(np.size(params) - len(straight.names), 0) // 2]
+            counts = [max(np.size(params) - len(straight.names), 0) // settings[0].form.per_knot]
         elif isinstance(params, pd.Series) and set(straight.names) <= set(params.index):
             labels = [str(label) for label in params.index]
             starts = [f"{places.prefix}knot[" for places in straight.places]
@@ -94,5 +99,8 @@ class Parameters:
     def design(self, columns: Array) -> Additive:
         """Return the predictor on rows that are laid out like a sample's columns."""
         linear = columns[self._spans[-1].stop :]
-        curves = [Design(columns[span], linear) for span in self._spans]
+        curves = [
+            design_for(columns[span], linear, None, form)
+            for span, form in zip(self._spans, self._forms, strict=True)
+        ]
         return Additive.of(linear, curves, self.counts)

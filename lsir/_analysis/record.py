@@ -2,9 +2,23 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import linalg
+
 from .._problem.smoothing import Smoothing
 from .._search.settings import Settings
 from .._types import Array
+
+_HELD = 1e-7  # the share of a gradient that the constraints may leave, by rounding
+
+
+def held_by(constraints: Array, gradients: Array) -> Array:
+    """Flag the gradients that no move allowed by these constraints can follow."""
+    if not len(constraints):
+        return np.zeros(gradients.shape[:-1], bool)
+    axes = linalg.orth((constraints / np.linalg.norm(constraints, axis=1, keepdims=True)).T, _HELD)
+    left = np.linalg.norm(gradients - gradients @ axes @ axes.T, axis=-1)
+    return left <= _HELD * np.linalg.norm(gradients, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -23,17 +37,21 @@ class CurveRecord:
 
 @dataclass(frozen=True)
 class Record:
-    """The estimate and its fit statistics. Nothing here grows with the number of rows.
+    """The estimate and its fit statistics. Nothing here has a value for each row.
 
-    `jacobian` is the derivative of `params` in the standardised parameters. Keeping
-    it apart from their covariance keeps standard errors of predictions exact when a
-    variable is far from zero. `tuning` holds the smoothing of a check loss. `effects` has
-    an estimate for each level of each absorbed factor.
+    `jacobian` is the derivative of `params` in the standardised parameters. Keeping it
+    apart from their covariance keeps standard errors of predictions exact when a variable
+    is far from zero. In those parameters too, `equalities` has the gradients of the
+    constraints that always hold, and `binding` those of the others that hold this fit.
+    `tuning` is the smoothing of a check loss. `effects` has an estimate for each level of
+    each absorbed factor.
     """
 
     curves: list[CurveRecord]
     params: Array
     jacobian: Array
+    equalities: Array
+    binding: Array
     n_free: int
     n_absorbed: int
     effects: list[Array]
@@ -50,6 +68,10 @@ class Record:
     @property
     def settings(self) -> list[Settings]:
         return [curve.settings for curve in self.curves]
+
+    @property
+    def constraints(self) -> Array:
+        return np.vstack([self.equalities, self.binding])
 
     @property
     def counts(self) -> list[int]:

@@ -66,7 +66,7 @@ class Calibration:
 
         # Under flat= a slope change drags other slopes along, and `own` is that joint move.
         change, place, basis = lay.changes.start + knot, lay.knots.start + knot, fitted.basis
-        own = basis @ basis[change] / (basis[change] @ basis[change])
+        own = basis @ basis[change] / (basis[change] @ basis[change] + TINY)
         own[lay.geometry] = 0
         others = basis @ linalg.null_space(basis[[change, place]])
         jacobian = self._swept(fitted.columns.columns(rows))

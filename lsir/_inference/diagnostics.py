@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from .._problem.floors import segment_sizes
+from .._problem.layout import without_knots
 from .._problem.smoothing import EXACT
-from .._problem.spline import without_knots
 from .._search.settings import usual_floors
 from .._solvers.descent import descend
 from .._types import Array
@@ -76,7 +76,7 @@ def _jumps(fitted: FittedIndex, sizes: Array) -> Iterator[int]:
     problem, changes = fitted.problem, fitted.theta[fitted.layout.changes]
     assert problem.floors is not None
     floor = max(problem.floors.inner, usual_floors(problem)[1])
-    for m in range(1, len(changes)):
+    for m in range(1, len(changes) if problem.design.form.degree == 1 else 0):
         cancel = abs(changes[m - 1] + changes[m]) < _CANCEL * np.abs(changes[m - 1 : m + 1]).min()
         short = sizes[m] <= max(_SHORT * floor, _SHORT_SHARE * problem.n_counted)
         if (
@@ -133,9 +133,12 @@ def _pressed(fitted: FittedIndex, sizes: Array) -> list[int]:
 def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
     lay, index, floors = fitted.layout, fitted.counted_index, fitted.problem.floors
     assert floors is not None
-    knots, changes = fitted.theta[lay.knots], fitted.theta[lay.changes]
-    sizes, explained = segment_sizes(index, knots), set[int]()
-    for m in _jumps(fitted, sizes):
+    knots, held = (
+        fitted.theta[lay.knots],
+        fitted.problem.constraints.settled(fitted.theta, lay).fixed,
+    )
+    sizes, explained = segment_sizes(index, knots), set(held.tolist())
+    for m in (m for m in _jumps(fitted, sizes) if not {m - 1, m} & set(held)):
         explained |= {m - 1, m}
         yield (
             f"knot[{m}] and knot[{m + 1}] are only {sizes[m]} rows apart, and a jump fits as "
@@ -156,8 +159,10 @@ def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
     errors = np.sqrt(np.abs(cov.diagonal()))
     gaps = np.diff([index.min(), *knots, index.max()])
     for m in sorted(set(range(lay.n_knots)) - explained):
-        weak = abs(changes[m]) < _WEAK_BEND * errors[lay.changes][m]
-        if weak or _WALD * errors[lay.knots][m] > gaps[m : m + 2].min():
+        own = lay.by_knot[:, m]
+        changes = fitted.theta[own]
+        weak = changes @ np.linalg.pinv(cov[own][:, own], hermitian=True) @ changes < _WEAK_BEND**2
+        if (weak and not fitted.is_perfect) or _WALD * errors[lay.knots][m] > gaps[m : m + 2].min():
             yield (
                 f"The data cannot locate knot[{m + 1}] well: the bend is weak or near the edge of "
                 "its segments. Check knot_test() and plot_knot_profile(), and consider fewer "
@@ -168,6 +173,6 @@ def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
 def diagnose(fitted: FittedIndex, cov: Array, index_names: list[str]) -> list[str]:
     """Return a message for each thing that is wrong with the fit."""
     messages = list(_weak_first_variable(fitted, cov, index_names))
-    if fitted.layout.n_knots and fitted.problem.constraints.anchors is None:
+    if fitted.layout.n_knots and not fitted.problem.constraints.fixes_all:
         messages.extend(_knots(fitted, cov))
     return messages

@@ -56,8 +56,10 @@ class KnotTests:
         alpha: float,
     ) -> None:
         self.fitted, self.dependence, self.method, self.alpha = fitted, dependence, method, alpha
-        self.problem = problem = replace(fitted.problem.pooling(True), floors=None)
         self.lay = lay = fitted.layout
+        constraints = fitted.problem.constraints.settled(fitted.theta, lay)
+        problem = replace(fitted.problem.pooling(True), floors=None, constraints=constraints)
+        self.problem, self.fixed = problem, constraints.fixed
         self.base = problem.axes.point(np.concatenate([[0], base[1:]]))
         self.df = dependence.df(fitted.df_resid)
         # The tests use t whatever use_t says, which matters with few rows or clusters.
@@ -72,9 +74,10 @@ class KnotTests:
         self.noise = max(noise, problem.resolution**2)
         model, rows = self.noise * fitted.inverse[0], self._rows(every, self.estimates)
         robust, plain = (((rows @ matrix) * rows).sum(axis=1) for matrix in (cov, model))
+        robust[self.fixed] = plain[self.fixed] = 1  # these are never tested
         self.errors = np.sqrt(np.where(robust > 0, robust, plain)) / first
         self.inflation = np.ones(lay.n_knots) if self.simple else (self.errors * first) ** 2 / plain
-        self.spread = np.sqrt(model.diagonal()[lay.knots])
+        self.spread = np.sqrt(np.abs(model.diagonal()[lay.knots]))
         self.smoothing, self._calibrations = fitted.smoothing, dict[int, Calibration]()
         if method == "score":
             self.problem = problem = problem.pooling(False)
@@ -179,7 +182,11 @@ class KnotTests:
         With `within`, limits are looked for only up to those, and not where they are NaN.
         """
         found = np.tile([-np.inf, np.inf], (self.lay.n_knots, 1))
-        knots, sides = np.nonzero(~np.isnan(reach := found if within is None else within))
+        reach = (found if within is None else within).copy()
+        found[self.fixed], reach[self.fixed] = self.estimates[self.fixed, None], np.nan
+        knots, sides = np.nonzero(~np.isnan(reach))
+        if not len(knots):
+            return found
         steps = (2 * sides - 1) * self.errors[knots]
         if self.fitted.is_perfect:
             found[knots, sides] = self.estimates[knots] + self.critical * steps

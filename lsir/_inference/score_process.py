@@ -9,7 +9,7 @@ from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, REACH, Smoothing, hinge
 from .._problem.spline import blocks
 from .._progress import tick
-from .._search.placement import hinge_gram, tail_sums
+from .._search.scan import hinge_gram, tail_sums
 from .._solvers.linear import fit_line
 from .._types import TINY, Array, Rows
 from .dependence import Dependence, Scores, cluster_sums
@@ -67,7 +67,7 @@ class Null:
             self.spread = weights * problem.loss.pooled_scores(self.resid / weights, curvature)
         if not dependence.correlated:
             self.spread = self.spread * np.sqrt(problem.dilution)
-        self.k = self.design.p + self.design.d if fitted is None else fitted.n_free
+        self.k = self.design.p + self.design.d if fitted is None else fitted.basis.shape[1]
         centred = local.centred(self._raw_regressors, self.k)
         self.regressors = centred.swept
         gram, self.gradient = np.zeros((self.k, self.k)), np.zeros(self.k)
@@ -134,7 +134,7 @@ class Null:
         plain, moment = sums[: 2 * k + 2], sums[2 * k + 2 : -1]
         products = moment - grid * plain
         projection = self.inverse @ products[:k]
-        gram = hinge_gram(grid, plain[-1], moment[-1], sums[-1])
+        gram = hinge_gram(grid, [plain[-1], moment[-1], sums[-1]])
         cross = projection.T @ products[k : 2 * k]
         cov = gram - cross - cross.T + projection.T @ self.meat @ projection
         reach, added = REACH[smoothing.kernel] * self.width(smoothing), np.zeros((2, len(grid)))

@@ -45,7 +45,10 @@ class FitOptions(TypedDict, total=False):
     min_segment: int | None
     solver: str
     knots: Any
-    flat: str | None
+    flat: Any
+    shape: Any
+    degree: int
+    smooth: bool
     cov_type: str
     cov_kwds: Mapping[str, Any] | None
     use_t: bool | None
@@ -143,7 +146,10 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         min_segment: int | None = None,
         solver: str = "newton",
         knots: Any = None,
-        flat: str | None = None,
+        flat: Any = None,
+        shape: Any = None,
+        degree: int = 1,
+        smooth: bool = False,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -152,8 +158,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
     ) -> Results:
         """Estimate the index, the knots and their number. No starting values are needed.
 
-        The options about one curve (`n_knots`, `max_knots`, `knots`, `flat` and
-        `min_segment`) serve every index that does not set its own inside ``index(...)``.
+        The options about one curve (`n_knots`, `max_knots`, `knots`, `flat`, `shape`,
+        `degree`, `smooth` and `min_segment`) serve every index that does not set its own
+        inside ``index(...)``.
 
         Parameters
         ----------
@@ -188,10 +195,18 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             index variable beyond three.
         solver : {"newton", "admm"}
             "admm" is the paper's algorithm: slower, local, and for least squares only.
-        knots : float or sequence of float, optional
-            Hold the knots at these values of the index.
-        flat : {"first", "last", "both"}, optional
-            Hold the slope of these end segments at zero.
+        knots : float or sequence, optional
+            Every knot, from the lowest: a value of the index to hold it at, a pair
+            ``(lower, upper)`` to keep it between, or None to leave it free.
+        flat : {"first", "last", "both"} or sequence of int, optional
+            The segments to hold flat: the ends by name, or any by number, from 0 or from -1
+            at the end. With no knots, the index then has no effect.
+        shape : {"increasing", "decreasing", "convex", "concave"} or a pair, optional
+            Hold the curve to this shape along the index, over the range of the data.
+        degree : {1, 2, 3}
+            The degree of each segment. The curve is continuous at the knots.
+        smooth : bool
+            Let only the top power change at a knot, which gives a spline with free knots.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "cluster-crv3", "HAC"}
             Or "hac-groupsum", for the errors of Driscoll and Kraay.
         cov_kwds : dict, optional
@@ -227,6 +242,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             solver=solver,
             knots=knots,
             flat=flat,
+            shape=shape,
+            degree=degree,
+            smooth=smooth,
             maxiter=maxiter,
             tol=tol,
         )

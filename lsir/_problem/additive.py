@@ -1,6 +1,6 @@
 """The predictor with several indices: eta = z'gamma + sum_j f_j(x_j'b_j).
 
-A parameter vector holds gamma, then a block for each curve f_j, laid out as in `spline`.
+A parameter vector holds gamma, then a block for each curve f_j, laid out as in `layout`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array, Rows
+from .layout import Layout
 from .smoothing import Smoothing
-from .spline import Design, Layout, Predictor, combine
+from .spline import Design, Predictor, combine
 
 
 class JointLayout:
@@ -73,24 +74,24 @@ class Additive(Predictor):
 
     def _stacked(
         self,
-        columns_of: Callable[[Design, Array, Smoothing, Rows], tuple[Array, Array]],
+        method: Callable[[Design], Callable[[Array, Smoothing, Rows], tuple[Array, Array]]],
         thetas: Array,
         smoothing: Smoothing,
         rows: Rows,
     ) -> tuple[Array, Array]:
         eta, columns = combine(thetas[:, self.lay.linear], self.linear[:, rows]), []
         for curve, block, own in self._each(smoothing):
-            height, out = columns_of(curve, thetas[:, block], own, rows)
+            height, out = method(curve)(thetas[:, block], own, rows)
             eta += height
             columns.append(out[:-1])
         return eta, np.concatenate([*columns, out[-1:]])
 
     def derivatives(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> tuple[Array, Array]:
-        return self._stacked(Design.derivatives, thetas, smoothing, rows)
+        return self._stacked(lambda curve: curve.derivatives, thetas, smoothing, rows)
 
     def basis(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> tuple[Array, Array]:
         """Return what `derivatives` does, but only for the curves' coefficients."""
-        return self._stacked(Design.basis, thetas, smoothing, rows)
+        return self._stacked(lambda curve: curve.basis, thetas, smoothing, rows)
 
     def curvature(self, theta: Array, smoothing: Smoothing, rows: Rows, resid: Array) -> Array:
         """Return sum_i resid_i * d^2 eta_i / d theta^2, in which no two curves meet."""

@@ -1,6 +1,6 @@
 """One index's variables and curve, in the user's units and whitened.
 
-Both use the layout of `spline` without linear terms. In the user's units the direction
+Both use the `layout` of a curve without linear terms. In the user's units the direction
 is beta, whose first entry is 1.
 """
 
@@ -9,13 +9,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .spline import Layout, derivative
+from .layout import Layout, derivative, expanded
 
 
 def solve_rows(matrix: Array, right: Array) -> Array:
     """Solve a system whose rows are in unrelated units."""
     size = np.abs(matrix).max(axis=1, initial=0)
     return np.linalg.solve(matrix / size[:, None], right / size)
+
+
+def _along(
+    blocks: Array, lay: Layout, factor: Array, shift: Array, direction: Array
+) -> list[Array]:
+    """Rewrite curves in w as curves in v, where w = factor * v + shift.
+
+    Returns the parts of their blocks in order, and then the constants that they leave behind.
+    """
+    degree = lay.form.degree
+    polynomial = sum(
+        blocks[:, power - 1, None] * expanded(power, factor[:, 0], shift[:, 0], degree)
+        for power in range(1, degree + 1)
+    )
+    changes = blocks[:, lay.changes] * factor ** lay.degrees[degree:]
+    knots, polynomial = (blocks[:, lay.knots] - shift) / factor, np.asarray(polynomial)
+    return [polynomial[:, 1:], changes, knots, direction, polynomial[:, :1]]
 
 
 @dataclass(frozen=True)
@@ -33,6 +50,12 @@ class Axes:
         """Return the whitened points at which the index equals `values` for any beta."""
         return self.point(values[:, None] * np.eye(len(self.whiten))[0])
 
+    @property
+    def first_alone(self) -> Array:
+        """The direction of the index in which the other variables have no weight."""
+        b = solve_rows(self.whiten, np.eye(len(self.whiten))[0])
+        return b / np.linalg.norm(b)
+
     def to_user(self, block: Array, lay: Layout) -> tuple[Array, Array]:
         """Return a curve along the user's index, then the constant that it leaves behind.
 
@@ -42,9 +65,7 @@ class Axes:
         def convert(blocks: Array) -> Array:
             weights = blocks[:, lay.direction] @ self.whiten.T
             first, shift = weights[:, :1], weights @ self.mean[:, None]
-            slopes, knots = blocks[:, lay.slopes], blocks[:, lay.knots]
-            level = -shift * slopes[:, :1]
-            return np.hstack([slopes * first, (knots + shift) / first, weights / first, level])
+            return np.hstack(_along(blocks, lay, first, -shift, weights / first))
 
         user, jacobian = convert(block[None])[0], derivative(convert, block)
         user[lay.direction.start], jacobian[lay.direction.start] = 1, 0
@@ -54,5 +75,5 @@ class Axes:
         """Return a curve along the whitened index, and the constant that it leaves behind."""
         b = solve_rows(self.whiten, user[lay.direction])
         sd, mean = np.linalg.norm(b), self.mean @ user[lay.direction]
-        block = np.concatenate([user[lay.slopes] * sd, (user[lay.knots] - mean) / sd, b / sd])
-        return block, float(user[lay.slope] * mean)
+        parts = _along(user[None], lay, np.full((1, 1), sd), np.full((1, 1), mean), b[None] / sd)
+        return np.hstack(parts[:-1])[0], float(parts[-1][0, 0])

@@ -70,7 +70,7 @@ class Floors:
     soft: bool = False
 
     def lowest(self, d: int) -> "Floors":
-        """Return how far soft floors can give way, for an index of d variables."""
+        """Return how far soft floors can give way, if a segment has d parameters of its own."""
         rows = min(_FEWEST_ROWS + d - 1, self.end)
         return Floors(rows, rows, self.ties)
 

@@ -11,12 +11,14 @@ import numpy as np
 from .._types import TINY, Array, Rows
 from .additive import Additive, AnyLayout
 from .axes import Axes
-from .constraints import UNCONSTRAINED, Constraints
+from .constraints import UNCONSTRAINED, Conditions, Constraints, fewest_knots
 from .coupling import Coupling, Local
 from .floors import Floors, segment_sizes
+from .layout import LINEAR, Layout
 from .losses import Loss, SquaredLoss
+from .polynomial import in_form
 from .smoothing import EXACT, REACH, Smoothing
-from .spline import Design, Layout, blocks
+from .spline import Design, blocks
 
 # Linear constraints enter normal equations as rows of this relative weight.
 STIFFNESS = 1e7
@@ -37,7 +39,7 @@ class Expansion(NamedTuple):
     information: Array
 
 
-Predicting = TypeVar("Predicting", Design, Additive)
+Predicting = TypeVar("Predicting", bound=Any)  # a Design or an Additive
 Self = TypeVar("Self", bound="BaseProblem[Any]")
 
 
@@ -265,15 +267,51 @@ class BaseProblem(ABC, Generic[Predicting]):
         """Return a fall in the loss in chi-squared units."""
         return self.misfit(before) - self.misfit(after)
 
-    def constraint_rows(self, theta: Array) -> Array:
-        """Return rows c such that the constraints allow only moves with c @ move = 0."""
+    def _stacked(self, theta: Array, rows_of: "Callable[[Problem, Array, Layout], Array]") -> Array:
+        """Lay out rows that each constrained curve gives for its own block."""
         found = [np.empty((0, len(theta)))]
         for curve, block, lay in self.parts(self.design.layout(theta)):
             if curve.constraints.active:
-                rows = curve.constraints.rows(lay)
+                rows = rows_of(curve, theta[block], lay)
                 found.append(np.zeros((len(rows), len(theta))))
                 found[-1][:, block] = rows
         return np.concatenate(found)
+
+    def equality_rows(self, theta: Array) -> Array:
+        """Return rows c such that the equalities allow only moves with c @ move = 0."""
+        return self._stacked(theta, lambda curve, block, lay: curve.constraints.rows(block, lay))
+
+    def binding_rows(self, theta: Array) -> Array:
+        """Return such rows for the inequalities that bind, and for a direction with no effect."""
+
+        def rows_of(curve: Problem, block: Array, lay: Layout) -> Array:
+            rows = curve.constraints.binding(block, lay, curve.design.index)
+            inert = curve.constraints.is_inert(block, lay)
+            return np.vstack([rows, np.eye(lay.size)[lay.direction]]) if inert else rows
+
+        return self._stacked(theta, rows_of)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the moves that the constraints forbid depend on where the fit is."""
+        return any(curve.constraints.varies(curve.design.form) for curve in self.curves)
+
+    @property
+    def is_polynomial(self) -> bool:
+        return any(curve.design.form.degree > 1 for curve in self.curves)
+
+    def conditions(self, thetas: Array) -> Conditions:
+        """Measure every curve's constraints on a batch of fits."""
+        found, size = [], thetas.shape[1]
+        for curve, block, lay in self.parts(self.design.layout(thetas)):
+            own = curve.constraints.conditions(thetas[:, block], lay, curve.design.index)
+            equal_rows, room_rows = (
+                np.zeros((*own.equal.shape, size)),
+                np.zeros((*own.room.shape, size)),
+            )
+            equal_rows[..., block], room_rows[..., block] = own.equal_rows, own.room_rows
+            found.append((own.equal, equal_rows, own.room, room_rows))
+        return Conditions(*(np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)))
 
     def n_estimated(self, theta: Array) -> int:
         """Return the number of estimated parameters in a fit."""
@@ -344,6 +382,33 @@ class Problem(BaseProblem[Design]):
         """Whether b and -b are different models, so that `unit @ b` must stay positive."""
         return self.design.origin is not None or self.constraints.active
 
+    @cached_property
+    def fewest_knots(self) -> int:
+        """The knots needed for the index to have any effect, given the flat segments."""
+        return fewest_knots(self.constraints.flat, self.design.form)
+
+    @property
+    def lowest_floors(self) -> Floors:
+        """How far soft floors can give way."""
+        assert self.floors is not None
+        return self.floors.lowest(self.freedom)
+
+    @property
+    def freedom(self) -> int:
+        """The parameters with which a segment can adapt to its rows, its knot aside."""
+        return self.design.d + len(self.design.form.powers) - 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the fit without knots is the ordinary straight line."""
+        return self.design.form.degree == 1 and not (
+            self.constraints.flat or self.constraints.shape
+        )
+
+    def straightened(self) -> "Problem":
+        """Return the problem with straight segments and no constraints."""
+        return replace(self, design=in_form(self.design, LINEAR), constraints=UNCONSTRAINED)
+
     @property
     def floor_variables(self) -> Array:
         """The index variables on the rows that count towards the floors."""
@@ -369,7 +434,8 @@ class Problem(BaseProblem[Design]):
 
     def n_in_curve(self, n_knots: int) -> int:
         """Return the number of estimated parameters, the linear terms aside."""
-        return self.design.d + 2 * n_knots - self.constraints.count(n_knots)
+        lay = self.design.layout_with(n_knots).parts[0][1]
+        return max(lay.size - 1 - self.constraints.count(lay), 0)
 
     def n_free(self, n_knots: int) -> int:
         """Return the number of estimated parameters."""

@@ -10,6 +10,7 @@ from .._types import Array
 from .additive import AnyLayout
 from .axes import Axes, solve_rows
 from .coupling import Coupling
+from .layout import pieces
 from .losses import Loss
 from .problem import AnyProblem, Problem
 from .spline import Design, blocks
@@ -81,11 +82,13 @@ def with_positive_unit(theta: Array, problem: AnyProblem) -> Array:
     for curve, block, lay in problem.parts(problem.design.layout(theta)):
         own, axis = theta[block], curve.unit / np.linalg.norm(curve.unit)
         if axis @ own[lay.direction] < 0:
-            changes, knots = own[lay.changes].copy(), own[lay.knots].copy()
+            # Seen from the other end, the last segment comes first.
+            last, signs = pieces(own, lay)[-1], (-1) ** lay.degrees
             if lay.n_knots and problem.coupling is None:
-                theta[0] -= changes @ knots
-            own[lay.slope] = -own[lay.slopes].sum()
-            own[lay.changes], own[lay.knots] = changes[::-1], -knots[::-1]
+                theta[0] += last[0]
+            own[lay.polynomial], own[lay.by_knot] = last[1:], -own[lay.by_knot[:, ::-1]]
+            own[lay.slopes] *= signs
+            own[lay.knots] = -own[lay.knots][::-1]
             own[lay.direction] *= -1
         # A weight of exactly zero has no form with a leading 1; one at rounding level does.
         if axis @ own[lay.direction] < _LEAST_WEIGHT:

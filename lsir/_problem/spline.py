@@ -2,52 +2,22 @@
 
     eta = z'gamma + alpha_0 (x + origin)'b + sum_m alpha_m q(x'b - t_m)
 
-A parameter vector `theta` holds (gamma, alpha_0, alpha_1.., t_1.., b). A batch
-`thetas` has one such row for each fit, all with the same number of knots.
+The parameters are arranged as in `layout`. All fits of a batch have as many knots.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array, Rows
+from .layout import LINEAR, Form, Layout, layout_for
 from .smoothing import Smoothing, density, hinge_in_place
 
 _BLOCK = 144_000  # numbers in one block of work: about a megabyte, which stays in cache
 _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
-_STEP = 1e-60  # lost beside any parameter, yet far from underflow
-
-
-class Layout:
-    """Where each kind of parameter sits in `theta`."""
-
-    def __init__(self, p: int, d: int, n_knots: int) -> None:
-        self.n_knots = n_knots
-        self.size = p + 1 + 2 * n_knots + d
-        self.n_coefficients = p + 1 + n_knots
-        self.linear = slice(0, p)
-        self.slope = p
-        self.slopes = slice(p, self.n_coefficients)
-        self.changes = slice(p + 1, self.n_coefficients)
-        self.knots = slice(self.n_coefficients, self.size - d)
-        self.direction = slice(self.size - d, self.size)
-        self.coefficients = slice(0, self.n_coefficients)
-        self.geometry = slice(self.n_coefficients, self.size)
-        self.is_geometry = np.arange(self.size) >= self.n_coefficients
-        # Each curve's block of theta, with the layout inside that block. Here there is one.
-        alone = Layout(0, d, n_knots) if p else self
-        self.parts: list[tuple[slice, Layout]] = [(slice(p, self.size), alone)]
-
-    def with_variables(self, d: int) -> "Layout":
-        """Return the layout of the same curve alone, along an index of d variables."""
-        return layout_for(0, d, self.n_knots)
-
-
-layout_for = cache(Layout)
 
 
 def blocks(n: int, width: int) -> Iterator[slice]:
@@ -55,14 +25,6 @@ def blocks(n: int, width: int) -> Iterator[slice]:
     count = math.ceil(n / max(_BLOCK // width, _FEWEST_ROWS))
     size = math.ceil(n / count) if n else 1
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
-
-
-def derivative(function: Callable[[Array], Array], theta: Array) -> Array:
-    """Return the Jacobian of a function on batches, with the parameters along the last axis.
-
-    An imaginary step is exact to rounding, if the function is made of arithmetic alone.
-    """
-    return np.moveaxis(function(theta + 1j * _STEP * np.eye(len(theta))).imag / _STEP, 0, -1)
 
 
 def combine(weights: Array, variables: Array, out: Array | None = None) -> Array:
@@ -108,24 +70,29 @@ class Predictor(ABC):
 
 @dataclass(frozen=True)
 class Design(Predictor):
-    """The variables of one index, and the linear ones."""
+    """The variables of one index, and the linear ones. The segments here are straight."""
 
     index: Array
     linear: Array
     origin: Array | None = None
+    form: Form = LINEAR
 
     @property
     def d(self) -> int:
         return len(self.index)
 
     def layout(self, thetas: Array) -> Layout:
-        return layout_for(self.p, self.d, (thetas.shape[-1] - self.p - self.d - 1) // 2)
+        (degree, smooth), p, d = self.form, len(self.linear), len(self.index)
+        n_knots = (thetas.shape[-1] - p - d - degree) // (2 if smooth else degree + 1)
+        return layout_for(p, d, n_knots, self.form)
 
     def layout_with(self, n_knots: int) -> Layout:
-        return layout_for(self.p, self.d, n_knots)
+        return layout_for(self.p, self.d, n_knots, self.form)
 
     def take(self, rows: Array) -> "Design":
-        return Design(self.index.take(rows, axis=1), self.linear.take(rows, axis=1), self.origin)
+        return replace(
+            self, index=self.index.take(rows, axis=1), linear=self.linear.take(rows, axis=1)
+        )
 
     def variables(self, rows: Rows) -> Array:
         """Return the index variables as a straight line sees them."""
@@ -134,7 +101,7 @@ class Design(Predictor):
 
     def blank(self, directions: Array, knots: Array) -> Array:
         """Return a batch with the given directions and knots, and coefficients of zero."""
-        zeros = np.zeros((len(directions), self.p + 1 + knots.shape[1]))
+        zeros = np.zeros((len(directions), self.layout_with(knots.shape[1]).n_coefficients))
         return np.hstack([zeros, knots, directions])
 
     def _hinges(
@@ -202,9 +169,3 @@ class Design(Predictor):
         total[lay.knots, lay.knots] = np.diag(bend.sum(axis=1))
         total[lay.direction, lay.direction] = (x * bend.sum(axis=0)) @ x.T
         return total
-
-
-def without_knots(theta: Array, lay: Layout, which: Array | int) -> Array:
-    return np.delete(
-        theta, np.append(lay.changes.start + np.asarray(which), lay.knots.start + np.asarray(which))
-    )

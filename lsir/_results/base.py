@@ -19,8 +19,6 @@ from .prediction import PredictionResults, predict, prediction
 from .table_packages import MaketablesPlugin
 from .wald import wald_columns
 
-_NO_VARIANCE = 1e-14  # beside that of its parts, a hypothesis with so little is held fixed
-
 
 class _SeesThroughWrappers(type):
     """Makes `isinstance(model.fit(), LSIRResults)` true, though `fit` returns a wrapper."""
@@ -136,13 +134,10 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
 
     def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array]:
         rows, values = linear_constraint(self._fit.parameters.names, r_matrix)
-        mapped, sizes = rows @ self._fit.lift, np.abs(rows) @ self.bse
-        variances = np.abs(((mapped @ self._fit.uncertainty.cov) * mapped).sum(axis=1))
-        constrained = any(own.flat or own.knots for own in self._fit.record.settings)
-        if constrained and (variances <= _NO_VARIANCE * sizes**2).any():
+        if self._fit.holds(rows).any():
             raise ValueError(
-                "The hypothesis is about something that flat= or knots= holds fixed. Refit "
-                "without that constraint."
+                "The hypothesis is about something that flat=, shape= or knots= holds fixed. "
+                "Refit without that constraint."
             )
         return rows, values
 

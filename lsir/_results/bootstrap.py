@@ -80,6 +80,8 @@ class BootstrapResults(Displayed):
 
     def _slopes(self, prefix: str, alpha: float) -> pd.DataFrame:
         starts = f"{prefix}slope[", f"{prefix}slope_change["
+        if f"{prefix}quadratic[0]" in self._estimate.index:
+            raise ValueError("A polynomial segment has no one slope. Use conf_int() or params.")
         names = [name for name in self._estimate.index if name.startswith(starts)]
         draws = self.params[names].cumsum(axis=1).set_axis(range(len(names)), axis=1)
         table = pd.DataFrame(

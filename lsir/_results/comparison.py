@@ -13,7 +13,7 @@ from .._inference.knot_test import default_grid, sup_score_test
 from .._inference.score_process import Null
 from .._progress import reporting
 from .._search.settings import smoothing_for
-from .knot_test import DRAWS, GRID, problem_along
+from .knot_test import DRAWS, GRID, without_knots
 
 _LOSSES = "ssr", "deviance", "check_loss"
 
@@ -35,6 +35,8 @@ def compare(
         statistic = larger.nobs * np.log1p(fall / getattr(larger, name))
     if further := [pair for pair in _paired(fit, restricted) if pair.extra_knots > 0]:
         return float(statistic), _further_knot(further, dependence, df), df
+    if any(own is not None and len(own.record.binding) for own in (fit, restricted)):
+        warn("A constraint binds, so the statistic has no usual distribution and p is rough.")
     if dependence.kind != "nonrobust":
         warn("This test assumes independent errors, whatever cov_type says. Use wald_test.")
     pvalue = stats.f.sf(statistic, df, larger.df_resid) if use_f else stats.chi2.sf(statistic, df)
@@ -87,9 +89,10 @@ def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> floa
     analysis = curve.fit.analysis
     alike = smaller is None or (
         set(smaller.variables) == set(curve.variables)
-        and smaller.settings.flat == curve.settings.flat
+        and smaller.settings.form == curve.settings.form
+        and (smaller.settings.flat == curve.settings.flat if count else not smaller.settings.flat)
     )
-    if len(pairs) > 1 or not alike or df != 2 * pairs[0].extra_knots:
+    if len(pairs) > 1 or not alike or df != curve.settings.form.per_knot * pairs[0].extra_knots:
         raise ValueError(
             "The fits differ in the number of estimated knots and in something else too, for "
             "which there is no valid p-value. Compare them in two steps."
@@ -99,7 +102,7 @@ def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> floa
             smaller.fit.require_data("Comparing fits")
             null = Null(smaller.fitted.problem, dependence, smaller.fitted)
         else:
-            null = Null(problem_along(analysis, curve), dependence, None)
+            null = without_knots(analysis, curve.settings, dependence, curve)
         return sup_score_test(
             null,
             default_grid(null, GRID),

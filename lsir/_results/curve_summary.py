@@ -7,9 +7,10 @@ import pandas as pd
 
 from .._analysis.curve import Curve
 from .._analysis.notes import about
+from .._analysis.parameters import POWERS
 from .._types import Array
 from .knot_limits import knot_limits, knots_at, other_means, usual_interval
-from .segments import segment_table
+from .segments import SIDES, slopes_at
 from .tables import Table, bounds, figure, fixed
 
 
@@ -29,9 +30,15 @@ def unbounded_message(name: str, low: float, high: float) -> str:
     )
 
 
-def estimate_cells(value: float, error: float, pvalue: float, low: float, high: float) -> list[str]:
+def error_cell(error: float, binds: bool) -> str:
+    return "binds" if binds else figure(error) if error else "fixed"
+
+
+def estimate_cells(
+    value: float, error: float, pvalue: float, low: float, high: float, binds: bool
+) -> list[str]:
     """Format an estimate and its test, with as many digits as its error supports."""
-    spread = figure(error) if error else "fixed"
+    spread = error_cell(error, binds)
     return [figure(value, error), spread, fixed(pvalue), figure(low, error), figure(high, error)]
 
 
@@ -55,10 +62,40 @@ class CurveReport:
             self.knots["knot"] = curve.knots
         elif curve.d > 1:
             self.knots["at means"] = knots_at(curve, True)[0]
-        self.slopes = segment_table(curve, alpha)
-        self.slopes[["start", "end"]] -= shift
-        pvalue = "P>|z|" if curve.fit.df is None else "P>|t|"
-        self.slopes.columns = ["from", "to", "rows", "slope", "std err", pvalue, *bounds(alpha)]
+        self._set_slopes(
+            np.array([curve.record.index_range[0], *curve.knots, curve.record.index_range[1]])
+            - shift
+        )
+
+    def _set_slopes(self, edges: Array) -> None:
+        """Make a row for each straight segment, or for each end of a curved one."""
+        curve, rows = self.curve, self.curve.record.segment_rows
+        names = [
+            "slope",
+            "std err",
+            "P>|z|" if curve.fit.df is None else "P>|t|",
+            *bounds(self.alpha),
+        ]
+        frames, binding = {}, []
+        for side, places in zip(
+            SIDES[: curve.settings.degree], (edges[:-1], edges[1:]), strict=False
+        ):
+            slopes = slopes_at(curve, side)
+            tests = slopes.columns(self.alpha, curve.fit.df, percent=False).values()
+            where = (
+                {"at": places} if curve.settings.degree > 1 else {"from": places, "to": edges[1:]}
+            )
+            frames[side] = pd.DataFrame(
+                where | {"rows": rows} | dict(zip(names, tests, strict=True))
+            )
+            binding.append(slopes.binding)
+        self.slopes, self._binding = (
+            frames["start"].rename_axis("segment"),
+            np.transpose(binding).ravel(),
+        )
+        if len(frames) > 1:
+            both = pd.concat(frames).swaplevel().sort_index(level=0, sort_remaining=False)
+            self.slopes = both.set_axis([f"{m}, {side}" for m, side in both.index])
 
     @property
     def _knot_caption(self) -> str:
@@ -89,10 +126,20 @@ class CurveReport:
         for name, (low, high) in self.knots.iloc[:, 2:4].iterrows():
             if np.isinf([low, high]).any():
                 yield unbounded_message(str(name), low, high)
-        if curve.settings.flat:
-            yield f"flat={curve.settings.flat!r}: the slope is held at zero there."
-        if not curve.n_knots:
-            yield "No knots: the fit is linear in the index."
+        settings = curve.settings
+        if settings.flat and curve.n_knots:
+            flat = settings.flat if isinstance(settings.flat, str) else list(settings.flat)
+            yield f"flat={flat!r}: the slope is held at zero there."
+        if settings.shape:
+            yield f"The curve is held {' and '.join(settings.shape)} over the range of the data."
+        if settings.degree > 1 and curve.n_knots:
+            joined = "joined smoothly" if settings.smooth else "continuous at the knots"
+            yield f"The segments are {POWERS[settings.degree - 1]}, and {joined}."
+        if not curve.n_knots and not curve.theta[curve.layout.slopes].any():
+            yield "No knots and no slope: under its constraints, the index has no effect."
+        elif not curve.n_knots:
+            kind = ("linear", *POWERS[1:])[settings.degree - 1]
+            yield f"No knots: the fit is {kind} in the index."
 
     def frames(self) -> list[tuple[str, pd.DataFrame]]:
         knots = [(self._knot_caption, self.knots)] * bool(self.curve.n_knots)
@@ -101,21 +148,22 @@ class CurveReport:
     def tables(self) -> Iterator[Table]:
         resolution = np.ptp(self.curve.record.index_range) / 100
         knots = []
-        for name, knot, error, low, high, below, *rest in self.knots.itertuples():
+        gradients = np.eye(self.curve.layout.size)[self.curve.layout.knots]
+        bound = self.curve.held_knots & ~self.curve.holds(gradients, always=True)
+        for binds, (name, knot, error, low, high, below, *rest) in zip(
+            bound, self.knots.itertuples(), strict=True
+        ):
             digits = min(error or np.inf, resolution)
             first, *places = (figure(value, digits) for value in (knot, low, high, *rest))
-            spread = figure(error) if error else "fixed"
+            spread = error_cell(error, binds)
             knots.append([name, first, spread, *places[:2], f"{below:.1f}", *places[2:]])
         if knots:
             yield Table(knots, ["", *self.knots.columns], self._knot_caption)
-        slopes = [
-            [
-                str(name),
-                figure(start, resolution),
-                figure(end, resolution),
-                str(rows),
-                *estimate_cells(*test),
-            ]
-            for name, start, end, rows, *test in self.slopes.itertuples()
-        ]
+        slopes = []
+        for binds, (name, *row) in zip(self._binding, self.slopes.itertuples(), strict=True):
+            *places, rows, slope, error, pvalue, low, high = row
+            cells = estimate_cells(slope, error, pvalue, low, high, binds)
+            slopes.append(
+                [str(name), *(figure(at, resolution) for at in places), str(rows), *cells]
+            )
         yield Table(slopes, ["", *self.slopes.columns], self._slope_caption)

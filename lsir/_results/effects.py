@@ -6,6 +6,7 @@ import numpy as np
 
 from .._analysis.parameters import Parameters
 from .._problem.additive import Additive
+from .._problem.layout import derivative, evaluated, pieces
 from .._problem.smoothing import EXACT, density
 from .._problem.spline import blocks
 from .._types import TINY, Array
@@ -50,30 +51,38 @@ def marginal_effects(
     """Return one index's mean effects as (segments + 1, variables), and their gradients.
 
     The gradients lie along a third axis. The last row is the mean over all rows. A row's
-    effect is g'(eta) mu_m beta_j, with g the inverse of `link`, or the identity if that is None.
+    effect is g'(eta) f'(w) beta_j, with g the inverse of `link`, or the identity if that is None.
     """
     (block, lay), n, variables = design.lay.parts[position], design.n, design.curves[position].index
     own = theta[block]
     beta, knots, k = own[lay.direction], own[lay.knots], lay.n_knots
     index = beta @ variables
-    segment, slopes = knots.searchsorted(index), np.cumsum(own[lay.slopes])
-    weights, offset, _, link = averaging
+    segment, (weights, offset, _, link) = knots.searchsorted(index), averaging
     mass = np.bincount(segment, weights, k + 1).astype(float)
-    gain, d_gain = weights, np.zeros((k + 1, len(theta)))
+    polynomials = pieces(own, lay)
+    slopes, gain = evaluated(polynomials[segment], index, 1), weights
+    d_totals = np.zeros((k + 1, len(theta)))
     if link is not None:
-        eta = design.fitted(theta, EXACT) + offset
-        _, gain, bend = (weights * part for part in _through(link, eta))
+        _, gain, bend = (
+            weights * part for part in _through(link, design.fitted(theta, EXACT) + offset)
+        )
         for rows in blocks(n, len(theta)):
-            d_gain += (
-                (segment[rows] == np.arange(k + 1)[:, None]) * bend[rows]
-            ) @ averaging.jacobian(design, theta, rows).T
-    total_gain = np.bincount(segment, gain, k + 1)
-    totals, d_totals = slopes * total_gain, slopes[:, None] * d_gain
-    d_totals[:, block][:, lay.slopes] += np.tri(k + 1) * total_gain[:, None]
+            inside = segment[rows] == np.arange(k + 1)[:, None]
+            d_totals += (inside * (bend * slopes)[rows]) @ averaging.jacobian(design, theta, rows).T
+    totals = np.bincount(segment, gain * slopes, k + 1)
+    d_polynomials = derivative(lambda blocks: pieces(blocks, lay), own)
+    for power in range(1, lay.form.degree + 1):
+        moments = np.bincount(segment, gain * power * index ** (power - 1), k + 1)
+        d_totals[:, block] += moments[:, None] * d_polynomials[:, power]
+    turning = gain * evaluated(polynomials[segment], index, 2)
+    for j, values in enumerate(variables if lay.form.degree > 1 else ()):
+        d_totals[:, block.start + lay.direction.start + j] += np.bincount(
+            segment, turning * values, k + 1
+        )
 
     # Moving a knot or turning the index also moves rows between segments, which changes the mean.
     d_all, width = d_totals.sum(axis=0), _SILVERMAN * float(index.std()) * n**-0.2
-    for m, change in enumerate(own[lay.changes] if n > 1 else ()):
+    for m, change in enumerate(own[lay.kinks] if n > 1 else ()):
         crossing = change * gain * density(index - knots[m], "gaussian", width)
         if (flow := crossing.sum()) != 0:
             centre = variables @ crossing / flow

@@ -163,7 +163,11 @@ def profile_figure(
 
 
 def _profiles(curve: Curve, ax: Any, knot: int | None, method: str | None, alpha: float) -> Any:
-    which = range(curve.n_knots) if knot is None else [integer("knot", knot, 1, curve.n_knots) - 1]
+    which: Sequence[int] = (
+        range(curve.n_knots) if knot is None else [integer("knot", knot, 1, curve.n_knots) - 1]
+    )
+    if not (which := [m for m in which if not curve.held_knots[m]]):
+        raise ValueError("A knot that is fixed, or on its bound, has no profile.")
     method = usual_interval(curve)[0] if method is None else choice("method", method, TESTS)
     with reporting("profiling knots"):
         levels = (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.curve import Curve
-from .._checks import choice, number, warn
+from .._checks import choice, flag, number, warn
 from .._types import Array, Labelled
 from . import figures
 from .bootstrap import bootstrap, percentiles
@@ -55,7 +55,7 @@ class AboutIndices:
 
     @property
     def lam(self) -> Any:
-        """The chosen lambda of each index, or None if its number of knots was given."""
+        """The chosen lambda of each index, or None if no penalty chose its knots."""
         return self._each([curve.record.lam for curve in self._curves])
 
     @property
@@ -82,21 +82,29 @@ class AboutIndices:
         (index,) = values.values()
         return index if sample.labels is None else pd.Series(index, sample.labels)
 
-    def slopes(self, alpha: float = 0.05) -> pd.DataFrame:
+    def slopes(self, alpha: float = 0.05, *, percent: bool = False) -> pd.DataFrame:
         """Return the slope of each segment.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        percent : bool
+            For a response in logs, or a log link: give each slope and its limits as the
+            percent change per unit, ``100 * (exp(slope) - 1)``, and add a row ``"average"``
+            for the whole range. Per year, these are Joinpoint's APC and AAPC.
 
         Returns
         -------
         pandas.DataFrame
             For each segment: ``start``, ``end``, ``rows``, ``slope``, ``std_err``,
-            ``pvalue``, ``lower`` and ``upper``.
+            ``pvalue``, ``lower``, ``upper``, and its ``intercept`` with the other terms at
+            zero. Polynomial segments have the slope and its test at both ends, as in
+            ``slope_start`` and ``slope_end``, and the coefficients ``linear``, ``quadratic``
+            and ``cubic`` of their equations.
         """
-        return self._each([segment_table(curve, alpha) for curve in self._curves])
+        percent = flag("percent", percent)
+        return self._each([segment_table(curve, alpha, percent) for curve in self._curves])
 
     def knot_conf_int(
         self,
@@ -116,7 +124,8 @@ class AboutIndices:
             "calibrated", the default for one index variable, inverts a likelihood-ratio test
             whose cutoff is simulated for each place; "profile" uses the usual cutoff. "score"
             inverts a smoothed score test. "trimmed", the default for several variables, is
-            that interval cut by a stricter calibrated one. "wald" is the paper's estimate plus
+            that interval cut by a stricter calibrated one. Polynomial segments default to
+            "profile" if smooth, and otherwise to "score". "wald" is the paper's estimate plus
             or minus standard errors, which under-covers. "bootstrap" takes percentiles.
         at : {"means"}, optional
             Read each knot on the first index variable, with the others at their means, as

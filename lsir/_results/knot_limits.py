@@ -28,11 +28,17 @@ def knots_at(curve: Curve, at_means: bool) -> tuple[Array, Array]:
     lay, base = curve.layout, other_means(curve, at_means)
     gradients = np.eye(lay.size)[lay.knots]
     gradients[:, lay.direction] = -base
-    return curve.knots - base @ curve.beta, curve.errors(gradients)
+    errors = np.where(curve.holds(gradients), 0, curve.errors(gradients))
+    return curve.knots - base @ curve.beta, errors
 
 
 def knot_tests(curve: Curve, method: str, at_means: bool, alpha: float) -> KnotTests:
     dependence = curve.dependence(f"A {method} interval for a knot")
+    if method == "calibrated" and curve.settings.degree > 1:
+        raise ValueError(
+            "Calibrated and trimmed intervals are for straight segments. With degree=2 or 3, "
+            "use method='profile' or 'score'."
+        )
     base, alpha = other_means(curve, at_means), number("alpha", alpha, 0, 1)
     cov = curve.fit.fitted.cov_along(curve.position, curve.fit.uncertainty.cov)
     return KnotTests(curve.fitted, dependence, cov, base, method, alpha)
@@ -40,9 +46,10 @@ def knot_tests(curve: Curve, method: str, at_means: bool, alpha: float) -> KnotT
 
 def knot_limits(curve: Curve, method: str, at_means: bool, alpha: float) -> Array:
     """Return the lower and upper limit of each knot, in rows."""
-    if method == "wald" or not curve.has_free_knots:
-        knots, errors = knots_at(curve, at_means)
-        return knots[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, curve.fit.df)
+    knots, errors = knots_at(curve, at_means)
+    wald = knots[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, curve.fit.df)
+    if method == "wald" or curve.held_knots.all():
+        return wald
     key = curve.position, method, at_means and curve.d > 1, number("alpha", alpha, 0, 1)
     if key not in curve.fit.intervals:
         with reporting("finding knot intervals"):
@@ -51,7 +58,7 @@ def knot_limits(curve: Curve, method: str, at_means: bool, alpha: float) -> Arra
                 if method == "trimmed"
                 else knot_tests(curve, *key[1:]).intervals()
             )
-    return curve.fit.intervals[key].copy()
+    return np.where(curve.held_knots[:, None], wald, curve.fit.intervals[key])
 
 
 def _trimmed(curve: Curve, at_means: bool, alpha: float) -> Array:
@@ -73,10 +80,13 @@ def usual_interval(curve: Curve) -> tuple[str, bool]:
     """Return the method of the summary's interval, and whether that is read at the means.
 
     The calibrated test is exact, or nearly, with one index variable. With more it falls
-    short where the bend is weak, and the score test does not. A fit saved in format 1
+    short where the bend is weak, and the score test does not. Polynomial segments have no
+    calibration, and a smooth curve needs none. A fit saved in format 1
     without its data has only score intervals on the index.
     """
     method = "calibrated" if curve.d == 1 else "trimmed"
+    if curve.settings.degree > 1:
+        return "profile" if curve.settings.smooth else "score", True
     if (
         curve.fit.dependence is None
         and curve.has_free_knots

@@ -9,12 +9,15 @@ from .._analysis.analysis import Analysis
 from .._analysis.curve import Curve
 from .._checks import choice, generator, integer, numbers
 from .._inference.dependence import Dependence
+from .._inference.fitted import Fitted
 from .._inference.knot_test import LEVELS, default_grid, has_few_residuals, sup_score_test
 from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
-from .._problem.problem import Problem
+from .._problem.smoothing import EXACT
 from .._progress import reporting
-from .._search.settings import Settings, smoothing_for
+from .._search.count import Rule
+from .._search.estimator import estimate
+from .._search.settings import Settings, constrain, smoothing_for
 from . import plots
 from .tables import Displayed, Summary, Table, facts, fixed, shown_pvalue
 
@@ -93,11 +96,20 @@ class KnotTestResults(Displayed):
         )
 
 
-def problem_along(analysis: Analysis, curve: Curve | None) -> Problem:
-    """Return the problem of one index, with any others as they were fitted."""
+def without_knots(
+    analysis: Analysis, settings: Settings, dependence: Dependence, curve: Curve | None
+) -> Null:
+    """Fit one index without knots or constraints, given any others as they were fitted."""
     if curve is None or len(analysis.sample.indices) == 1:
-        return analysis.slim.analysis.standardise()[0][0]
-    return curve.fitted.problem
+        (problem,), scaling = analysis.slim.analysis.standardise()
+    else:
+        problem, scaling = curve.fitted.problem.straightened(), curve.fitted.scaling
+    if settings.degree == 1:
+        return Null(problem, dependence, None)
+    polynomial = Settings(n_knots=0, degree=settings.degree)
+    found = estimate(constrain(problem, polynomial), polynomial, Rule())
+    fitted = Fitted(found.problem.curves[0], scaling, found.solution.theta, EXACT, None)
+    return Null(fitted.problem, dependence, fitted)
 
 
 def run_knot_test(
@@ -123,8 +135,8 @@ def run_knot_test(
     elif not len(grid := np.array(numbers("grid", grid, MAX_GRID))):
         raise ValueError("grid is empty. Leave grid=None for a default.")
     with reporting("testing for a knot"):
-        problem = problem_along(analysis, curve)
-        null = Null(problem, dependence, None)
+        null = without_knots(analysis, settings, dependence, curve)
+        problem = null.problem
         places = (
             default_grid(null, grid)
             if isinstance(grid, int)
@@ -139,11 +151,11 @@ def run_knot_test(
             n_draws=n_boot,
             rng=generator(rng),
         )
-    reasons = ["poorly determined"] * (null.direction_error() > _VAGUE)
+    reasons = ["poorly determined"] * (null.fitted is None and null.direction_error() > _VAGUE)
     d = problem.design.d
     if curve is not None and abs(curve.fitted.theta[-d:] @ null.direction) < _ALIGNED:
         reasons.append("far from the fitted index")
-    notes = []
+    notes = [f"Under H0 the curve has degree {settings.degree}."] * (settings.degree > 1)
     if has_few_residuals(null):
         alike = " of equal variance" * (dependence.kind == "nonrobust")
         notes.append(f"With so few rows, the p-value is calibrated on normal errors{alike}.")

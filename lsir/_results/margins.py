@@ -123,8 +123,8 @@ def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
     effects, errors, labels = [], [], list[tuple[int | str, str]]()
     for curve in curves_of(fit):
         means, gradients = marginal_effects(design, fit.theta, curve.position, averaging)
-        if curve.settings.flat in ("last", "both"):
-            means[-2], gradients[-2] = 0, 0
+        flat = fit.holds(gradients[..., fit.parameters.order])
+        means[flat], gradients[flat] = 0, 0
         effects.append(means.ravel())
         errors.append(fit.errors(gradients).ravel())
         parts: list[int | str] = [*range(curve.n_knots + 1), "average"]

@@ -1,24 +1,111 @@
-"""The table of a curve's segments."""
+"""The table of a curve's segments: their slopes and their equations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._analysis.curve import Curve
+from .._analysis.parameters import POWERS
+from .._problem.layout import derivative, evaluated, pieces
+from .._types import Array
 from .wald import wald_columns
 
+SIDES = "start", "end"
 
-def segment_table(curve: Curve, alpha: float) -> pd.DataFrame:
-    lay, (low, high) = curve.layout, curve.record.index_range
-    gradients = np.zeros((lay.n_knots + 1, lay.size))
-    gradients[:, lay.slopes] = np.tri(lay.n_knots + 1)
-    if curve.settings.flat in ("last", "both"):
-        gradients[-1] = 0
-    slopes, edges = gradients @ curve.theta, [low, *curve.knots, high]
-    columns = {
-        "start": edges[:-1],
-        "end": edges[1:],
-        "rows": curve.record.segment_rows,
-        "slope": slopes,
-    }
-    tests = wald_columns(slopes, curve.errors(gradients), alpha, curve.fit.df)
-    return pd.DataFrame(columns | tests).rename_axis("segment")
+
+class Slopes(NamedTuple):
+    """Slopes with their standard errors. Those that constraints have set have errors of 0."""
+
+    values: Array
+    errors: Array
+    binding: Array  # flags for those that an inequality has set
+
+    def columns(self, alpha: float, df: float | None, percent: bool) -> dict[str, Array]:
+        found = {"slope": self.values} | wald_columns(self.values, self.errors, alpha, df)
+        if percent:
+            with np.errstate(over="ignore", invalid="ignore"):
+                found["std_err"] = 100 * np.exp(self.values) * self.errors
+                found |= {name: 100 * np.expm1(found[name]) for name in ("slope", "lower", "upper")}
+        return found
+
+
+def _edges(curve: Curve, blocks: Array) -> Array:
+    """Return the ends of the segments. The outer two are points, which move with beta."""
+    lay = curve.layout
+    shift = (blocks[..., lay.direction] - curve.beta) @ curve.means[:, None]
+    low, high = curve.record.index_range
+    return np.concatenate([low + shift, blocks[..., lay.knots], high + shift], axis=-1)
+
+
+def _measured(curve: Curve, function: Callable[[Array], Array]) -> Slopes:
+    gradients = derivative(function, curve.theta)
+    held = curve.holds(gradients)
+    return Slopes(
+        np.where(held, 0, function(curve.theta)),
+        np.where(held, 0, curve.errors(gradients)),
+        held & ~curve.holds(gradients, always=True),
+    )
+
+
+def slopes_at(curve: Curve, side: str) -> Slopes:
+    """Return each segment's slope at its "start" or its "end"."""
+
+    def slopes(blocks: Array) -> Array:
+        edges = _edges(curve, blocks)
+        places = edges[..., :-1] if side == "start" else edges[..., 1:]
+        return evaluated(pieces(blocks, curve.layout), places, 1)
+
+    return _measured(curve, slopes)
+
+
+def _average(curve: Curve) -> Slopes:
+    """Return the rise over the whole range, divided by its length."""
+
+    def average(blocks: Array) -> Array:
+        ends = _edges(curve, blocks)[..., [0, -1]]
+        heights = evaluated(pieces(blocks, curve.layout)[..., [0, -1], :], ends)
+        return np.diff(heights) / np.diff(ends)
+
+    return _measured(curve, average)
+
+
+def _equations(curve: Curve) -> dict[str, Array]:
+    """Return each segment's coefficients in the index, with any intercept of the model."""
+    sample, polynomials = curve.fit.sample, pieces(curve.theta, curve.layout)
+    found = {"intercept": polynomials[:, 0]}
+    for j, name in enumerate(sample.linear_names):
+        if name in ("Intercept", "const"):
+            found["intercept"] = (
+                polynomials[:, 0] + curve.fit.theta[j] * curve.fit.record.means[sample.d + j]
+            )
+    if curve.settings.degree > 1:
+        flat = curve.holds(derivative(lambda blocks: pieces(blocks, curve.layout), curve.theta))
+        found |= dict(
+            zip(("linear", *POWERS[1:]), np.where(flat, 0, polynomials).T[1:], strict=False)
+        )
+    return found
+
+
+def segment_table(curve: Curve, alpha: float, percent: bool) -> pd.DataFrame:
+    edges, df, curved = _edges(curve, curve.theta), curve.fit.df, curve.settings.degree > 1
+    suffixes = {side: f"_{side}" for side in SIDES} if curved else {"start": ""}
+
+    def columns_of(slopes: Callable[[str], Slopes]) -> dict[str, Array]:
+        return {
+            name + suffix: values
+            for side, suffix in suffixes.items()
+            for name, values in slopes(side).columns(alpha, df, percent).items()
+        }
+
+    rows = curve.record.segment_rows
+    places = {"start": edges[:-1], "end": edges[1:], "rows": np.array(rows)}
+    table = pd.DataFrame(
+        places | columns_of(lambda side: slopes_at(curve, side)) | _equations(curve)
+    )
+    if percent:
+        whole = {"start": edges[:1], "end": edges[-1:], "rows": np.array([sum(rows)])}
+        average = pd.DataFrame(whole | columns_of(lambda _: _average(curve)), ["average"])
+        table = pd.concat([table, average])
+    return table.rename_axis("segment")

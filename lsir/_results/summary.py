@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
+from .._analysis.record import held_by
 from .curve_summary import CurveReport, estimate_cells
 from .tables import FrameSummary, Summary, Table, bounds, facts, fixed
 
@@ -43,15 +44,17 @@ class Report:
             [results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)]
         )
         self.coefficients = pd.DataFrame(table, names, columns)[~parameters.is_knot]
+        always = held_by(fit.record.equalities, fit.record.jacobian)
+        self._binding = (np.isin(np.arange(len(names)), fit.held) & ~always)[~parameters.is_knot]
         self.curves = [CurveReport(curve, names, alpha) for curve in curves_of(fit)]
 
     def _choice(self) -> list[tuple[str, str]]:
         settings, first = self.record.settings, self.record.curves[0]
         if all(own.n_knots is not None for own in settings):
-            held = all(own.knots for own in settings)
+            held = all(own.fixes_knots for own in settings)
             return [("Knots chosen by:", "user (fixed)" if held else "user (count)")]
         rule = _RULES[first.settings.criterion]
-        if len(settings) > 1:
+        if len(settings) > 1 or first.lam is None:
             return [("Knots chosen by:", rule)]
         return [
             ("Knots chosen by:", f"{first.settings.penalty.upper()} and {rule}"),
@@ -104,6 +107,11 @@ class Report:
             )
         for report in self.curves:
             yield from report.notes()
+        if len(self.record.binding):
+            yield (
+                "A constraint binds. What it sets has no ordinary test, and the other standard "
+                "errors take it as known to bind; bootstrap() does not."
+            )
         if any(report.curve.has_free_knots for report in self.curves):
             test = "indices[name].knot_test()" if len(self.curves) > 1 else "knot_test()"
             yield (
@@ -118,8 +126,9 @@ class Report:
 
     def summary(self) -> Summary:
         coefficients = []
-        for name, coef, error, z, p, low, high in self.coefficients.itertuples():
-            cells = estimate_cells(coef, error, p, low, high)
+        for binds, row in zip(self._binding, self.coefficients.itertuples(), strict=True):
+            name, coef, error, z, p, low, high = row
+            cells = estimate_cells(coef, error, p, low, high, binds)
             coefficients.append([name, *cells[:2], fixed(z), *cells[2:]])
         tables = [
             Table(self._facts(), None, self.title),

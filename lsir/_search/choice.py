@@ -58,20 +58,15 @@ def with_count(
     return settle(ladder, count, thorough=thorough) if count in ladder.rungs else None
 
 
-def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> Choice | None:
+def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> Choice:
     """Settle the count that the rule takes and its close rivals, until the choice stands."""
     ladder = climb_while_promising(ladder, rule, most, listing=True)
-    fewest, evidence = (
-        ladder.problem.constraints.fewest_knots,
-        Evidence(ladder.problem, rule.clusters),
-    )
+    evidence = Evidence(ladder.problem, rule.clusters)
     settled: dict[int, Rung] = {}
     grown: dict[int, Rung] = {}
     while True:
         known = ladder.rungs | grown | settled
-        rungs = {k: known[k] for k in sorted(known) if fewest <= k <= most}
-        if not rungs:
-            return None
+        rungs = {k: known[k] for k in sorted(known) if k <= most}
         contests = rule.contests(evidence, [rung.candidate for rung in rungs.values()])
         chosen = list(rungs)[winner(contests)]
         waiting = [k for k in _contenders(list(rungs), contests) if k not in settled]

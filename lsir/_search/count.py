@@ -94,7 +94,12 @@ class Rule:
         return max(charge, -2 * math.log(_LEVEL) * n / spare)
 
     def charge(self, problem: Problem, fewer: int, more: int) -> float:
-        return sum(self.knot_charge(problem, knot) for knot in range(fewer + 1, more + 1))
+        """Return the gain that justifies more knots. Each two parameters cost as a plain knot."""
+        counts = range(fewer + 1, more + 1)
+        if problem.is_plain:
+            return sum(self.knot_charge(problem, knot) for knot in counts)
+        added = np.diff([problem.n_in_curve(count) for count in (fewer, *counts)])
+        return float(added @ [self.knot_charge(problem, knot) for knot in counts] / 2)
 
     def weigh(self, evidence: Evidence, small: Candidate, large: Candidate) -> Contest:
         """Compare two fits. The robust criterion also charges for short segments."""

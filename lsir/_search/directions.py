@@ -153,9 +153,12 @@ def flexible_fits(
     without those, from the leading moments alone. With `turn`, the `n_kept` best are
     turned to their nearest optimum, and only the best of these is returned.
     """
+    if problem.design.form.degree > 1:
+        return _in_own_form(problem, line, others, n_kept, turn)
     design = problem.design
     lay = design.layout(line)
     local = problem.linearised(line, FLEXIBLE)[0]
+    free = replace(local, constraints=UNCONSTRAINED)
     directions = line[None, lay.direction]
     if design.d > 1:
         moments = _from_moments(
@@ -169,7 +172,7 @@ def flexible_fits(
     shares = _SHARES if problem.size > design.p + design.d + _SPARE_ROWS else _SHARES[1::2]
     ranks = (shares * problem.n).astype(int)
     knots = np.array([np.sort(np.dot(b, design.index))[ranks] for b in directions])
-    thetas, values, _ = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)
+    thetas, values, _ = fit_slopes(free, design.blank(directions, knots), FLEXIBLE)
     best = np.argsort(values, kind="stable")[:n_kept]
     if not turn:
         return thetas[best]
@@ -178,7 +181,7 @@ def flexible_fits(
     lay = design.layout(thetas)
     frozen = np.zeros(lay.size, bool)
     frozen[lay.knots] = True
-    loose = replace(local, floors=None, constraints=UNCONSTRAINED)
+    loose = replace(free, floors=None)
     turning = partial(descend, smoothing=FLEXIBLE, tol=_TURNING_TOL, frozen=frozen)
     ends = turning(loose, thetas, maxiter=_TURNING_STEPS + design.d, radius=_SAME_TURN)
     ends = ends.take(np.isfinite(ends.values))
@@ -187,6 +190,26 @@ def flexible_fits(
         leaders = ends.thetas[np.argsort(ends.values, kind="stable")[:_CORRECTED]]
         ends = turning(loose, leaders, maxiter=_CORRECTING_STEPS)
     return ends.best().thetas
+
+
+def _in_own_form(
+    problem: Problem, line: Array, others: Array | None, n_kept: int, turn: bool
+) -> Array:
+    """Find directions with straight segments, and fit polynomial ones along them."""
+    straight, design = problem.straightened(), problem.design
+    line = np.delete(line, range(design.p + 1, design.p + design.form.degree))
+    found = flexible_fits(straight, line, others, n_kept, turn=turn)
+    lay, eta = straight.design.layout(found), straight.design.fitted(found[0], FLEXIBLE)
+    local = replace(problem.linearised_at(eta)[0], constraints=UNCONSTRAINED)
+    blanks = design.blank(found[:, lay.direction], found[:, lay.knots][:, 1::2])
+    return fit_slopes(local, blanks, FLEXIBLE)[0]
+
+
+def unbent(problem: Problem, guides: Array, smoothing: Smoothing) -> Array:
+    """Return a start with no knots along the direction of each guide."""
+    directions = signed(problem, guides[:, problem.design.layout(guides).direction])
+    blanks = problem.design.blank(directions, directions[:, :0])
+    return fit_slopes(problem.linearised(guides[0], smoothing)[0], blanks, EXACT)[0]
 
 
 def even_start(problem: Problem, n_knots: int) -> Array:

@@ -18,13 +18,14 @@ from .._solvers.continuation import refine
 from .._solvers.fits import Solution
 from .._solvers.linear import ROUGH_TOL, fit_line
 from .._solvers.polish import Precision, polish
+from .._solvers.programme import MET, shortfalls
 from .._types import Array
 from .choice import Choice, choose, search, with_count
 from .count import Candidate, Contest, Rule, winner
 from .directions import even_start
 from .evidence import Evidence
-from .fixed_knots import fixed_knot_starts
 from .ladder import KEPT, Ladder, Rung, climb_to
+from .listed_knots import listed_knot_starts
 from .path import best_penalised, penalty_cost, unshrunk_lambdas
 from .restarts import settle
 from .settings import Settings, default_width, room_for_knots, smoothing_for
@@ -74,6 +75,10 @@ class Estimate:
                 "errors do not hold. Use a link that enforces the range, such as Log or Logit."
             )
         theta = with_positive_unit(solution.theta, problem)
+        for curve, block, lay in problem.parts(problem.design.layout(theta)):
+            if curve.constraints.is_inert(theta[block], lay):  # any direction would do
+                theta[block][lay.slopes] = 0
+                theta[block][lay.direction] = curve.axes.first_alone
         if not np.array_equal(theta, solution.theta):
             solution = replace(solution, theta=theta, information=None)
         return cls(problem.pooling(False), solution, penalty, paths)
@@ -124,6 +129,25 @@ def estimate(
     is returned as it is.
     """
     task = _Task(problem, settings, rule, start, like, thorough, polished)
+    if start is not None or not problem.constraints.has_inequalities:
+        return _estimate(task)
+    # A free fit that happens to obey the inequalities is the answer, and any other is a start.
+    relaxed = replace(problem, constraints=problem.constraints.without_inequalities())
+    try:
+        free = _estimate(replace(task, problem=relaxed))
+    except ValueError:  # the bounds may be what makes room for the knots
+        return _estimate(task)
+    theta, bound = (
+        free.solution.theta,
+        replace(free.problem.curves[0], constraints=problem.constraints),
+    )
+    if shortfalls(bound.conditions(theta[None]))[0] <= MET:
+        return replace(free, problem=bound)
+    return _estimate(replace(task, like=theta if like is None else like))
+
+
+def _estimate(task: _Task) -> Estimate:
+    settings = task.settings
     if settings.n_knots is not None:
         return _known_count(task, settings.n_knots)
     lams = None if settings.lam is None else sorted(settings.lam, reverse=True)
@@ -134,7 +158,7 @@ def estimate(
 
 def _no_room(problem: Problem, count: int) -> ValueError:
     assert problem.floors is not None
-    floors = problem.floors.lowest(problem.design.d) if problem.floors.soft else problem.floors
+    floors = problem.lowest_floors if problem.floors.soft else problem.floors
     return ValueError(
         f"There is no room for {count} knot(s): each segment needs at least "
         f"{floors.end} rows and two distinct index values, and the model needs "
@@ -179,7 +203,11 @@ def _finish(task: _Task, problem: Problem, solution: Solution, path: list[PathPo
 def tuned_to(problem: AnyProblem, starts: Array, width: float) -> tuple[Any, Array]:
     """Tune a smoothed loss to a fit that the search did not provide."""
     for _ in range(0 if problem.loss.is_exact else _TUNINGS):
-        if isinstance(problem, Problem) and not problem.design.layout(starts).n_knots:
+        if (
+            isinstance(problem, Problem)
+            and problem.is_plain
+            and not problem.design.layout(starts).n_knots
+        ):
             starts = fit_line(problem, tol=ROUGH_TOL, start=starts[0])[0][None]
         else:
             starts = refine(problem, starts, [width], steps=_TUNING_STEPS, keep=KEPT).thetas
@@ -209,15 +237,18 @@ def _known_count(task: _Task, count: int) -> Estimate:
     if count and (count > task.room or not searched):
         task = _with_room(task, count)
     problem = task.problem
-    if count > task.room:
+    if count > task.room and problem.constraints.lower is None:
+        raise _no_room(problem, count)
+    if problem.n_free(count) >= problem.size:
         raise _no_room(problem, count)
     if task.start is not None:
         problem, starts = _tuned(_allowing_start(task), task.start[None])
-    elif not count:
+    elif not count and problem.is_plain:
         problem, starts = _tuned(task, fit_line(problem)[0][None])
-    elif problem.constraints.anchors is not None:
-        starts = fixed_knot_starts(problem, default_width(problem, task.settings))
-        problem, starts = _tuned(task, starts)
+    elif problem.constraints.lower is not None:
+        width, lenient = default_width(problem, task.settings), task.settings.min_segment is None
+        problem, starts = listed_knot_starts(problem, width, task.starts, lenient)
+        problem, starts = _tuned(replace(task, problem=problem), starts)
     elif task.settings.solver == "admm":
         starts = even_start(problem, count)[None]
     else:
@@ -245,7 +276,7 @@ def _allowing_start(task: _Task) -> _Task:
         floors.soft and count and (problem.segment_sizes(task.start) < floors.required(count)).any()
     ):
         return task
-    return replace(task, problem=replace(problem, floors=floors.lowest(problem.design.d)))
+    return replace(task, problem=replace(problem, floors=problem.lowest_floors))
 
 
 def _default_path(task: _Task) -> Estimate:
@@ -255,12 +286,13 @@ def _default_path(task: _Task) -> Estimate:
     """
     rule = task.rule
 
-    def finish(ladder: Ladder) -> tuple[Choice | None, Rung | None]:
+    def finish(ladder: Ladder) -> tuple[Choice, Rung]:
         choice = choose(ladder, rule, task.most, task.room, task.thorough)
-        return choice, None if choice is None else choice.rungs[choice.n_knots]
+        return choice, choice.rungs[choice.n_knots]
 
-    if (choice := search(task.problem, task.most, task.starts, finish)) is None:
-        raise _no_room(task.problem, task.settings.fewest_knots)
+    if task.most < task.problem.fewest_knots:
+        raise _no_room(task.problem, task.problem.fewest_knots)
+    choice = search(task.problem, task.most, task.starts, finish)
     rungs, problem = list(choice.rungs.values()), choice.evidence.problem
     fits = [rung.candidate for rung in rungs]
     solutions: dict[int, Solution] = {}
@@ -270,7 +302,9 @@ def _default_path(task: _Task) -> Estimate:
         if problem.loss.is_exact:  # a smoothed loss is sharpened too, unlike the other counts'
             fits[best] = fits[best]._replace(value=_candidate(problem, solutions[best].theta).value)
     fits[best] = fits[best]._replace(theta=solutions[best].theta)
-    lams = unshrunk_lambdas(problem, fits, task.settings.penalty_at(1.0))
+    lams = [np.nan] * len(fits)
+    if task.settings.is_papers:
+        lams = unshrunk_lambdas(problem, fits, task.settings.penalty_at(1.0))
     path = [
         PathPoint(lam, fit, rule.bic(problem, fit.n_knots, fit.value), contest, position == best)
         for position, (lam, fit, contest) in enumerate(zip(lams, fits, contests, strict=True))

@@ -17,7 +17,8 @@ import numpy as np
 from .._problem.coupling import Local
 from .._problem.problem import MANY_ROWS, Problem
 from .._problem.smoothing import EXACT
-from .._solvers.linear import solve, steadied
+from .._solvers.linear import steadied
+from .._solvers.programme import solve
 from .._types import TINY, Array
 
 # The information is raised by this share, so that no residual grows more than 21-fold.

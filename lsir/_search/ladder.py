@@ -1,6 +1,6 @@
 """A good fit for each number of knots in turn, each grown from the one before.
 
-A ladder is a value. `begin` makes one that holds the straight line, and `climb`
+A ladder is a value. `begin` makes one that holds the fit without knots, and `climb`
 returns it with one more rung. Gains are in chi-squared units, in which a knot must
 earn about 13 at n = 1,000.
 """
@@ -14,11 +14,11 @@ from .._problem.problem import MANY_ROWS, SOME_ROWS, AnyProblem, Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers.continuation import MARGIN, refine, refit_coefficients
-from .._solvers.fits import Fits, distinct
+from .._solvers.fits import Fits, distinct, fits_at
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._types import Array
 from .count import Candidate, Rule, bic_charge
-from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fit, seeds
+from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fit, seeds, unbent
 from .evidence import Evidence
 from .placement import Proposal, deletions, insertions
 from .subsample import split
@@ -78,11 +78,12 @@ class Rung:
 class Ladder:
     """The rungs up to count `top`, and starts that wait for higher ones.
 
-    A count for which there is no room has no rung. `guide` is a smooth fit along the
-    best direction.
+    A count for which there is no room has no rung. `line` is the straight line, and `guide`
+    a smooth fit along the best direction.
     """
 
     problem: Problem
+    line: Array
     guide: Array
     rungs: dict[int, Rung]
     waiting: tuple[Proposal, ...]
@@ -146,12 +147,12 @@ def begin(
         )
         guide, first = pilot.guide, pilot.rungs[0].fits
         problem = problem.tuned(guide)
-        line = fit_line(problem, tol=ROUGH_TOL, start=first.theta)[0]
+        line = fit_line(problem, tol=ROUGH_TOL, start=pilot.line)[0]
         reach = _WITHIN_REACH * bic_charge(subsample.size)
         top = min(
             pilot.rungs, key=lambda k: subsample.misfit(pilot.rungs[k].fits.value) + k * reach
         )
-        top = max(top, problem.constraints.fewest_knots)
+        top = max(top, problem.fewest_knots)
         carried = [rung.fits.theta for count, rung in pilot.rungs.items() if 0 < count <= top]
         proposals += [_proposal(problem, theta, problem.n / subsample.n) for theta in carried]
         bend = subsample.gain(first.value, pilot.highest.fits.value)
@@ -160,9 +161,12 @@ def begin(
                 problem, flexible_fits(problem, line, None, 1), FLEXIBLE, most, _PLACES
             )
     proposals += [_proposal(problem, theta, 1) for theta in starts]
-    value, _, information = problem.expand(line[None], EXACT)
-    fits = Fits(line[None], value, information, np.ones(1, bool))
-    return Ladder(problem, guide, {0: Rung(problem, fits)}, tuple(proposals))
+    if problem.is_plain:
+        fits = fits_at(problem, line)
+    else:
+        bases = [unbent(problem, theta[None], FLEXIBLE) for theta in (line, guide)]
+        fits = refine(problem, np.vstack(bases), [SHARP], steps=2 * STEPS, keep=1)
+    return Ladder(problem, line, guide, {0: Rung(problem, fits)}, tuple(proposals))
 
 
 def _proposal(problem: Problem, theta: Array, excess: float) -> Proposal:
@@ -177,7 +181,7 @@ def climb(ladder: Ladder) -> Ladder:
     """Return the ladder with the next count tried."""
     problem, below, count = ladder.problem, ladder.highest, ladder.top + 1
     tick(f"trying {count} knot(s)")
-    if count < problem.constraints.fewest_knots:
+    if count < problem.fewest_knots:
         return replace(ladder, top=count)
     depth = count - below.n_knots + _LOOKAHEAD - 1
     reached = None if below.rough else below.fits.value
@@ -206,7 +210,7 @@ def _pruned(rungs: dict[int, Rung], top: int) -> dict[int, Rung]:
     Otherwise a fit that is the first to find the right knots would win with extra ones.
     """
     rungs, count = dict(rungs), top
-    while count > 1 and count - 1 in rungs and not rungs[count].rough:
+    while count > rungs[top].problem.is_plain and count - 1 in rungs and not rungs[count].rough:
         above, below = rungs[count], rungs[count - 1]
         problem, fits = below.problem, below.fits
         charge, apparent = bic_charge(problem.size), problem.gain(fits.value, above.fits.value)
@@ -250,16 +254,16 @@ def climb_while_promising(ladder: Ladder, rule: Rule, most: int, *, listing: boo
 
     For `listing` the counts to the user, one beyond the leader is tried too, or with few rows all.
     """
-    problem, fewest = ladder.problem, ladder.problem.constraints.fewest_knots
+    problem = ladder.problem
 
     def score(value: float, count: int, share: float = 1) -> float:
         return rule.misfit(problem, value) + share * rule.charge(problem, 0, count)
 
     while True:
-        values = {k: rung.fits.value for k, rung in ladder.rungs.items() if k >= fewest}
-        leader = min(values, key=lambda k: score(values[k], k), default=None)
+        values = {k: rung.fits.value for k, rung in ladder.rungs.items()}
+        leader = min(values, key=lambda k: score(values[k], k))
         hope = ladder.top < most
-        if leader is not None and hope:
+        if hope and ladder.top >= problem.fewest_knots:
             ahead = [(p.predicted, p.n_knots) for p in ladder.waiting if p.n_knots <= most]
             ahead.append((values[max(values)], ladder.top + 1))
             bar = score(values[leader], leader, _WITHIN_REACH)
@@ -268,7 +272,7 @@ def climb_while_promising(ladder: Ladder, rule: Rule, most: int, *, listing: boo
             hope &= values[max(values)] > problem.perfect
         if hope:
             ladder = climb(ladder)
-        elif leader is not None and ladder.rungs[leader].rough:
+        elif ladder.rungs[leader].rough:
             ladder = _with_effort(ladder, leader)
         else:
             return ladder
@@ -289,7 +293,7 @@ def _deserves_effort(ladder: Ladder, count: int, proposals: Sequence[Proposal]) 
         min(p.predicted for p in proposals if p.n_knots == count),
         bic_charge(problem.size),
     )
-    if below.n_knots < problem.constraints.fewest_knots:
+    if below.n_knots < problem.fewest_knots:
         return True
     if problem.gain(below.fits.value, own) < _WITHIN_REACH * charge:
         return False
@@ -357,7 +361,7 @@ def _give_way(ladder: Ladder, count: int, rung: Rung | None) -> Rung | None:
             > problem.design.d
         ):
             return rung
-    loose = replace(problem, floors=floors.lowest(problem.design.d))
+    loose = replace(problem, floors=problem.lowest_floors)
     starts = [] if rung is None else [rung.fits.theta]
     grown = []
     if forced or few:
@@ -372,7 +376,7 @@ def _give_way(ladder: Ladder, count: int, rung: Rung | None) -> Rung | None:
     sizes = problem.segment_sizes(fits.theta)
     if not (shortfall := floors.shortfall(sizes)):
         return Rung(problem, fits.best())
-    lowered = replace(problem, floors=floors.below(sizes, problem.design.d))
+    lowered = replace(problem, floors=floors.below(sizes, problem.freedom))
     short = Rung(lowered, fits.best(), max(shortfall, _LEAST_SHORTFALL))
     if rung is None or forced:
         return short

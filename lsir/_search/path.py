@@ -74,7 +74,7 @@ def best_penalised(
     for fit, solve in unshrunk:
         if penalty.slope(penalised_sizes(problem, fit.theta)).any():
             fit = solve(fit.theta, penalty)
-        if count(fit) >= problem.constraints.fewest_knots:
+        if count(fit) >= problem.fewest_knots:
             candidates.append((scored(fit), solve))
     if not candidates:
         raise ValueError(

@@ -12,7 +12,7 @@ from .._problem.problem import SOME_ROWS, Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers.continuation import refine, turns
-from .._solvers.fits import Fits
+from .._solvers.fits import Fits, fits_at
 from .._types import Array
 from .count import bic_charge
 from .directions import FLEXIBLE, flexible_fits, seeds, spread
@@ -59,8 +59,7 @@ def settle(ladder: Ladder, count: int, *, thorough: bool = True, below: Rung | N
 
 def in_doubt(problem: Problem, theta: Array) -> bool:
     """Whether a converged fit has a weak knot, or room for one that might pay."""
-    value, _, information = problem.expand(theta[None], EXACT)
-    fits, charge = Fits(theta[None], value, information, np.ones(1, bool)), bic_charge(problem.size)
+    fits, charge = fits_at(problem, theta), bic_charge(problem.size)
     if _weakest(problem, fits) <= _WEAK * charge:
         return True
     problem = split(problem, problem.design.layout(theta).n_knots)[0]
@@ -78,7 +77,7 @@ def _resolved(ladder: Ladder, rung: Rung, settled: Rung | None) -> Rung:
     """Restart a fit with as much effort as the doubt about it deserves."""
     problem, fits, count = rung.problem, rung.fits, rung.n_knots
     below, above = ladder.rungs.get(count - 1), ladder.rungs.get(count + 1)
-    charge, line = bic_charge(problem.size), ladder.rungs[0].fits.theta
+    charge, line = bic_charge(problem.size), ladder.line
     missing = 0 if above is None else problem.gain(fits.value, above.fits.value)
     if _weakest(problem, fits) > _WEAK * charge and missing < charge:
         return rung

@@ -4,14 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._problem.constraints import Constraints
+from .._problem.constraints import Constraints, fewest_knots
 from .._problem.floors import Floors, default_floors, most_ties
+from .._problem.layout import Form
 from .._problem.penalties import PENALTIES, Penalty
+from .._problem.polynomial import in_form
 from .._problem.problem import Problem
 from .._problem.smoothing import Smoothing, bandwidth_rate
+from .._types import Array
 
 # Weights count repeats if their ratios are this close to whole, and not so large that all are.
 _WHOLE, _MOST_REPEATS = 1e-9, 1e6
+FLAT_ENDS = {"first": (0,), "last": (-1,), "both": (0, -1)}
+
+Knot = float | tuple[float | None, float | None] | None  # fixed, bounded or free
 
 
 @dataclass(frozen=True)
@@ -29,16 +35,43 @@ class Settings:
     nu: float = 0.8
     min_segment: int | None = None
     solver: str = "newton"
-    knots: tuple[float, ...] | None = None
-    flat: str | None = None
+    knots: tuple[Knot, ...] | None = None
+    flat: str | tuple[int, ...] | None = None
     maxiter: int | None = None
     tol: float | None = None
     criterion: str = "robust"
+    shape: tuple[str, ...] | None = None
+    degree: int = 1
+    smooth: bool = False
 
     @property
     def fewest_knots(self) -> int:
         """The knots needed for the index to matter at all, given the flat segments."""
-        return Constraints(self.flat).fewest_knots
+        return fewest_knots(self.flat_segments, self.form)
+
+    @property
+    def form(self) -> Form:
+        return Form(self.degree, self.smooth)
+
+    @property
+    def flat_segments(self) -> tuple[int, ...]:
+        return FLAT_ENDS[self.flat] if isinstance(self.flat, str) else self.flat or ()
+
+    @property
+    def knot_limits(self) -> Array:
+        """The lower and upper limit of each listed knot, in rows, with NaN for none."""
+        pairs = [knot if isinstance(knot, tuple) else (knot, knot) for knot in self.knots or ()]
+        return np.array(pairs, dtype=float).reshape(-1, 2)
+
+    @property
+    def fixes_knots(self) -> bool:
+        return bool(self.knots) and all(isinstance(knot, float) for knot in self.knots or ())
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether the curve is of the kind that the paper's penalty acts on."""
+        numbered = isinstance(self.flat, tuple)
+        return self.degree == 1 and not (self.shape or numbered)
 
     def penalty_at(self, lam: float) -> Penalty:
         kind = PENALTIES[self.penalty]
@@ -46,31 +79,42 @@ class Settings:
 
 
 def usual_floors(problem: Problem) -> tuple[int, int]:
-    """Return the default floors, which rise as effects take degrees of freedom from the rows."""
-    return default_floors(round(problem.n_counted * problem.dilution), problem.design.d)
+    """Return the default floors, which rise with absorbed effects and with the degree."""
+    end, inner = default_floors(round(problem.n_counted * problem.dilution), problem.design.d)
+    extra = len(problem.design.form.powers) - 1
+    return end + extra, inner + extra
 
 
 def constrain(problem: Problem, settings: Settings) -> Problem:
-    """Attach the floors, flat segments and fixed knots that the settings ask for."""
-    design, problem = problem.design, problem.recounted()
+    """Attach the form, the floors and the constraints that the settings ask for."""
+    design = in_form(problem.design, settings.form)
+    problem = replace(problem.recounted(), design=design)
+    if settings.degree > 1 and design.origin is not None:
+        raise ValueError(f"degree={settings.degree} needs an intercept. Add one to the model.")
     end, inner = usual_floors(problem)
     if settings.min_segment is not None:
         end = inner = settings.min_segment
-    elif settings.knots is not None:
+    elif settings.fixes_knots:
         end = inner = 1
     ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(design.d))), problem.floor_variables))
-    anchors = None if settings.knots is None else problem.axes.first_axis(np.array(settings.knots))
-    floors = Floors(end, inner, ties, soft=settings.min_segment is None and anchors is None)
-    return replace(problem, floors=floors, constraints=Constraints(settings.flat, anchors))
+    lower, upper = (
+        map(problem.axes.first_axis, settings.knot_limits.T) if settings.knots else (None, None)
+    )
+    return replace(
+        problem,
+        floors=Floors(end, inner, ties, soft=settings.min_segment is None and not settings.knots),
+        constraints=Constraints(settings.flat_segments, settings.shape or (), lower, upper),
+    )
 
 
 def room_for_knots(problem: Problem) -> int:
     """Return the most knots that the rows allow, leaving more of them than parameters."""
     floors = problem.floors
     assert floors is not None
-    floors = floors.lowest(problem.design.d) if floors.soft else floors
-    per_knot = 2 if problem.constraints.anchors is None else 1
-    spare = problem.size - 1 - problem.n_free(0)
+    floors = problem.lowest_floors if floors.soft else floors
+    per_knot = problem.design.form.per_knot - problem.constraints.fixes_all
+    held = problem.design.form.degree * len(problem.constraints.flat)
+    spare = problem.size - problem.design.layout_with(0).size + held
     return max(min(floors.capacity(problem.n_counted), spare // per_knot), 0)
 
 
@@ -88,6 +132,6 @@ def default_width(problem: Problem, settings: Settings) -> float:
 def smoothing_for(problem: Problem, settings: Settings) -> Smoothing:
     if settings.bandwidth is not None:
         return Smoothing(settings.bandwidth, settings.kernel, problem.unit)
-    if problem.constraints.anchors is not None and problem.design.d == 1:
+    if problem.constraints.fixes_all and problem.design.d == 1:
         return Smoothing(0.0, settings.kernel)  # no kink can move, so none needs smoothing
     return Smoothing(default_width(problem, settings), settings.kernel)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._problem.layout import without_knots
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import STIFFNESS, Problem
 from .._problem.smoothing import Smoothing
-from .._problem.spline import without_knots
 from .._progress import tick
 from .._types import Array
 from .continuation import narrower

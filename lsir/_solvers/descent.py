@@ -9,7 +9,9 @@ from .._problem.smoothing import Smoothing
 from .._progress import tick
 from .._types import Array
 from .fits import Fits
+from .linear import regular
 from .objective import Objective, keep_floors, unit_directions
+from .programme import MET, on_coefficients, restore, shortfalls
 from .steps import Steps
 
 # A start this many times worse than no fit at all is shrunk, by this factor, at most this often.
@@ -90,6 +92,9 @@ def descend(
     steps = Steps(objective, starts, newton, frozen, held)
     steps.constrain(thetas, slice(None))
     allowed = keep_floors(problem, unit_directions(thetas, lay), thetas)[0]
+    if steps.varies and shortfalls(on_coefficients(problem, thetas)).max() > MET:
+        metric = regular(problem, problem.expand(thetas, smoothing, geometry=False).information)
+        allowed &= restore(problem, thetas, metric)
     values, scores, information = _into_range(objective, thetas)
     values[~allowed] = np.inf
     converged, live = np.zeros(len(starts), bool), np.flatnonzero(np.isfinite(values))
@@ -100,7 +105,7 @@ def descend(
         least = values.min()
         theta, score, noise = thetas[live], scores[live], problem.noise(least)
         trial, step, allowed, stopped = steps.propose(live, theta, score, information[live], noise)
-        gain = np.abs((step * score).sum(axis=1))
+        gain = steps.gains(step, score, information[live])
         done = gain <= tol**2 * noise
         if newton:
             done |= np.abs(step).max(axis=1) < _SMALLEST_STEP
@@ -125,12 +130,13 @@ def descend(
         if penalty is not None and (trial[:, lay.changes] * theta[:, lay.changes] < 0).any():
             trial = _stop_at_zero(theta, trial, lay)
             allowed = keep_floors(problem, trial, theta)[0]
+        trial, allowed = steps.completed(trial, allowed)
         value, score, hessian = objective.expand(trial)
         better = allowed & (value <= values[live] * (1 + ROUNDING))
         won = live[better]
         thetas[won], values[won] = trial[better], value[better]
         scores[won], information[won] = score[better], hessian[better]
-        if (stuck := steps.adapt(live, better, step, gain)).any():
+        if (stuck := steps.adapt(live, better, step, gain, noise)).any():
             converged[live[stuck]] = True
             live = live[~stuck]
         if penalty is not None:

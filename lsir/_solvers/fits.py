@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._problem.problem import AnyProblem, Problem
-from .._problem.smoothing import Smoothing
+from .._problem.smoothing import EXACT, Smoothing
 from .._types import Array
 
 
@@ -58,6 +58,12 @@ class Solution:
     converged: bool
     iterations: int
     information: Array | None = None  # the Gauss-Newton Hessian there, if it is at hand
+
+
+def fits_at(problem: AnyProblem, theta: Array) -> Fits:
+    """Return one converged fit as a batch."""
+    value, _, information = problem.expand(theta[None], EXACT)
+    return Fits(theta[None], value, information, np.ones(1, bool))
 
 
 def distinct(problem: AnyProblem, fits: Fits, radius: float, margin: float, most: int) -> Fits:

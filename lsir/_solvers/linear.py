@@ -6,25 +6,29 @@ from .._problem.additive import AnyLayout
 from .._problem.problem import STIFFNESS, AnyProblem, Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
+from .programme import obeying, on_coefficients, restore, solve
 
 RIDGE = 1e-12  # of the largest diagonal entry: a subsample may lack a rare dummy
+_POLYNOMIAL_RIDGE = 1e-15  # powers beyond a low knot differ little from those of the index
 GEOMETRY_PRIOR = 9  # a rough step moves knots and direction by about a third of an index sd
 ROUGH_TOL = 0.01  # standard errors, for a straight line that only starts a search
 _HALVINGS = 50  # of a Newton step, down to rounding
 _ROUNDING = 1e-13
+_REDUNDANT = 1e-6  # constraints that differ by less are one
 
 
-def solve(matrix: Array, right: Array) -> Array:
-    """Solve stacked normal equations, even where rounding has left one singular."""
-    try:
-        return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(matrix, hermitian=True) @ right
+def ridge(problem: AnyProblem) -> float:
+    """Return the share of the largest diagonal entry that keeps normal equations regular."""
+    return _POLYNOMIAL_RIDGE if problem.is_polynomial else RIDGE
 
 
-def _solve(information: Array, score: Array) -> Array:
-    ridge = _ROUNDING * np.trace(information, axis1=-2, axis2=-1)[..., None, None] + TINY
-    return solve(information + ridge * np.eye(score.shape[-1]), score[..., None])[..., 0]
+def regular(problem: AnyProblem, information: Array) -> Array:
+    top = np.einsum("...ii->...i", information).max(axis=-1)[..., None, None]
+    return information + (ridge(problem) * top + TINY) * np.eye(information.shape[-1])
+
+
+def _solve(problem: AnyProblem, information: Array, score: Array) -> Array:
+    return solve(regular(problem, information), score[..., None])[..., 0]
 
 
 def gauges(thetas: Array, lay: AnyLayout, smoothing: Smoothing) -> Array:
@@ -38,7 +42,7 @@ def gauges(thetas: Array, lay: AnyLayout, smoothing: Smoothing) -> Array:
 
 def _forbidden(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array:
     gauge = gauges(theta[None], problem.design.layout(theta), smoothing)[0]
-    return np.vstack([problem.constraint_rows(theta), gauge])
+    return np.vstack([problem.equality_rows(theta), problem.binding_rows(theta), gauge])
 
 
 def free_directions(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array:
@@ -46,9 +50,10 @@ def free_directions(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> 
     p = problem.design.p
     # Constraints do not involve the linear terms, so those keep their own axes.
     rows = _forbidden(problem, theta, smoothing)[:, p:]
-    basis = np.zeros((len(theta), len(theta) - len(rows)))
-    basis[:p, :p] = np.eye(p)
-    basis[p:, p:] = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    _, sizes, axes = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    rank = np.count_nonzero(sizes > _REDUNDANT)
+    basis = np.zeros((len(theta), len(theta) - rank))
+    basis[:p, :p], basis[p:, p:] = np.eye(p), axes[rank:].T
     return basis
 
 
@@ -60,7 +65,7 @@ def steadied(problem: AnyProblem, theta: Array, information: Array, noise: float
     lay, rows = problem.design.layout(theta), _forbidden(problem, theta, EXACT)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     top = information.diagonal().max() + TINY
-    prior = np.diag(GEOMETRY_PRIOR * noise * lay.is_geometry + RIDGE * top)
+    prior = np.diag(GEOMETRY_PRIOR * noise * lay.is_geometry + ridge(problem) * top)
     return information + prior + STIFFNESS * top * rows.T @ rows
 
 
@@ -72,7 +77,12 @@ def local_covariance(problem: AnyProblem, theta: Array, information: Array, nois
 def fit_line(
     problem: Problem, maxiter: int = 100, tol: float = 1e-6, start: Array | None = None
 ) -> tuple[Array, bool]:
-    """Return the fit with no knots, and whether Newton's method converged."""
+    """Return the straight line, without any constraint, and whether Newton's method converged."""
+    if (higher := problem.design.form.degree - 1) > 0:
+        after = problem.design.p + 1
+        start = None if start is None else np.delete(start, range(after, after + higher))
+        theta, converged = fit_line(problem.straightened(), maxiter, tol, start)
+        return np.insert(theta, after, np.zeros(higher)), converged
     problem, design = problem.pooling(False), problem.design
     # With alpha_0 held at 1 and b of any length, eta is linear in (gamma, b).
     theta = design.blank(np.zeros((1, design.d)), np.empty((1, 0)))[0]
@@ -97,7 +107,7 @@ def fit_line(
     converged = False
     for _ in range(maxiter):
         step = np.zeros(lay.size)
-        step[free] = _solve(here.information[0][np.ix_(free, free)], here.score[0, free])
+        step[free] = _solve(problem, here.information[0][np.ix_(free, free)], here.score[0, free])
         converged = problem.loss.quadratic or step @ here.score[0] <= tol**2 * problem.noise(
             here.value[0]
         )
@@ -123,10 +133,17 @@ def fit_line(
 def fit_slopes(
     problem: AnyProblem, thetas: Array, smoothing: Smoothing
 ) -> tuple[Array, Array, Array]:
-    """Return least-squares coefficients for each direction and knots, the loss, and the Hessian."""
+    """Return the best allowed coefficients of a quadratic loss, that loss, and its Hessian."""
     part = problem.design.layout(thetas).coefficients
     value, score, information = problem.expand(thetas, smoothing, geometry=False)
-    step = _solve(information, score)
-    thetas = thetas.copy()
+    step = _solve(problem, information, score)
+    start, thetas = thetas[:, part], thetas.copy()
+    if any(curve.constraints.flat or curve.constraints.shape for curve in problem.curves):
+        metric = regular(problem, information)
+        thetas[:, part] += obeying(metric, step, on_coefficients(problem, thetas))
+        value[~restore(problem, thetas, metric)] = np.inf
+        step = thetas[:, part] - start
+        fall = step * (score - 0.5 * (information @ step[..., None])[..., 0])
+        return thetas, value - fall.sum(axis=1), information
     thetas[:, part] += step
     return thetas, value - 0.5 * (step * score).sum(axis=1), information

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._problem.additive import AnyLayout
 from .._problem.floors import MARGIN
+from .._problem.layout import Layout
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import MANY_ROWS, AnyProblem, Expansion, Problem
 from .._problem.smoothing import Smoothing
-from .._problem.spline import Layout
 from .._types import Array
 from .linear import gauges
 
@@ -92,7 +92,7 @@ def unit_directions(thetas: Array, lay: AnyLayout) -> Array:
         b = part[:, own.direction]
         length = np.sqrt((b * b).sum(axis=1, keepdims=True))
         part[:, own.geometry] /= length
-        part[:, own.slopes] *= length
+        part[:, own.slopes] *= length if own.form.degree == 1 else length**own.degrees
     return thetas
 
 
@@ -111,12 +111,22 @@ def keep_floors(problem: AnyProblem, trial: Array, current: Array) -> tuple[Arra
     return allowed, np.concatenate(pins, axis=1) if pins else None
 
 
+def _within_bounds(problem: Problem, lay: Layout, block: Array, knots: Array) -> bool:
+    """Whether the user's limits on a fit's knots allow these in their place."""
+    lower, upper, b = problem.constraints.lower, problem.constraints.upper, block[lay.direction]
+    if lower is None or upper is None or len(lower) != len(knots):
+        return True
+    return not ((knots < lower @ b - 4 * MARGIN) | (knots > upper @ b + 4 * MARGIN)).any()
+
+
 def _keep_floors(
     problem: Problem, lay: Layout, trial: Array, current: Array, allowed: Array
 ) -> Array | None:
     """Do so for one curve, clearing the flags in `allowed`."""
     if problem.oriented:
         allowed &= trial[:, lay.direction] @ problem.unit > 0
+    if problem.constraints.lower is not None:
+        problem.constraints.clip(trial, lay)
     if problem.floors is None or not lay.n_knots:
         return None
     if problem.n > MANY_ROWS:  # segments that are long enough among some rows are so among all
@@ -127,10 +137,10 @@ def _keep_floors(
     for i in np.flatnonzero(problem.floors.suspect(index, trial[:, lay.knots]) & allowed):
         wanted = trial[i, lay.knots]
         knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots])
-        if knots is None:
+        if knots is None or not _within_bounds(problem, lay, trial[i], knots):
             allowed[i] = False
-        elif problem.constraints.anchors is not None:
-            allowed[i] = np.abs(knots - wanted).max() <= 4 * MARGIN
+        elif problem.constraints.fixes_all:
+            continue
         elif (moved := np.flatnonzero(knots != wanted)).size:
             pins = np.zeros((len(trial), lay.n_knots, lay.size)) if pins is None else pins
             rows = np.abs(index[i] - knots[moved, None]).argmin(axis=1)

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from .._problem.layout import without_knots
 from .._problem.penalties import Penalty
 from .._problem.problem import MANY_ROWS, SOME_ROWS, AnyProblem, Problem
 from .._problem.smoothing import EXACT, Smoothing
-from .._problem.spline import without_knots
 from .._types import Array
 from .continuation import MOST_SHRINKINGS, narrower, shifts
 from .descent import ROUNDING, descend
@@ -57,7 +57,7 @@ def polish(
     simple = [
         j
         for j, (curve, _, own) in enumerate(problem.parts(lay))
-        if curve.design.d == 1 and own.n_knots and curve.constraints.anchors is None
+        if curve.design.d == 1 and own.n_knots and not curve.constraints.fixes_all
     ]
     local = local or len(lay.parts) > 1
     hop = bool(simple) and not local and penalty is None
@@ -65,7 +65,9 @@ def polish(
     solution = _newton(problem, start, smoothing, precision, penalty)
     if not problem.loss.is_exact:
         return _sharpened(problem, solution, precision, penalty)
-    simple = [j for j in simple if smoothing.of(j).default_width]
+    simple = [
+        j for j in simple if smoothing.of(j).default_width and not lay.parts[j][1].form.smooth
+    ]
     if simple and problem.n <= MANY_ROWS and penalty is None and solution.converged:
         return _unsmoothed(problem, solution, simple, starts[:0] if local else starts, precision)
     return solution
@@ -110,7 +112,7 @@ def _newton(
 ) -> Solution:
     """Converge, dropping knots that the penalty zeroes and narrowing a bandwidth that shows."""
     lay, maxiter, tol = problem.design.layout(theta), precision.maxiter, precision.tol
-    if isinstance(problem, Problem) and not lay.n_knots:
+    if isinstance(problem, Problem) and problem.is_plain and not lay.n_knots:
         theta, converged = fit_line(problem, maxiter, tol, theta)
         return Solution(theta, smoothing, float(problem.values(theta[None])[0]), converged, 1)
     problem, iterations = problem.pooling(False), 0
@@ -144,7 +146,7 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
     )
     spent, best = 0, np.inf
     smooth = problem.loss.is_exact and objective.penalty is None
-    if smooth and problem.n > MANY_ROWS:
+    if smooth and problem.n > MANY_ROWS and not problem.is_polynomial:
         near, centre = problem.near_knots(theta, smoothing, _NEAR * problem.n**-0.5), theta
         far_curvature = problem.curvature(theta, EXACT) - near.curvature(theta, EXACT)
         for _ in range(_LOCAL_ROUNDS):

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from .._problem.constraints import Conditions
 from .._problem.problem import STIFFNESS
 from .._types import TINY, Array
-from .linear import GEOMETRY_PRIOR, RIDGE, solve
+from .linear import GEOMETRY_PRIOR, fit_slopes, regular, ridge
 from .objective import Objective, keep_floors, unit_directions
+from .programme import obeying, restore, solve
 
 _NEWTON_PRIOR = 1e-6  # only keeps the matrix regular
 _LONGEST_STEP = 1e4  # on the standardised scale, none longer is of any use
@@ -14,6 +16,8 @@ _SECOND_ORDER_SHARES = 1.0, 0.3  # tried in turn, for a Hessian that is positive
 _LOOSEN, _TIGHTEN = 0.25, 3
 _MOST_DAMPING = 1e12  # for each row; more would overflow
 _LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients can overshoot
+# The terms of a polynomial can all but cancel. Rounding then hides a chi-squared gain so small.
+_LOST = 1e-8
 _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 
@@ -32,8 +36,10 @@ def _with_second_order(matrix: Array, extra: Array) -> Array:
     return matrix
 
 
-def _solve(matrix: Array, right: Array) -> Array:
+def _solve(matrix: Array, right: Array, conditions: Conditions | None) -> Array:
     step = solve(matrix, right[:, :, None])[:, :, 0]
+    if conditions is not None:
+        step = obeying(matrix, step, conditions)
     return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
 
 
@@ -53,7 +59,9 @@ class Steps:
         self.damping, self.stride = np.zeros(size), np.ones(size)
         self._second_order: dict[int, Array] = {}
         self.fixed = None  # for each fit, the projection on what the constraints forbid
-        shared = objective.problem.constraint_rows(starts[0])
+        # Constraints that depend on the fit are left to `obeying`.
+        self.varies = objective.problem.varies
+        shared = starts[:0] if self.varies else objective.problem.equality_rows(starts[0])
         if len(shared) or held is not None:
             rows = np.broadcast_to(shared, (size, *shared.shape))
             rows = rows if held is None else np.concatenate([rows, held[:, None]], axis=1)
@@ -68,6 +76,40 @@ class Steps:
         self, live: Array, theta: Array, score: Array, matrix: Array, noise: float
     ) -> tuple[Array, Array, Array, bool]:
         """Return trial fits, their steps, which are allowed, and whether a floor stopped any."""
+        problem, part = self.objective.problem, self.objective.lay.coefficients
+        if not self.varies:
+            return self._propose(live, theta, score, matrix, noise, None)
+        metric, conditions = (
+            regular(problem, matrix[:, part][:, :, part]),
+            problem.conditions(theta),
+        )
+        trial, step, allowed, stopped = self._propose(live, theta, score, matrix, noise, conditions)
+        if not problem.is_polynomial:  # else `completed` does this
+            allowed &= restore(problem, trial, metric)
+        return trial, step, allowed, stopped
+
+    def completed(self, trial: Array, allowed: Array) -> tuple[Array, Array]:
+        """Refit polynomial segments, whose coefficients follow the knots along a sharp curve."""
+        if not self.objective.problem.is_polynomial:
+            return trial, allowed
+        trial, values, _ = fit_slopes(self.objective.problem, trial, self.objective.smoothing)
+        return trial, allowed & np.isfinite(values)
+
+    def gains(self, step: Array, score: Array, information: Array) -> Array:
+        """Return twice the fall in loss that each step promises."""
+        if self.varies:  # against a constraint, the score would magnify a step's rounding
+            score = (information @ step[:, :, None])[:, :, 0]
+        return np.abs((step * score).sum(axis=1))
+
+    def _propose(
+        self,
+        live: Array,
+        theta: Array,
+        score: Array,
+        matrix: Array,
+        noise: float,
+        conditions: Conditions | None,
+    ) -> tuple[Array, Array, Array, bool]:
         problem, lay, frozen = self.objective.problem, self.objective.lay, self.frozen
         gauge = self.objective.gauge(theta)
         if self.newton and self.fixed is not None:  # so that neither projection undoes the other
@@ -78,7 +120,7 @@ class Steps:
         top = diagonal.max(axis=1, keepdims=True) + TINY
         stiff, stride = STIFFNESS * top[:, :, None], self.stride[live, None]
         prior = (_NEWTON_PRIOR if self.newton else GEOMETRY_PRIOR) * noise
-        diagonal += (self.damping[live, None] + prior) * lay.is_geometry + RIDGE * top
+        diagonal += (self.damping[live, None] + prior) * lay.is_geometry + ridge(problem) * top
         if frozen is not None:
             diagonal += frozen * stiff[:, 0]
         matrix += stiff * (rescaling if self.fixed is None else rescaling + self.fixed[live])
@@ -87,7 +129,7 @@ class Steps:
                 self._second_order[i] = self.objective.second_order(theta[j])
             matrix[j] = _with_second_order(matrix[j], self._second_order[i])
 
-        step = _solve(matrix, score) * stride
+        step = _solve(matrix, score, conditions) * stride
         for again in (True, False):
             if self.newton:  # the stiff rows give a little, which would show at a tight tolerance
                 step -= (rescaling @ step[:, :, None])[:, :, 0]
@@ -101,12 +143,12 @@ class Steps:
             if again:  # solve with the stopped knots pinned, so that the rest adapt to them
                 pinned = stiff * _gram(pins)
                 pull = (pinned @ theta[:, :, None])[:, :, 0]
-                step = _solve(matrix / stride[:, :, None] + pinned, score - pull)
+                step = _solve(matrix / stride[:, :, None] + pinned, score - pull, conditions)
             else:
                 step = np.where(np.abs(pins).sum(axis=(1, 2))[:, None] > 0, trial - theta, step)
         return trial, step, allowed, True
 
-    def adapt(self, live: Array, better: Array, step: Array, gain: Array) -> Array:
+    def adapt(self, live: Array, better: Array, step: Array, gain: Array, noise: float) -> Array:
         """Loosen the damping after a success and tighten it after a failure. Flags who is stuck."""
         problem, damping = self.objective.problem, self.damping[live]
         for i in live[better].tolist() if self.newton else ():
@@ -116,7 +158,11 @@ class Steps:
         raised = np.maximum(damping + 2 * gain / move, _TIGHTEN * damping)
         raised = np.minimum(raised, _MOST_DAMPING * problem.n)
         self.damping[live] = np.where(better, _LOOSEN * damping, raised)
-        if problem.loss.quadratic and self.objective.penalty is None:
+        if (
+            problem.loss.quadratic
+            and self.objective.penalty is None
+            and not (self.varies or problem.is_polynomial)
+        ):
             return ~better & (move < _NO_MOVE)
         self.stride[live] = np.minimum(self.stride[live] * np.where(better, _LENGTHEN, _SHORTEN), 1)
-        return np.zeros(len(live), bool)
+        return ~better & (gain < _LOST * noise) & problem.is_polynomial

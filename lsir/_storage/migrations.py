@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from .plain import decode, encode
 from .schema import FORMAT, State
 
 
@@ -45,16 +48,29 @@ def _from_1(old: State) -> State:
     }
 
 
+def _constraints_from_2(estimate: State, settings: State) -> State:
+    """Format 2 could hold end segments and all knots, which come last in `params`."""
+    jacobian, k = decode(estimate["jacobian"]), estimate["n_knots"]
+    slopes, knots = jacobian[len(jacobian) - 2 * k - 1 :][: k + 1], jacobian[len(jacobian) - k :]
+    rows = [slopes[0]] * (settings["flat"] in ("first", "both"))
+    rows += [slopes.sum(axis=0)] * (settings["flat"] in ("last", "both"))
+    rows += list(knots) * bool(settings["knots"])
+    equalities = np.reshape(rows, (-1, jacobian.shape[1]))
+    return {"equalities": encode(equalities), "binding": encode(equalities[:0])}
+
+
 def _from_2(old: State) -> State:
-    names = old["sample"]["index_names"]
+    names, estimate = old["sample"]["index_names"], old["estimate"]
+    settings = old["settings"] | {"shape": None, "degree": 1, "smooth": False}
+    no_effects = {"n_absorbed": 0, "effects": [], "absorbed_variables": ()}
     return old | {
         "format": 3,
         "sample": old["sample"] | {"n_singletons": 0, "n_all_zero": 0},
         "groups": [],
-        "estimate": old["estimate"] | {"n_absorbed": 0, "effects": [], "absorbed_variables": ()},
+        "estimate": estimate | no_effects | _constraints_from_2(estimate, settings),
         "dependence": old["dependence"] and old["dependence"] | {"absorbed": 0},
         "indices": [{"name": names[0], "width": len(names), "options": {}}],
-        "curves": [old["estimate"] | {"settings": old["settings"]}],
+        "curves": [estimate | {"settings": settings}],
         "knot_intervals": [kept | {"index": 0} for kept in old["knot_intervals"]],
     }
 

@@ -35,12 +35,13 @@ _KEYS = {
     Sample: "y columns response index_names linear_names terms rows n_input input_labels "
     "n_missing n_zero_weight weights offset sources firsts n_singletons n_all_zero",
     Settings: "n_knots max_knots criterion penalty concavity lam bic_constant kernel bandwidth "
-    "nu min_segment solver knots flat maxiter tol",
+    "nu min_segment solver knots flat shape degree smooth maxiter tol",
     Grouping: "name codes levels",
     IndexTerm: "name width options",
     CurveRecord: "n_knots bandwidth lam floors selection index_range segment_rows",
     Record: "params jacobian n_free nobs has_constant converged iterations statistics tuning "
-    "means notes n_absorbed effects absorbed_variables",
+    "means notes equalities binding "
+    "n_absorbed effects absorbed_variables",
     Uncertainty: "cov scale use_t df cov_type description",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     Block: "term names factors",

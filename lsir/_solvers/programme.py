@@ -1,0 +1,85 @@
+"""Steps that obey linearised constraints, and putting a fit back on the true ones."""
+
+import contextlib
+
+import numpy as np
+from scipy import optimize
+
+from .._problem.constraints import Conditions
+from .._problem.problem import AnyProblem
+from .._types import TINY, Array
+
+_REGULAR = 1e-12  # added to correlations, since constraints can imply each other
+_IMPLIED = 1e-9  # the share of its variance that equalities leave to an inequality they imply
+_KEPT, MET = 1e-13, 1e-9  # a shortfall that is not worth a correction, and one that is allowed
+_MOST_CORRECTIONS = 12  # only the turning point of a cubic's slope needs more than one
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve stacked normal equations, even where rounding has left one singular."""
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix, hermitian=True) @ right
+
+
+def obeying(matrix: Array, steps: Array, conditions: Conditions) -> Array:
+    """Return the steps nearest to these, in each `matrix`'s metric, that meet the conditions."""
+    equal, equal_rows, room, room_rows = conditions
+    rows, first = np.concatenate([equal_rows, room_rows], axis=1), equal.shape[1]
+    gaps = np.hstack([equal, room]) + (rows @ steps[:, :, None])[:, :, 0]
+    if not first and (gaps >= 0).all():
+        return steps
+    towards = solve(matrix, rows.transpose(0, 2, 1))
+    sizes = np.sqrt(np.abs(np.einsum("fik,fki->fi", rows, towards))) + TINY
+    towards, gaps = towards / sizes[:, None], gaps / sizes
+    coupling = rows @ towards / sizes[:, :, None]
+    # First the equalities, and what they leave of the inequalities.
+    inner = coupling[:, :first, :first] + _REGULAR * np.eye(first)
+    taken = solve(inner, np.concatenate([gaps[:, :first, None], coupling[:, :first, first:]], 2))
+    moves, across = towards[:, :, :first] @ taken, coupling[:, first:, :first] @ taken
+    steps, gaps = steps - moves[:, :, 0], gaps[:, first:] - across[:, :, 0]
+    towards, coupling = (
+        towards[:, :, first:] - moves[:, :, 1:],
+        coupling[:, first:, first:] - across[:, :, 1:],
+    )
+    for i in np.flatnonzero((gaps < 0).any(axis=1)):
+        steps[i] += towards[i] @ _multipliers(coupling[i], gaps[i])
+    return steps
+
+
+def _multipliers(coupling: Array, gaps: Array) -> Array:
+    """Minimise m'Cm / 2 + gaps'm over m >= 0, which is the dual of the nearest step."""
+    found, own = np.zeros(len(gaps)), coupling.diagonal() > _IMPLIED
+    if own.any() and np.isfinite(coupling).all() and np.isfinite(gaps).all():
+        values, vectors = np.linalg.eigh(coupling[np.ix_(own, own)])
+        roots = np.sqrt(np.maximum(values, _REGULAR))
+        with contextlib.suppress(RuntimeError):  # then the step falls short, and is not allowed
+            found[own] = optimize.nnls((vectors * roots).T, -gaps[own] @ vectors / roots)[0]
+    return found
+
+
+def on_coefficients(problem: AnyProblem, thetas: Array) -> Conditions:
+    """Return the conditions for a move in the coefficients alone, which they are linear in."""
+    part, found = problem.design.layout(thetas).coefficients, problem.conditions(thetas)
+    equal_rows, room_rows = found.equal_rows[..., part], found.room_rows[..., part]
+    equal, room = equal_rows.any(axis=(0, 2)), room_rows.any(axis=(0, 2))
+    return Conditions(
+        found.equal[:, equal], equal_rows[:, equal], found.room[:, room], room_rows[:, room]
+    )
+
+
+def shortfalls(conditions: Conditions) -> Array:
+    """Return how far each fit is from meeting its conditions."""
+    return np.hstack([np.abs(conditions.equal), -conditions.room]).max(axis=1, initial=0)
+
+
+def restore(problem: AnyProblem, thetas: Array, metric: Array) -> Array:
+    """Move coefficients, in place, as little as meets the constraints. Flags who then does."""
+    part = problem.design.layout(thetas).coefficients
+    for done in range(_MOST_CORRECTIONS):
+        conditions = on_coefficients(problem, thetas)
+        if (short := shortfalls(conditions)).max() <= (MET if done else _KEPT):
+            break
+        thetas[:, part] += obeying(metric, np.zeros(metric.shape[:2]), conditions)
+    return short <= MET
