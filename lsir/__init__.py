@@ -5,6 +5,7 @@ from ._checks import LSIRWarning
 from ._models.generalized import GeneralizedLSIR
 from ._models.least_squares import LSIR
 from ._models.quantile import QuantileLSIR
+from ._models.survival import CoxLSIR
 from ._results.bootstrap import BootstrapResults
 from ._results.files import load
 from ._results.generalized import GeneralizedLSIRResults
@@ -16,12 +17,15 @@ from ._results.margins import MarginalEffects
 from ._results.prediction import PredictionResults
 from ._results.quantile import QuantileLSIRResults
 from ._results.specification import SpecificationTestResults
+from ._results.survival import CoxLSIRResults
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LSIR",
     "BootstrapResults",
+    "CoxLSIR",
+    "CoxLSIRResults",
     "GeneralizedLSIR",
     "GeneralizedLSIRResults",
     "IndexResults",

@@ -35,17 +35,29 @@ def public(data_folder):
 
 
 @pytest.fixture(scope="session")
-def r_data():
-    def read(package, name):
-        code = f"data({name}, package='{package}'); write.csv({name}, row.names=FALSE)"
-        run = shutil.which("Rscript") and subprocess.run(
-            ["Rscript", "-e", code], capture_output=True, text=True
-        )
-        if not run or run.returncode:
-            unavailable(f"needs R and its package {package}, which ships the data set {name}")
-        return pd.read_csv(io.StringIO(run.stdout))
+def r_frame():
+    """Run R code that leaves a data frame in `out`, on a frame `d` if one is given."""
 
-    return read
+    def run(package, code, data=None):
+        read = "" if data is None else "d <- read.csv('stdin');"
+        code = (
+            f"suppressMessages(library({package})); {read} {code}; write.csv(out, row.names=FALSE)"
+        )
+        if not shutil.which("Rscript"):
+            unavailable("needs R")
+        given = None if data is None else data.to_csv(index=False)
+        done = subprocess.run(["Rscript", "-e", code], input=given, capture_output=True, text=True)
+        if "there is no package" in done.stderr:
+            unavailable(f"needs the R package {package}")
+        assert not done.returncode, done.stderr
+        return pd.read_csv(io.StringIO(done.stdout))
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def r_data(r_frame):
+    return lambda package, name: r_frame(package, f"data({name}); out <- {name}")
 
 
 @pytest.fixture

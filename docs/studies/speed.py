@@ -29,12 +29,15 @@ from outcomes import SIGNAL, draw, model_for
 from panels import fit_panel, panel
 from shapes import FORMULA as SHAPED
 from shapes import SHAPES, shaped
+from survival import cohort
+from survival import model_for as cox_model
 
 from lsir import LSIR
 from lsir.datasets import simulate
 
 R_CODE = """
-suppressMessages(library(segmented)); d <- read.csv("{path}"); set.seed(1)
+suppressMessages({{library(segmented); library(survival)}})
+d <- read.csv("{path}"); set.seed(1)
 run <- function() summary({call})
 times <- replicate({repeats}, system.time(capture.output(run()))[["elapsed"]])
 cat(median(times))
@@ -284,9 +287,25 @@ def panels() -> None:
     show(["absorb=", "C(...)"], [[f"{own / floor:.2f}" for own in ours]])
 
 
+def survival() -> None:
+    """Two knots and 30% censored, beside one straight-line fit by R's coxph"""
+
+    def cox(data: pd.DataFrame) -> Any:
+        return cox_model(data).fit().bse
+
+    rows = []
+    for n in 10_000, 100_000, 1_000_000:
+        data, repeats = cohort(np.random.default_rng(0), n), 3 if n < 10**6 else 1
+        ours = seconds(partial(cox, data), repeats)
+        theirs = in_r("coxph(Surv(time, died) ~ x1 + x2 + z, d)", data.astype(float), repeats)
+        rows.append([f"{n:,}", f"{ours:.1f} s", f"{ours / theirs:.1f}", _peak(partial(cox, data))])
+    show(["Rows", "lsir", "lsir / coxph", "Memory"], rows)
+
+
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (peers, growth, designs, outcomes, indices, shapes, panels)
+        part.__name__: part
+        for part in (peers, growth, designs, outcomes, indices, shapes, panels, survival)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)} (default: all)")

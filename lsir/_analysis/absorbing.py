@@ -54,19 +54,21 @@ def absorbed_variables(sample: Sample, moments: Moments, effects: Coupling) -> l
     Such a variable has no slope of its own, but can still move a knot from unit to unit.
     """
     within, names = _within(sample, moments, effects), sample.names
-    factors = " and ".join(repr(group.name) for group in sample.groups)
+    factors = "the effects of " + " and ".join(repr(group.name) for group in sample.groups)
+    if sample.strata is not None:
+        factors = f"the strata of {sample.strata.name!r}"
     gone = np.flatnonzero(within.diagonal() < _ABSORBED).tolist()
     for j in gone:
         if j >= sample.d:
             raise ValueError(
-                f"{names[j]!r} is absorbed by the effects of {factors}, so its coefficient "
-                "cannot be estimated. Remove it, or absorb fewer factors."
+                f"{names[j]!r} is absorbed by {factors}, so its coefficient "
+                "cannot be estimated. Remove it, or use fewer factors."
             )
         if any(span.start == j for span in sample.spans):
             raise ValueError(
-                f"{names[j]!r} is absorbed by the effects of {factors}, so it has no slope to "
+                f"{names[j]!r} is absorbed by {factors}, so it has no slope to "
                 "give an index its units. Write a variable that varies within them first, "
-                "or absorb fewer factors."
+                "or use fewer factors."
             )
     rest = np.delete(np.arange(len(names)), gone)
     size = np.sqrt(within.diagonal()[rest])
@@ -74,8 +76,7 @@ def absorbed_variables(sample: Sample, moments: Moments, effects: Coupling) -> l
     if values[0] < _ABSORBED:
         tied = ", ".join(repr(names[j]) for j in rest[np.abs(vectors[:, 0]) > _ABSORBED**0.25])
         raise ValueError(
-            f"The columns {tied} are collinear once the effects of {factors} are absorbed. "
-            "Remove one."
+            f"The columns {tied} are collinear once {factors} are absorbed. Remove one."
         )
     if effects.size <= len(names):
         raise ValueError(

@@ -60,8 +60,11 @@ class Analysis:
             sample = outcome.checked(sample)
             coupling = outcome.coupling(sample)
             moments = sample.moments(coupling is not None)
-            if coupling is not None:
+            if isinstance(coupling, Effects):
                 absorbed = absorbed_variables(sample, moments, coupling)
+            elif sample.strata is not None:
+                strata = Effects(sample.strata.codes[None], sample.weights)
+                absorbed = absorbed_variables(sample, moments, strata)
         sample = replace(sample, indices=checked_indices(sample.indices))
         found = cls(replace(inputs, sample=sample), outcome, moments, coupling, tuple(absorbed))
         widest = Parameters(sample, found.written_settings, [MAX_KNOTS] * len(sample.indices))
@@ -94,7 +97,7 @@ class Analysis:
             sample.columns,
             sample.widths,
             self.moments,
-            sample.y,
+            self.outcome.response(sample),
             loss,
             sample.weights,
             sample.offset,
@@ -103,6 +106,7 @@ class Analysis:
 
     def dependence(self, cov_type: Any, cov_kwds: Any) -> Dependence:
         found = make_dependence(cov_type, cov_kwds, self.sample.n, self.inputs.per_row)
+        found = self.outcome.check_dependence(found, cov_kwds or {})
         return (
             found.with_effects(self.sample.codes) if isinstance(self.coupling, Effects) else found
         )

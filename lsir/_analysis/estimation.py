@@ -15,7 +15,9 @@ from .._limits import MAX_COLUMNS, MAX_INDICES, MAX_KNOTS
 from .._problem.floors import MARGIN, segment_sizes
 from .._problem.polynomial import in_form
 from .._problem.problem import joined
+from .._problem.risk_sets import RiskSets
 from .._problem.scaling import Scaling
+from .._problem.smoothing import EXACT
 from .._progress import reporting
 from .._search.backfitting import estimate_all
 from .._search.conditional import linear_coefficients
@@ -169,6 +171,19 @@ def _selection(
     }
 
 
+def _baseline(analysis: Analysis, parameters: Parameters, theta: Array) -> Array | None:
+    if not isinstance(sets := analysis.coupling, RiskSets):
+        return None
+    sample, outcome = analysis.sample, analysis.outcome
+    eta = parameters.design(sample.columns).fitted(theta, EXACT)
+    local = sets.at(
+        outcome.loss,
+        outcome.response(sample),
+        eta + (0 if sample.offset is None else sample.offset),
+    )
+    return np.array([sets.slot_strata, sets.slot_times, local.log_baseline()])
+
+
 def _record(
     analysis: Analysis,
     found: Estimate,
@@ -219,6 +234,7 @@ def _record(
         n_absorbed=problem.absorbed,
         effects=estimated_effects(analysis, fitted, parameters, user),
         absorbed_variables=analysis.absorbed,
+        baseline=_baseline(analysis, parameters, user),
         nobs=sample.n,
         has_constant=fitted.scaling.constant is not None,
         converged=found.solution.converged,

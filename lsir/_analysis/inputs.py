@@ -52,7 +52,7 @@ class Inputs:
         **row_arguments: Any,
     ) -> "Inputs":
         table = Table(data)
-        levelled = row_arguments.get("absorb") is not None
+        levelled = row_arguments.get("absorb") is not None or "status" in row_arguments
         bound, sample = bind(formula, table, namespace, subset, row_arguments, missing, levelled)
         return cls(sample, bound, table)
 

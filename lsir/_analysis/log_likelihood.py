@@ -23,7 +23,7 @@ def parameters_of(analysis: Analysis, params: Any, record: Record | None) -> Par
 class Evaluation:
     """The loss at `params`, smoothed as in `record`, or by default if there is no fit.
 
-    Fixed effects are at their best values for these parameters.
+    Fixed effects, or a baseline hazard, are at their best values for these parameters.
     """
 
     def __init__(self, analysis: Analysis, params: Any, record: Record | None) -> None:
@@ -49,7 +49,9 @@ class Evaluation:
             curvature = self.weights * (1 if bend is None else bend)
             self.local = Local(float(self.weights @ loss), self.weights * resid, curvature)
         else:
-            self.local = analysis.coupling.at(self.loss, sample.y, self.eta)
+            self.local = analysis.coupling.at(
+                self.loss, analysis.outcome.response(sample), self.eta
+            )
         self.eta += self.local.shift
         self.likelihood = analysis.outcome.likelihood(
             sample, self.local.value, self.eta, statistics

@@ -44,7 +44,8 @@ class Record:
     is far from zero. In those parameters too, `equalities` has the gradients of the
     constraints that always hold, and `binding` those of the others that hold this fit.
     `tuning` is the smoothing of a check loss. `effects` has an estimate for each level of
-    each absorbed factor.
+    each absorbed factor. `baseline` has three rows, for each time with an event: its
+    stratum, that time, and the log of the cumulative hazard.
     """
 
     curves: list[CurveRecord]
@@ -56,6 +57,7 @@ class Record:
     n_absorbed: int
     effects: list[Array]
     absorbed_variables: tuple[int, ...]
+    baseline: Array | None
     nobs: int
     has_constant: bool
     converged: bool

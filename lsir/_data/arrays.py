@@ -106,11 +106,8 @@ def sample_from_arrays(
         input_labels=labels,
         n_missing=int((~complete).sum()),
         n_zero_weight=int(complete.sum()) - len(rows),
-        weights=extras.weights(rows),
-        offset=extras.offset(rows),
-        sources=extras.sources,
-        groups=extras.groups(rows),
-    ).repeated(extras.weights(rows, "freq_weights"))
+        **extras.fields(rows),
+    ).repeated(extras.column("freq_weights", rows))
 
 
 def new_columns(sample: Sample, exog: Any, exog_linear: Any) -> tuple[Array, pd.Index | None]:

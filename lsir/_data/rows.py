@@ -12,11 +12,10 @@ from .groups import Grouping, named_factors
 from .table import Table, align
 
 _WEIGHTS, _OFFSETS = ("weights", "freq_weights"), ("offset", "exposure")
-_FACTORS = ("absorb",)
 
 
 class RowArguments:
-    """Weights, offset, exposure and factors, matched to the rows that a subset leaves."""
+    """Weights, offsets, factors and the like, matched to the rows that a subset leaves."""
 
     def __init__(
         self,
@@ -27,11 +26,14 @@ class RowArguments:
         rows: Array,
     ) -> None:
         given = {name: value for name, value in given.items() if value is not None}
+        self._stratified = "strata" in given
+        argument = "strata" if self._stratified else "absorb"
+        factors = named_factors(given.pop(argument), argument) if argument in given else {}
+        if self._stratified and len(factors) > 1:
+            raise ValueError("strata must be one factor. Join several into one column first.")
         self.factors = {
             name: align(value, f"{argument} ({name})", table, labels, n, rows)
-            for argument in _FACTORS
-            if argument in given
-            for name, value in named_factors(given.pop(argument), argument).items()
+            for name, value in factors.items()
         }
         self.sources = {
             name: value if isinstance(value, str) else None for name, value in given.items()
@@ -46,6 +48,7 @@ class RowArguments:
             ("weights", np.less, "not be negative"),
             ("freq_weights", lambda f, low: (f < low) | (f % 1 > 0), "be whole and not negative"),
             ("exposure", np.less_equal, "be positive"),
+            ("entry", np.less, "not be negative"),
         ):
             if name in self.values and (count := int(bad(self.values[name], 0).sum())):
                 raise ValueError(
@@ -65,10 +68,18 @@ class RowArguments:
         gaps = {self.titles[name]: np.isnan(values) for name, values in self.values.items()}
         return gaps | {name: is_missing(values) for name, values in self.factors.items()}
 
-    def groups(self, keep: Array) -> list[Grouping]:
-        return [Grouping.of(name, values.iloc[keep]) for name, values in self.factors.items()]
+    def fields(self, keep: Array) -> dict[str, Any]:
+        """Return these arguments as a `Sample` holds them, for the rows that it keeps."""
+        groups = [Grouping.of(name, values.iloc[keep]) for name, values in self.factors.items()]
+        return {
+            **{name: self.column(name, keep) for name in ("weights", "status", "entry")},
+            "offset": self.offset(keep),
+            "sources": self.sources,
+            "groups": [] if self._stratified else groups,
+            "strata": groups[0] if self._stratified else None,
+        }
 
-    def weights(self, keep: Array | slice, name: str = "weights") -> Array | None:
+    def column(self, name: str, keep: Array) -> Array | None:
         return self.values[name][keep] if name in self.values else None
 
     def offset(self, keep: Array | slice) -> Array | None:

@@ -30,7 +30,7 @@ class Sample:
     columns that weights, offset and exposure were read from, if any. With frequency weights,
     rows are repeated, and `firsts` are the positions of their first copies. `groups` are
     the absorbed factors, which have no use for a row that is alone in its level, or for
-    counts in a level where all are zero.
+    counts in a level where all are zero. `status`, `entry` and `strata` go with survival times.
     """
 
     y: Array
@@ -52,6 +52,9 @@ class Sample:
     groups: list[Grouping] = field(default_factory=list)
     n_singletons: int = 0
     n_all_zero: int = 0
+    status: Array | None = None
+    entry: Array | None = None
+    strata: Grouping | None = None
 
     @property
     def n(self) -> int:
@@ -89,8 +92,9 @@ class Sample:
         return self.input_labels[self.rows]
 
     def take(self, rows: Array) -> "Sample":
-        weights, offset = (
-            None if values is None else values[rows] for values in (self.weights, self.offset)
+        weights, offset, status, entry = (
+            None if values is None else values[rows]
+            for values in (self.weights, self.offset, self.status, self.entry)
         )
         columns = self.columns.take(rows, axis=1)
         return replace(
@@ -100,6 +104,9 @@ class Sample:
             rows=self.rows[rows],
             weights=weights,
             offset=offset,
+            status=status,
+            entry=entry,
+            strata=None if self.strata is None else self.strata.take(rows),
             firsts=None,
             groups=[group.take(rows) for group in self.groups],
         )
@@ -164,7 +171,7 @@ class Sample:
                 f"Too few rows: {self.n}{dropped}, for {len(self.columns)} columns. Even a "
                 "straight line needs more rows than columns; add data or drop variables."
             )
-        if np.ptp(self.y, axis=0).max() == 0 and self.offset is None:
+        if np.ptp(self.y, axis=0).max() == 0 and self.offset is None and self.status is None:
             raise ValueError(
                 f"The response {self.response!r} is constant, so there is nothing to fit. Check "
                 "the column and any subset."

@@ -287,8 +287,5 @@ def bind(
         input_labels=table.labels,
         n_missing=len(rows) - len(kept) - n_zero_weight,
         n_zero_weight=n_zero_weight,
-        weights=extras.weights(kept),
-        offset=extras.offset(kept),
-        sources=extras.sources,
-        groups=extras.groups(kept),
-    ).repeated(extras.weights(kept, "freq_weights"))
+        **extras.fields(kept),
+    ).repeated(extras.column("freq_weights", kept))

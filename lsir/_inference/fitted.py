@@ -28,7 +28,9 @@ def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
     Directions without information get a huge variance, never a zero one.
     """
     reduced = basis.T @ matrix @ basis
-    size = np.sqrt(np.abs(reduced.diagonal()) + 1e-20 * np.abs(reduced.diagonal()).max() + 1e-40)
+    size = np.sqrt(
+        np.abs(reduced.diagonal()) + 1e-20 * np.abs(reduced.diagonal()).max(initial=0) + 1e-40
+    )
     reduced /= np.outer(size, size)
     if exceeds(reduced, _SINGULAR):
         return (basis / size) @ np.linalg.inv(reduced) @ (basis / size).T, True
@@ -121,7 +123,7 @@ class Fitted(Generic[Solved]):
     def counted_index(self) -> Array:
         """The same on the rows that count towards the floors."""
         counted = self.problem.curves[0].counted
-        return self.index if counted is None else np.dot(self.theta[self.layout.direction], counted)
+        return self.index if counted is None else self.index[counted]
 
     @cached_property
     def value(self) -> float:

@@ -69,11 +69,12 @@ class KnotTests:
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
         self.simple = dependence.kind == "nonrobust" and problem.loss.score_variance is None
         spare = fitted.df_resid
-        stated = self.simple or not problem.loss.is_exact
+        stated = self.simple or not (problem.loss.is_exact and problem.loss.has_variances)
         noise = fitted.dispersion(spare) if stated else fitted.pearson / spare
         self.noise = max(noise, problem.resolution**2)
         model, rows = self.noise * fitted.inverse[0], self._rows(every, self.estimates)
         robust, plain = (((rows @ matrix) * rows).sum(axis=1) for matrix in (cov, model))
+        plain = np.abs(plain) + TINY
         robust[self.fixed] = plain[self.fixed] = 1  # these are never tested
         self.errors = np.sqrt(np.where(robust > 0, robust, plain)) / first
         self.inflation = np.ones(lay.n_knots) if self.simple else (self.errors * first) ** 2 / plain

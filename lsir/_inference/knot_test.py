@@ -64,6 +64,13 @@ def _range(index: Array, information: Array | None, margin: int) -> tuple[float,
     return (low, high) if high - low > _TIED else (second, last_but_one)
 
 
+def _margin(null: Null, n: int, share: float = 0) -> int:
+    """Return how many of n rows to leave out at each end: a share, or a default floor's worth."""
+    worth = null.problem.size / null.problem.n
+    floor = round(default_floors(round(n * worth))[0] / worth)
+    return min(max(int(share * n), floor), (n - 1) // 2)
+
+
 def _even(low: float, high: float, size: int) -> Array:
     return np.unique(np.linspace(low, high, size) if size > 1 else (low + high) / 2)
 
@@ -71,7 +78,7 @@ def _even(low: float, high: float, size: int) -> Array:
 def default_grid(null: Null, size: int) -> Array:
     """Return even places along the null fit's index where a default fit could put a knot."""
     index, n = null.direction @ null.design.index, null.design.n
-    margin = 1 if has_few_residuals(null) else min(default_floors(n)[0], (n - 1) // 2)
+    margin = 1 if has_few_residuals(null) else _margin(null, n)
     grid = _even(*_range(index, null.information, margin), size)
     if len(null.knots):  # beside a knot, a hinge shows only the error in that knot's place
         ranks, taken = (np.sort(index).searchsorted(places) for places in (grid, null.knots))
@@ -86,7 +93,7 @@ def _fixed_directions(null: Null) -> list[tuple[Array, Array]]:
     count, size, trim = _SEARCHES.get(design.d, _WIDE_SEARCH)
     rows = np.argsort(null.direction @ design.index)[:: design.n // _SKETCH_ROWS + 1]
     variables, n = design.index[:, rows], len(rows)
-    margin = min(max(int(trim * n), default_floors(n)[0]), (n - 1) // 2)
+    margin = _margin(null, n, trim)
     information = None if information is None else information[rows]
     return [
         (b, _even(*_range(b @ variables, information, margin), size))
@@ -122,10 +129,7 @@ def own_bends(
     Also returns the variable and the place of each entry in the process.
     """
     size = int(np.clip(_ALL_OWN_PLACES // len(variables), *_OWN_PLACES))
-    margin = min(
-        max(int(_OWN_TRIM * null.design.n), default_floors(null.design.n)[0]),
-        (null.design.n - 1) // 2,
-    )
+    margin = _margin(null, null.design.n, _OWN_TRIM)
     grids = []
     for values in variables:
         low, high = _range(values, null.information, margin)

@@ -173,10 +173,16 @@ class Null:
             part -= projection.T @ self._raw_regressors(rows)
             return part
 
-        scores = partial(self.local.centred(projected, size).scores, resid=self.spread)
+        centred = self.local.centred(projected, size)
+        scores = partial(centred.scores, resid=self.spread)
         groups, parts = self.dependence.groups, None
         one_way = groups is not None and self.dependence.clustered and len(groups) == 1
-        if groups is not None and one_way and self.dependence.n_groups[0] <= _FEW_CLUSTERS:
+        if self.dependence.kind == "nonrobust" and not self.problem.loss.has_variances:
+            cov = np.zeros((size, size)) - self.local.lost(centred, centred)
+            for rows in blocks(self.problem.n, size):
+                part = projected(rows)
+                cov += self._weighted(part, rows) @ part.T
+        elif groups is not None and one_way and self.dependence.n_groups[0] <= _FEW_CLUSTERS:
             parts = np.hstack(list(cluster_sums(scores, size, groups[0])))
             cov = parts @ parts.T
         else:

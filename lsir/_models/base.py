@@ -225,7 +225,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
 
         Returns
         -------
-        LSIRResults, GeneralizedLSIRResults or QuantileLSIRResults
+        LSIRResults
         """
         settings = Settings(
             n_knots=n_knots,

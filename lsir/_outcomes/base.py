@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from .._data.sample import Sample
+from .._inference.dependence import Dependence
 from .._inference.fitted import AnyFitted
 from .._problem.coupling import Coupling
 from .._problem.effects import Effects
@@ -51,6 +52,14 @@ class Outcome(ABC):
     def coupling(self, sample: Sample) -> Coupling | None:
         """Return the parameters that the rows share, if any."""
         return Effects(sample.codes, sample.weights) if sample.groups else None
+
+    def response(self, sample: Sample) -> Array:
+        """Return the y of the loss."""
+        return sample.y
+
+    def check_dependence(self, dependence: Dependence, given: Mapping[str, Any]) -> Dependence:
+        """Return a covariance as this outcome has it, given the user's options, or raise."""
+        return dependence
 
     def mean(self, eta: Array) -> Array:
         return eta

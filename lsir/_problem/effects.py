@@ -1,7 +1,7 @@
 """Fixed effects, profiled out of least squares or of a Poisson deviance."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,8 @@ from .sweeping import Normal, indicator
 # Poisson effects match each level's total to this share. Rescaling the levels in turn does
 # that in a few rounds if the factors are well connected. Newton steps help if it does not.
 _MATCHED, _PLAIN_ROUNDS, _MOST_ROUNDS = 1e-11, 20, 60
-_LONGEST_STEP, _LARGEST_EXPONENT = 1.0, 200.0
+_LONGEST_STEP = 1.0
+_WIDEST_RANGE = 150  # of the log means, beyond which the loss counts as infinite
 _WHOLE_UNITS = 100  # a subsample keeps units whole if they have at most this many rows on average
 _SAME = 1e-10  # whitened values this close do not vary
 
@@ -89,6 +90,8 @@ class Effects(Coupling):
             resid = gaps if self.weights is None else gaps * self.weights
             return _Swept(0.5 * float(resid @ gaps), resid, self.weights, shift, effects=self)
         assert isinstance(loss, PoissonLoss)
+        if not np.ptp(eta) * loss.scale <= _WIDEST_RANGE:
+            return replace(self.at(loss, y, np.zeros(len(eta))), value=np.inf)
         shift = self._matching_totals(y, eta * loss.scale) / loss.scale
         losses, resid, curvature = loss.working(y, eta + shift)
         if self.weights is not None:
@@ -100,7 +103,7 @@ class Effects(Coupling):
     def _matching_totals(self, y: Array, eta: Array) -> Array:
         """Return what to add to the log of the means, for each level's total to be y's."""
         weights = 1 if self.weights is None else self.weights
-        start = weights * np.exp(np.clip(eta, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        start = weights * np.exp(eta - (top := eta.max()))
         mean, observed = start.copy(), weights * y
         totals = [np.bincount(codes, observed) for codes in self.codes]
         for rounds in range(_MOST_ROUNDS):
@@ -115,7 +118,7 @@ class Effects(Coupling):
                 gaps = self._cells @ (observed - mean)
                 step = self.dummies @ self.weighted(mean).normal.solve(gaps[:, None])[:, 0]
                 mean *= np.exp(step / max(np.abs(step).max() / _LONGEST_STEP, 1))
-        return np.log(np.maximum(mean / start, TINY))
+        return np.log(np.maximum(mean / start, TINY)) - top
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ class Loss(ABC):
 
     quadratic: ClassVar[bool] = False
     is_exact: ClassVar[bool] = True  # False for a smoothed loss, which needs tuning
+    has_variances: ClassVar[bool] = True  # whether a squared score estimates its row's variance
     by_deviance: bool = False  # estimate the dispersion from the loss, not from Pearson's statistic
 
     @property

@@ -360,7 +360,7 @@ class Problem(BaseProblem[Design]):
     """A problem with one index, which is what the search solves.
 
     The index variables are whitened by `axes`, so every direction b gives an index of
-    unit variance. If only some rows count towards the floors, `counted` has their variables.
+    unit variance. If only some rows count towards the floors, `counted` flags them.
     """
 
     axes: Axes
@@ -409,10 +409,10 @@ class Problem(BaseProblem[Design]):
         """Return the problem with straight segments and no constraints."""
         return replace(self, design=in_form(self.design, LINEAR), constraints=UNCONSTRAINED)
 
-    @property
+    @cached_property
     def floor_variables(self) -> Array:
         """The index variables on the rows that count towards the floors."""
-        return self.design.index if self.counted is None else self.counted
+        return self.design.index if self.counted is None else self.design.index[:, self.counted]
 
     @property
     def n_counted(self) -> int:
@@ -420,13 +420,12 @@ class Problem(BaseProblem[Design]):
 
     def take(self, rows: Array) -> "Problem":
         taken = super().take(rows)
-        return taken if self.counted is None else taken.recounted()
+        return taken if self.counted is None else replace(taken, counted=self.counted[rows])
 
     def recounted(self) -> "Problem":
         """Return the problem with only its informative rows counting towards the floors."""
-        index = self.design.index
-        flags = None if self.coupling is None else self.coupling.informative(index)
-        return replace(self, counted=None if flags is None or flags.all() else index[:, flags])
+        flags = None if self.coupling is None else self.coupling.informative(self.design.index)
+        return replace(self, counted=None if flags is None or flags.all() else flags)
 
     def segment_sizes(self, theta: Array) -> Array:
         lay = self.design.layout(theta)

@@ -22,7 +22,7 @@ _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
 
 def blocks(n: int, width: int) -> Iterator[slice]:
     """Cut n rows into slices that hold a cache-sized block at `width` numbers a row."""
-    count = math.ceil(n / max(_BLOCK // width, _FEWEST_ROWS))
+    count = math.ceil(n / max(_BLOCK // max(width, 1), _FEWEST_ROWS))
     size = math.ceil(n / count) if n else 1
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 

@@ -175,7 +175,7 @@ def bootstrap(
         method,
         sample.columns,
         sample.widths,
-        sample.y,
+        fit.outcome.response(sample),
         sample.weights,
         sample.offset,
         analysis.coupling,

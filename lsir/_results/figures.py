@@ -13,7 +13,7 @@ from .._checks import choice, integer, number
 from .._inference.knot_intervals import KnotTests
 from .._problem.problem import SOME_ROWS
 from .._problem.smoothing import EXACT
-from .._problem.spline import blocks
+from .._problem.spline import Design, blocks
 from .._progress import reporting
 from .._types import Array
 from . import plots
@@ -26,9 +26,11 @@ from .knot_limits import (
     other_means,
     usual_interval,
 )
+from .tables import figure
 from .wald import critical_value
 
 _CURVE_POINTS = 200
+_LARGEST_LOG_RATIO = 50
 _FEWEST_BINS, _MOST_BINS = 8, 50  # and each value is its own bin if there are no more
 _PROFILE_POINTS, _LARGE_PROFILE_POINTS = 16, 4  # refits on each side of a knot
 _PROFILE_REACH = 1.3  # times the farther limit, and at least twice the Wald interval
@@ -56,14 +58,21 @@ def _rest_at_its_mean(curve: Curve) -> tuple[float, Array]:
     return level, gradient + fit.drift.gradients(fit.sample.codes) @ shares
 
 
-def _band(curve: Curve, index: Array, alpha: float) -> Array:
-    """Return places along the index, and the predictor and its band there, in rows."""
-    fit, means = curve.fit, curve.means[:, None]
-    places = np.union1d(np.linspace(*curve.record.index_range, _CURVE_POINTS), curve.knots)
+def _line(curve: Curve, index: Array, *marked: float) -> tuple[Array, Design]:
+    """Return places along the index, `marked` among them, and the curve's variables there."""
+    means = curve.means[:, None]
+    places = np.union1d(
+        np.linspace(*curve.record.index_range, _CURVE_POINTS), [*curve.knots, *marked]
+    )
     # The band follows the line on which the index variables move together in the data.
     centre = curve.beta @ means
-    along = (fit.sample.columns[curve.span] - means) @ (index - centre)
-    design = curve.design(means + np.outer(along / (curve.beta @ along), places - centre))
+    along = (curve.fit.sample.columns[curve.span] - means) @ (index - centre)
+    return places, curve.design(means + np.outer(along / (curve.beta @ along), places - centre))
+
+
+def _band(curve: Curve, index: Array, alpha: float) -> Array:
+    """Return places along the index, and the predictor and its band there, in rows."""
+    fit, (places, design) = curve.fit, _line(curve, index)
     level, gradient = _rest_at_its_mean(curve)
     heights, gradients = design.fitted(curve.theta, EXACT) + level, np.tile(gradient, (design.n, 1))
     gradients[:, curve.block] += design.jacobian(curve.theta, EXACT, slice(None)).T
@@ -116,10 +125,41 @@ def panels(curves: Sequence[Curve], ax: Any, draw: Callable[[Curve, Any], Any]) 
     return axes[0].figure
 
 
+def _knots(curve: Curve, alpha: float) -> Array:
+    limits = knot_limits(curve, usual_interval(curve)[0], True, alpha)
+    return np.column_stack([knots_at(curve, True)[0], limits])
+
+
+def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) -> Any:
+    """Draw the hazard ratio against a place on the plot's axis, by default the median."""
+    curve.fit.require_data("plot_fit")
+    sample, shift = curve.fit.sample, other_means(curve) @ curve.beta
+    index = curve.index(sample.columns)
+    place = float(np.median(index)) if reference is None else reference + shift
+    places, design = _line(curve, index, place)
+    at = int(places.searchsorted(place))
+    heights, gradients = (
+        design.fitted(curve.theta, EXACT),
+        design.jacobian(curve.theta, EXACT, slice(None)).T,
+    )
+    half = critical_value(alpha, curve.fit.df) * curve.errors(gradients - gradients[at])
+    ratios = heights - heights[at] + np.outer([0, -1, 1], half)
+    band = np.vstack([places - shift, np.exp(ratios.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))])
+    spread = band[1:].max() / band[1:].min()
+    plots.hazard_axes(ax, index[sample.status == 1] - shift, place - shift, spread)
+    labels = (
+        _axis_label(curve),
+        f"hazard ratio against {figure(place - shift, np.ptp(places) / 10)}",
+    )
+    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels)
+
+
 def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> Any:
     """Draw partial residuals or binned means, on the link's scale or that of the `means`."""
     fit, shift = curve.fit, other_means(curve) @ curve.beta
     fit.require_data("plot_fit")
+    if fit.sample.status is not None:
+        return hazard_figure(curve, ax, alpha, None)
     sample, outcome, index = fit.sample, fit.outcome, curve.index(fit.sample.columns)
     band = _band(curve, index, alpha)
     if means or outcome.discrete:
@@ -130,15 +170,13 @@ def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> A
         resid = outcome.working_resid(sample.y, fit.fitted.user_predictor(sample.offset))
         plots.scatter(ax, index - shift, np.interp(index, band[0], band[1]) + resid, band[1])
     band = np.vstack([band[0] - shift, outcome.mean(band[1:]) if means else band[1:]])
-    limits = knot_limits(curve, usual_interval(curve)[0], True, alpha)
-    knots = np.column_stack([knots_at(curve, True)[0], limits])
     ylabel = sample.response + " (link scale)" * (outcome.link is not None and not means)
     ylabel += " without the offset" * (sample.offset is not None)
     if len(sample.indices) > 1 or sample.groups:
         ylabel += ", other terms at their means"
     elif len(sample.linear_names) > 1:
         ylabel += ", linear terms at their means"
-    return plots.fit(ax, band, knots, 1 - alpha, (_axis_label(curve), ylabel))
+    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, (_axis_label(curve), ylabel))
 
 
 def selection_figure(curves: Sequence[Curve], ax: Any) -> Any:

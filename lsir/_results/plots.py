@@ -10,6 +10,8 @@ from .._types import Array
 from .tables import figure
 
 _PANELS_ACROSS, _PANEL_INCHES = 3, (4.4, 3.8)
+_NARROW_RATIOS, _WIDE_RATIOS = 3, 1e4  # spreads at which a log axis gets fewer labels
+_MOST_TICKS = 1_000
 _MOST_POINTS = 5_000  # beyond this a scatter is drawn as a density
 _MOST_SPREAD = (
     25  # profiles are drawn side by side while the widest takes one part in so many of the axis
@@ -62,6 +64,31 @@ def bins(ax: Any, x: Array, bars: Array) -> Any:
     ax.scatter(x, bars[0], s=18, color="0.3", zorder=3, label="binned mean ± 1 std err")
     ax.vlines(x, bars[1], bars[2], color="0.6", linewidth=1)
     return ax
+
+
+def hazard_axes(ax: Any, events: Array, reference: float, spread: float) -> None:
+    """Prepare a log scale, with a tick at the foot for each event and a mark at the reference.
+
+    `spread` is the highest ratio over the lowest.
+    """
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if spread < _WIDE_RATIOS else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("{x:g}" if spread < _NARROW_RATIOS else ticker.NullFormatter())
+    ax.axhline(1, color="0.6", linewidth=1)
+    shown = np.sort(events)[:: len(events) // _MOST_TICKS + 1]
+    ax.plot(
+        shown,
+        0 * shown + 0.02,
+        "|",
+        color="0.3",
+        alpha=0.4,
+        transform=ax.get_xaxis_transform(),
+        label="events",
+    )
+    ax.scatter(reference, 1, color="0.2", zorder=3, label="reference")
 
 
 def fit(ax: Any, curve: Array, knots: Array, level: float, labels: tuple[str, str]) -> Any:

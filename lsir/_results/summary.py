@@ -10,8 +10,9 @@ from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._analysis.record import held_by
 from .curve_summary import CurveReport, estimate_cells
-from .tables import FrameSummary, Summary, Table, bounds, facts, fixed
+from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
+_RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
 _RULES = {"robust": "robust BIC", "bic": "BIC"}
 
 
@@ -46,6 +47,7 @@ class Report:
         self.coefficients = pd.DataFrame(table, names, columns)[~parameters.is_knot]
         always = held_by(fit.record.equalities, fit.record.jacobian)
         self._binding = (np.isin(np.arange(len(names)), fit.held) & ~always)[~parameters.is_knot]
+        self.ratios = results.hazard_ratios(alpha) if fit.sample.status is not None else None
         self.curves = [CurveReport(curve, names, alpha) for curve in curves_of(fit)]
 
     def _choice(self) -> list[tuple[str, str]]:
@@ -96,6 +98,8 @@ class Report:
         if self.record.effects:
             factors = (f"{group.name} ({len(group.levels):,} levels)" for group in sample.groups)
             yield f"Absorbed effects: {', '.join(factors)}."
+        if sample.strata is not None:
+            yield f"Strata: {sample.strata.name} ({len(sample.strata.levels):,} levels)."
         if sample.n_singletons:
             yield f"{sample.n_singletons} row(s) that were alone in a level were dropped."
         if sample.n_all_zero:
@@ -135,10 +139,16 @@ class Report:
             Table(coefficients, ["", *self.coefficients.columns]),
             *(table for report in self.curves for table in report.tables()),
         ]
+        if self.ratios is not None and len(self.ratios):
+            rows = [[name, *map(figure, values)] for name, *values in self.ratios.itertuples()]
+            tables.append(
+                Table(rows, ["", "hazard ratio", *self.coefficients.columns[-2:]], _RATIOS)
+            )
         return Summary(tables, list(self._notes()))
 
     def summary2(self, float_format: str) -> FrameSummary:
         coefficients = self.coefficients.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
         frames = [("", pd.DataFrame(self._facts())), ("", coefficients)]
         frames += [frame for report in self.curves for frame in report.frames()]
+        frames += [] if self.ratios is None else [(_RATIOS, self.ratios)]
         return FrameSummary(self.title, frames, list(self._notes()), float_format)

@@ -17,7 +17,9 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     """Labels arrays with pandas indexes, as statsmodels does for its own results."""
 
     _wrap_attrs = LikelihoodResultsWrapper._wrap_attrs | {
-        **dict.fromkeys(["resid_response", "resid_pearson", "resid_deviance"], "rows"),
+        **dict.fromkeys(
+            ["martingale_residuals", "resid_response", "resid_pearson", "resid_deviance"], "rows"
+        ),
         "beta": ("generic_columns", "index_names"),
     }
     _wrap_methods = LikelihoodResultsWrapper._wrap_methods

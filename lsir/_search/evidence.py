@@ -107,6 +107,8 @@ class Evidence:
         A gap that rests on a few clusters leaves their own sum of squares too noisy to rely
         on, while this estimate draws on all of them.
         """
+        if not self.problem.loss.has_variances:
+            return 0.0
         local = self._scores_of(larger)
         resid, curvature, pearson = local.resid, local.curvature, local.pearson
         root = 1 if curvature is None else np.sqrt(np.maximum(curvature, TINY))

@@ -146,12 +146,8 @@ def _verified(
         batch = np.array([start for start in starts if len(start) == size])
         if (count := problem.design.layout(batch).n_knots) >= problem.fewest_knots:
             thetas, values, _ = fit_slopes(local, batch, EXACT)
-            best = np.argsort(values, kind="stable")[:keep].tolist()
-            found += [
-                Proposal(values.item(j) + shift, count, thetas[j])
-                for j in best
-                if values[j] < np.inf
-            ]
+            for j in np.argsort(values, kind="stable")[: min(keep, np.isfinite(values).sum())]:
+                found.append(Proposal(float(values[j]) + shift, count, thetas[j]))
     return found
 
 
@@ -179,5 +175,7 @@ def deletions(problem: Problem, fits: Fits) -> list[Proposal]:
         own, start = lay.by_knot[:, m], theta.copy()
         start[lay.coefficients] -= solve(inverse[own][:, own], theta[own]) @ inverse[own]
         cost = 0.5 * noise * theta[own] @ solve(cov[own][:, own], theta[own])
-        proposals.append(Proposal(fits.value + cost, lay.n_knots - 1, without_knots(start, lay, m)))
+        proposals.append(
+            Proposal(fits.value + float(cost), lay.n_knots - 1, without_knots(start, lay, m))
+        )
     return proposals

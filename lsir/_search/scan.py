@@ -206,7 +206,7 @@ def _project(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
         own = shared.centred(lambda rows: design.jacobian(theta, EXACT, rows)[:k], k)
         gram, cross = gram - shared.lost(hinges, hinges), cross - shared.lost(own, hinges)
     if problem.counted is not None:
-        index = np.sort(np.dot(theta[lay.direction], problem.counted))
+        index = np.sort(index[problem.counted])
         ranks = index.searchsorted(grid, "right")
     value, score, information = (part[0] for part in problem.expand(theta[None], EXACT))
     top, free = information.diagonal().max(), replace(problem, constraints=UNCONSTRAINED)

@@ -34,7 +34,7 @@ def narrower(
         curvature, own = information[block.start, block.start] / problem.n, theta[block]
         if curve.design.origin is not None:
             curvature /= 1 + (curve.design.origin @ own[lay.direction]) ** 2
-        sharpest = max(sharpest, np.abs(own[lay.kinks]).max(initial=0) * curvature**0.5)
+        sharpest = max(sharpest, np.abs(own[lay.kinks]).max(initial=0) * abs(curvature) ** 0.5)
     cap = _SHARE_OF_NOISE * np.sqrt(problem.noise(value)) / (sharpest + TINY)
     return float(cap) if cap < _WORTH_NARROWING * width else None
 

@@ -15,7 +15,8 @@ from .programme import MET, on_coefficients, restore, shortfalls
 from .steps import Steps
 
 # A start this many times worse than no fit at all is shrunk, by this factor, at most this often.
-_WILD, _SHRINK, _SHRINKS = 3, 0.6, 8
+_WILD, _SHRINK, _SHRINKS = 3, 0.6, 14
+_GENTLE_SHRINKS = 6  # after these, the factor itself shrinks
 _SMALLEST_STEP = 1e-13  # rounding, on the standardised scale
 ROUNDING = 1e-14  # the relative rise in a loss that rounding can explain
 # Against a floor the minimum is at a corner, where steps do not shrink to zero. There a fit
@@ -32,10 +33,11 @@ def _into_range(objective: Objective, thetas: Array) -> tuple[Array, Array, Arra
     parts = objective.expand(thetas)
     if objective.problem.loss.quadratic:
         return parts
-    for _ in range(_SHRINKS):
+    for done in range(_SHRINKS):
         if not (outside := parts[0] >= _WILD * objective.problem.blank_value).any():
             break
-        thetas[outside] *= np.where(objective.lay.is_geometry, 1, _SHRINK)
+        factor = _SHRINK ** max(done - _GENTLE_SHRINKS, 1)
+        thetas[outside] *= np.where(objective.lay.is_geometry, 1, factor)
         parts = objective.expand(thetas)
     return parts
 

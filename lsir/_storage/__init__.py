@@ -12,6 +12,7 @@ from .._formula.formula import Formula
 from .._models.generalized import GeneralizedLSIR
 from .._models.least_squares import LSIR
 from .._models.quantile import QuantileLSIR
+from .._models.survival import CoxLSIR
 from .._results.indices import IndexResults
 from .._results.knot_test import KnotTestResults
 from .._results.margins import MarginalEffects
@@ -24,6 +25,7 @@ _MODELS: dict[str, Any] = {
     "least_squares": LSIR,
     "generalized": GeneralizedLSIR,
     "quantile": QuantileLSIR,
+    "survival": CoxLSIR,
 }
 
 

@@ -62,11 +62,13 @@ def _constraints_from_2(estimate: State, settings: State) -> State:
 def _from_2(old: State) -> State:
     names, estimate = old["sample"]["index_names"], old["estimate"]
     settings = old["settings"] | {"shape": None, "degree": 1, "smooth": False}
-    no_effects = {"n_absorbed": 0, "effects": [], "absorbed_variables": ()}
+    no_effects = {"n_absorbed": 0, "effects": [], "absorbed_variables": (), "baseline": None}
     return old | {
         "format": 3,
-        "sample": old["sample"] | {"n_singletons": 0, "n_all_zero": 0},
+        "sample": old["sample"]
+        | {"n_singletons": 0, "n_all_zero": 0, "status": None, "entry": None},
         "groups": [],
+        "strata": None,
         "estimate": estimate | no_effects | _constraints_from_2(estimate, settings),
         "dependence": old["dependence"] and old["dependence"] | {"absorbed": 0},
         "indices": [{"name": names[0], "width": len(names), "options": {}}],

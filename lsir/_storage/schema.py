@@ -23,6 +23,7 @@ from .._outcomes.base import Outcome
 from .._outcomes.generalized import Generalized, own_copy
 from .._outcomes.least_squares import LeastSquares
 from .._outcomes.quantile import Quantile
+from .._outcomes.survival import Survival
 from .._search.settings import Settings
 from .plain import decode, encode, encode_outside
 
@@ -33,7 +34,8 @@ State = dict[str, Any]
 # when an attribute is renamed, map the key to it in `_write` and `_read`.
 _KEYS = {
     Sample: "y columns response index_names linear_names terms rows n_input input_labels "
-    "n_missing n_zero_weight weights offset sources firsts n_singletons n_all_zero",
+    "n_missing n_zero_weight weights offset sources firsts n_singletons n_all_zero "
+    "status entry",
     Settings: "n_knots max_knots criterion penalty concavity lam bic_constant kernel bandwidth "
     "nu min_segment solver knots flat shape degree smooth maxiter tol",
     Grouping: "name codes levels",
@@ -41,7 +43,7 @@ _KEYS = {
     CurveRecord: "n_knots bandwidth lam floors selection index_range segment_rows",
     Record: "params jacobian n_free nobs has_constant converged iterations statistics tuning "
     "means notes equalities binding "
-    "n_absorbed effects absorbed_variables",
+    "n_absorbed effects absorbed_variables baseline",
     Uncertainty: "cov scale use_t df cov_type description",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     Block: "term names factors",
@@ -68,6 +70,7 @@ def write(fit: Fit) -> State:
         "sample": _write(fit.sample),
         "formula": None if formula is None else write_formula(formula),
         "groups": list(map(_write, fit.sample.groups)),
+        "strata": None if fit.sample.strata is None else _write(fit.sample.strata),
         "indices": list(map(_write, fit.sample.indices)),
         "curves": [_write(own) | {"settings": _write(own.settings)} for own in fit.record.curves],
         "estimate": _write(fit.record),
@@ -85,11 +88,14 @@ def read(state: State) -> Fit:
     formula = None if state["formula"] is None else read_formula(state["formula"])
     indices = [_read(IndexTerm, index) for index in state["indices"]]
     groups = [_read(Grouping, group) for group in state["groups"]]
+    strata = None if state["strata"] is None else _read(Grouping, state["strata"])
     curves = [
         _read(CurveRecord, curve, settings=_read(Settings, curve["settings"]))
         for curve in state["curves"]
     ]
-    inputs = Inputs(_read(Sample, state["sample"], indices=indices, groups=groups), formula)
+    inputs = Inputs(
+        _read(Sample, state["sample"], indices=indices, groups=groups, strata=strata), formula
+    )
     return Fit(
         Analysis.of(inputs, _read_outcome(state["outcome"])),
         _read(Record, state["estimate"], curves=curves),
@@ -103,6 +109,8 @@ def read(state: State) -> Fit:
 
 
 def _write_outcome(outcome: Outcome) -> State:
+    if isinstance(outcome, Survival):
+        return {"kind": "survival", "ties": outcome.ties}
     if isinstance(outcome, Quantile):
         return {"kind": "quantile", "q": outcome.q}
     if isinstance(outcome, Generalized):
@@ -115,6 +123,8 @@ def _write_outcome(outcome: Outcome) -> State:
 
 
 def _read_outcome(state: State) -> Outcome:
+    if state["kind"] == "survival":
+        return Survival(state["ties"])
     if state["kind"] == "quantile":
         return Quantile(state["q"])
     if state["kind"] == "generalized":

@@ -1,0 +1,284 @@
+"""The results of a Cox fit."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families.links import Log
+
+from .._analysis.curve import Curve
+from .._analysis.inputs import NewRows
+from .._checks import choice, number, numbers
+from .._data.table import align
+from .._inference.concordance import concordance
+from .._limits import MAX_CELLS
+from .._outcomes.survival import Survival
+from .._types import Array, Labelled
+from . import figures
+from .curve import CurveResults
+from .prediction import PredictionResults, prediction
+from .segments import SIDES, slopes_at
+from .tables import fixed
+from .wald import wald_columns
+
+
+class CoxLSIRResults(CurveResults):
+    """The results of `CoxLSIR.fit`. Coefficients and slopes are log hazard ratios.
+
+    Attributes
+    ----------
+    llf, llnull, deviance : float
+        The log partial likelihood, the same with no covariates, and minus twice the first.
+        These take the place of ``ssr`` and ``rsquared``; the rest is as in `LSIRResults`.
+    n_events : int
+        The number of events, which ``bic`` takes for the size of the sample.
+    """
+
+    llnull: float
+    deviance: float
+    n_events: int
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self.bic = self.deviance + np.log(self.n_events) * self._fit.record.n_free
+
+    def _headline(self) -> list[tuple[str, str]]:
+        outcome = self._fit.outcome
+        assert isinstance(outcome, Survival)
+        return [
+            ("No. Events:", str(self.n_events)),
+            ("Ties:", outcome.ties.capitalize()),
+            ("Concordance:", fixed(self.concordance)),
+        ]
+
+    @cached_property
+    def _late_statistics(self) -> dict[str, float]:
+        fitted = self._fit.fitted
+        eta = fitted.problem.predictor(fitted.theta)
+        return {"_concordance": concordance(fitted.problem.coupling, eta)}
+
+    @property
+    def concordance(self) -> float:
+        """Harrell's C: the share of comparable pairs in a stratum that the fit puts in order."""
+        return self._statistic("concordance")
+
+    @cached_property
+    def fittedvalues(self) -> Labelled:
+        """The log hazard ratio at each row, against one with every column at zero."""
+        self._fit.require_data("fittedvalues")
+        return self._fit.eta(self._fit.new_rows(None))
+
+    @cached_property
+    def resid(self) -> Labelled:
+        """The martingale residuals."""
+        self._fit.require_data("resid")
+        fitted = self._fit.fitted
+        return fitted.local.resid / (
+            1 if fitted.problem.weights is None else fitted.problem.weights
+        )
+
+    @property
+    def martingale_residuals(self) -> Labelled:
+        """Each row's status, less the events expected of it in its time at risk."""
+        return self.resid
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the hazard ratio for one unit of each linear term, and of each index by segment.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``hazard_ratio``, ``lower`` and ``upper``.
+        """
+        names = list(self._fit.sample.linear_names)
+        values, errors = [self.params[: len(names)]], [self.bse[: len(names)]]
+        for curve in self._curves:
+            sides = SIDES[: curve.settings.degree]
+            slopes = [slopes_at(curve, side) for side in sides]
+            values.append(np.column_stack([own.values for own in slopes]).ravel())
+            errors.append(np.column_stack([own.errors for own in slopes]).ravel())
+            ends = [f", {side}" for side in sides] if len(sides) > 1 else [""]
+            names += [
+                f"{curve.name}, segment {m}{end}" for m in range(curve.n_knots + 1) for end in ends
+            ]
+        logs = np.concatenate(values)
+        limits = wald_columns(logs, np.concatenate(errors), alpha, self._fit.df)
+        with np.errstate(over="ignore"):
+            ratios = np.exp([logs, limits["lower"], limits["upper"]])
+        return pd.DataFrame(ratios.T, names, ["hazard_ratio", "lower", "upper"])
+
+    @property
+    def _slots(self) -> Array:
+        assert self._fit.record.baseline is not None
+        return self._fit.record.baseline
+
+    def _baseline(self, code: int) -> tuple[Array, Array]:
+        """Return one stratum's times of events, and the log of its cumulative hazard at them."""
+        baseline = self._slots
+        own = slice(*baseline[0].searchsorted([code, code + 1]))
+        return baseline[1, own], baseline[2, own]
+
+    @property
+    def baseline_cumulative_hazard(self) -> pd.Series:
+        """The cumulative hazard just after each time with an event, with every column at zero.
+
+        It is indexed by time, and with strata by stratum first.
+        """
+        baseline = self._slots
+        labels = pd.Index(baseline[1], name="time")
+        if (strata := self._fit.sample.strata) is not None:
+            levels = strata.levels[baseline[0].astype(int)].rename(strata.name)
+            labels = pd.MultiIndex.from_arrays([levels, labels])
+        with np.errstate(over="ignore"):
+            return pd.Series(np.exp(baseline[2]), labels, name="cumulative_hazard")
+
+    def predict(
+        self,
+        exog: Any = None,
+        exog_linear: Any = None,
+        *,
+        transform: bool = True,
+        pred_type: str = "lhr",
+        offset: Any = None,
+    ) -> Labelled:
+        """Predict the hazard ratio of new rows against one with every column at zero.
+
+        Parameters
+        ----------
+        exog, exog_linear, transform
+            As in `LSIRResults.predict`.
+        pred_type : {"lhr", "hr"}
+            The log of the hazard ratio, or the ratio. For survival, see `predict_survival`.
+        offset : float, array_like or str, optional
+            By default the column of `exog` with the name that the model was given.
+
+        Returns
+        -------
+        pandas.Series or numpy.ndarray
+        """
+        link, rows = (
+            _link(pred_type),
+            self._fit.new_rows(exog, exog_linear, transform, offset=offset),
+        )
+        values = self._fit.eta(rows) if link is None else link.inverse(self._fit.eta(rows))
+        return values if rows.labels is None else pd.Series(values, rows.labels)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exog_linear: Any = None,
+        *,
+        transform: bool = True,
+        pred_type: str = "lhr",
+        offset: Any = None,
+    ) -> PredictionResults:
+        """Predict with intervals, made on the log scale. Arguments are as in `predict`."""
+        rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset)
+        return prediction(self._fit, rows, _link(pred_type))
+
+    def predict_survival(
+        self,
+        exog: Any = None,
+        exog_linear: Any = None,
+        *,
+        times: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Return the survival curve of each new row.
+
+        Parameters
+        ----------
+        exog, exog_linear, offset
+            As in `predict`.
+        times : float or array_like, optional
+            By default every time with an event. A curve stays level after the last one.
+        strata : array_like or str, optional
+            By default the column of `exog` with the name of the model's strata.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The probability of no event up to and at each time, with a column for each row.
+        """
+        rows = self._fit.new_rows(exog, exog_linear, offset=offset)
+        baseline = self._slots
+        grid = (
+            np.unique(baseline[1])
+            if times is None
+            else np.array(numbers("times", times, MAX_CELLS))
+        )
+        if len(grid) * rows.n > MAX_CELLS:
+            raise ValueError(
+                f"{rows.n:,} curves at {len(grid):,} times are above the limit of {MAX_CELLS:,} "
+                "cells. Pass fewer rows, or times=."
+            )
+        eta, codes = self._fit.eta(rows), self._strata_of(rows, strata, exog is None)
+        curves = np.full((len(grid), rows.n), np.nan)
+        for code in np.unique(codes[codes >= 0]):
+            own, logs = self._baseline(code)
+            steps = np.append(-np.inf, logs)[own.searchsorted(grid, "right")]
+            with np.errstate(over="ignore"):
+                curves[:, codes == code] = np.exp(-np.exp(steps[:, None] + eta[codes == code]))
+        return pd.DataFrame(curves, pd.Index(grid, name="time"), rows.labels)
+
+    def _strata_of(self, rows: NewRows, given: Any, own_rows: bool) -> Array:
+        if (strata := self._fit.sample.strata) is None:
+            if given is not None:
+                raise ValueError("The model has no strata. Leave strata out.")
+            return np.zeros(rows.n, np.intp)
+        if given is None and own_rows:
+            return strata.codes
+        if given is None and (rows.table is None or strata.name not in rows.table.names):
+            raise ValueError(f"Each stratum has its own curve. Pass strata=, for {strata.name!r}.")
+        given = strata.name if given is None else given
+        return strata.find(
+            align(given, "strata", rows.table, rows.labels, rows.n, np.arange(rows.n))
+        )
+
+    def plot_fit(self, ax: Any = None, *, alpha: float = 0.05, reference: Any = None) -> Any:
+        """Plot the hazard ratio along the index, against a reference at which the band closes.
+
+        Parameters
+        ----------
+        ax, alpha
+            As in `LSIRResults.plot_fit`.
+        reference : float or dict, optional
+            A place on the plot's axis, or with several indices one for each by name. By
+            default the median of the index.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        names = [curve.name for curve in self._curves]
+        if not isinstance(reference, Mapping):
+            reference = (
+                {} if reference is None else {names[0] if len(names) == 1 else None: reference}
+            )
+        if not set(reference) <= set(names):
+            raise ValueError(f"reference must be a dict with keys among {names}.")
+        places = {name: number("reference", value, -np.inf) for name, value in reference.items()}
+
+        def draw(curve: Curve, own: Any) -> None:
+            figures.hazard_figure(curve, own, alpha, places.get(curve.name))
+
+        return figures.panels(self._curves, ax, draw)
+
+    def get_influence(self) -> NoReturn:
+        """Not available, as a row of a partial likelihood has no leverage of its own."""
+        raise NotImplementedError(
+            "A Cox fit has no leverages. For each row's pull on the estimates, use "
+            "model.score_obs(params) @ cov_params(); for outliers, martingale_residuals."
+        )
+
+
+def _link(pred_type: str) -> Any:
+    return Log() if choice("pred_type", pred_type, ("lhr", "hr")) == "hr" else None
