@@ -46,11 +46,13 @@ class Parameters:
             first = [f"{word}[0]" for word in POWERS[: lay.form.degree]]
             changes = [f"{POWERS[r - 1]}_change[{m}]" for r in lay.form.powers for m in knots]
             slopes = self._add(prefix, first + changes)
-            places = self._add(prefix, [f"knot[{m}]" for m in knots])
-            self.places.append(Places(prefix, betas, slopes, places))
+            last = self._add(prefix, [f"knot[{m}]" for m in knots])
+            self.places.append(Places(prefix, betas, slopes, last))
             order += [own[lay.direction][1:], own[lay.slopes], own[lay.knots]]
         self.order = np.concatenate(order)
-        self.is_knot = np.isin(self.order, self.layout.knots)
+        self.is_knot = np.zeros(len(self.order), bool)
+        for places in self.places:
+            self.is_knot[places.knots] = True
 
     def _add(self, prefix: str, names: list[str]) -> slice:
         self.names += [prefix + name for name in names]

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from .._problem.smoothing import Smoothing
 from .._search.settings import Settings
-from .._types import Array
+from .._types import TINY, Array
 
 _HELD = 1e-7  # the share of a gradient that the constraints may leave, by rounding
 
@@ -17,6 +17,7 @@ def held_by(constraints: Array, gradients: Array) -> Array:
     if not len(constraints):
         return np.zeros(gradients.shape[:-1], bool)
     axes = linalg.orth((constraints / np.linalg.norm(constraints, axis=1, keepdims=True)).T, _HELD)
+    gradients = gradients / (np.abs(gradients).max(axis=-1, keepdims=True) + TINY)
     left = np.linalg.norm(gradients - gradients @ axes @ axes.T, axis=-1)
     return left <= _HELD * np.linalg.norm(gradients, axis=-1)
 

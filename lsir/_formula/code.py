@@ -3,6 +3,12 @@
 import ast
 
 _MULTIPLYING = "power", "pow", "square", "multiply", "mul", "prod", "cumprod"
+_ELEMENTWISE = "I", "C", "Q", "np.log", "np.log1p", "np.log2", "np.log10", "np.exp", "np.sqrt"
+_ARITHMETIC = (
+    *(ast.Expression, ast.Name, ast.Constant, ast.Load),
+    *(ast.BinOp, ast.operator, ast.UnaryOp, ast.unaryop, ast.Compare, ast.cmpop),
+)
+_ACROSS = ast.MatMult, ast.In, ast.NotIn
 
 
 def names_in(code: str) -> tuple[list[str], list[str]]:
@@ -43,3 +49,16 @@ def products_in(code: str) -> list[str]:
         if (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Pow))
         or (isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _MULTIPLYING)
     ]
+
+
+def is_elementwise(code: str) -> bool:
+    """Whether the code only does arithmetic, comparisons and the like, row by row."""
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        return False
+    calls = [node.func for node in nodes if isinstance(node, ast.Call)]
+    if not all(ast.unparse(function) in _ELEMENTWISE for function in calls):
+        return False
+    others = [node for node in nodes if node not in calls and not isinstance(node, ast.Call)]
+    return all(isinstance(node, _ARITHMETIC) and not isinstance(node, _ACROSS) for node in others)

@@ -1,7 +1,6 @@
 """Evaluating one factor of a formula, and remembering how to do so on new data."""
 
 import builtins
-import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -25,12 +24,10 @@ from .._data.columns import (
 )
 from .._data.table import Table
 from .._types import Array
-from .code import names_in, products_in
+from .code import is_elementwise, names_in, products_in
 from .outside import resolve
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
-# Quoting a column, marking it categorical and these functions of it need no check by rows.
-_PLAIN = re.compile(r"""(C|Q|np\.(log|log1p|log2|log10|exp|sqrt))\((\w+|'[^']*'|"[^"]*")\)""")
 _ROUNDING = 1e-9
 _SEQUENCES = pd.Series, np.ndarray, list
 
@@ -204,7 +201,7 @@ class Factor:
 
         If it does, that shows when a row with an extreme input or value is taken alone.
         """
-        if self.code in self.columns or _PLAIN.fullmatch(self.code):
+        if self.code in self.columns or (is_elementwise(self.code) and not self.outside):
             return
         inputs = [columns[name] for name in self.columns.values()]
         numbers = [series.to_numpy() for series in inputs if series.dtype.kind in "biuf"]

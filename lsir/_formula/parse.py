@@ -125,6 +125,9 @@ def _index_call(call: str) -> IndexCall:
 def _index_terms(call: str, inside: str) -> list[Term]:
     if not inside.strip():
         raise ValueError(f"index() is empty. Name at least one variable, as in {_EXAMPLE}.")
+    names = [part.strip() for part in inside.split("+")]
+    if all(map(str.isidentifier, names)):
+        return [(name,) for name in dict.fromkeys(names)]
     grouping, previous = [], "+"
     for token, _ in _tokens(inside):
         if token.type == tokenize.OP and token.string in "([{":
@@ -180,7 +183,8 @@ def parse(formula: Any) -> Terms:
         )
     indices = [_index_call(code) for (code,) in alone]
     index = [term for call in indices for term in call.terms]
-    if _index_calls(" ".join(formula.split())) > len(alone):  # patsy drops a repeated term
+    # Patsy drops a repeated term.
+    if formula.count("index") > len(alone) < _index_calls(" ".join(formula.split())):
         raise ValueError("The formula has the same index(...) twice. Remove one.")
     for position, term in enumerate(index):
         if set(term) in map(set, index[:position]):

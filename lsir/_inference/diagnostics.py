@@ -11,6 +11,7 @@ from .._problem.layout import without_knots
 from .._problem.smoothing import EXACT
 from .._search.settings import usual_floors
 from .._solvers.descent import descend
+from .._solvers.programme import solve
 from .._types import Array
 from .fitted import FittedIndex
 
@@ -161,7 +162,7 @@ def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
     for m in sorted(set(range(lay.n_knots)) - explained):
         own = lay.by_knot[:, m]
         changes = fitted.theta[own]
-        weak = changes @ np.linalg.pinv(cov[own][:, own], hermitian=True) @ changes < _WEAK_BEND**2
+        weak = changes @ solve(cov[own][:, own], changes) < _WEAK_BEND**2
         if (weak and not fitted.is_perfect) or _WALD * errors[lay.knots][m] > gaps[m : m + 2].min():
             yield (
                 f"The data cannot locate knot[{m + 1}] well: the bend is weak or near the edge of "

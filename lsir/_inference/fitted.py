@@ -70,6 +70,8 @@ class Fitted(Generic[Solved]):
 
     def cov_along(self, position: int, cov: Array) -> Array:
         """Lay out a curve's block of a covariance for `along`, with zeros for the rest."""
+        if self.along(position) is self:
+            return cov
         block = self.layout.parts[position][0]
         return np.pad(cov[block, block], (self.along(position).problem.design.p, 0))
 

@@ -131,7 +131,7 @@ class KnotTests:
             ratios = rise / self.inflation[knots]
             if self.method == "calibrated":
                 ratios = np.array(list(map(self._calibrated, knots, fits.thetas, ratios)))
-            z = np.sign(places - self.estimates[knots]) * np.sqrt(ratios)
+            z = np.copysign(np.sqrt(ratios), places - self.estimates[knots])
         else:
             z = np.empty(len(knots))
             scores = problem.expand(fits.thetas, self.smoothing).score

@@ -5,6 +5,7 @@ A parameter vector holds gamma, then a block for each curve f_j, laid out as in 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class JointLayout:
         self.knots = self._positions(lambda curve: curve.knots)
         self.directions = self._positions(lambda curve: curve.direction)
         self.geometry = self._positions(lambda curve: curve.geometry)
-        self.is_geometry = np.isin(np.arange(self.size), self.geometry)
+        self.is_geometry = np.concatenate([np.zeros(p, bool), *(own.is_geometry for own in curves)])
         self.coefficients = np.flatnonzero(~self.is_geometry)
         self.n_knots, self.n_coefficients = len(self.knots), len(self.coefficients)
 
@@ -37,6 +38,7 @@ class JointLayout:
         return np.concatenate([every[block][kind(curve)] for block, curve in self.parts])
 
 
+joint_layout_for = lru_cache(JointLayout)
 AnyLayout = Layout | JointLayout
 
 
@@ -53,7 +55,7 @@ class Additive(Predictor):
         """Join the index variables of `designs`, with this many knots on each index."""
         curves = tuple(replace(design, linear=linear[:0]) for design in designs)
         layouts = [curve.layout_with(count) for curve, count in zip(curves, counts, strict=True)]
-        return cls(linear, curves, JointLayout(len(linear), layouts))
+        return cls(linear, curves, joint_layout_for(len(linear), tuple(layouts)))
 
     def layout(self, thetas: Array) -> JointLayout:
         return self.lay

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .layout import Layout, derivative, expanded
+from .layout import Layout, expanded, with_derivative
 
 
 def solve_rows(matrix: Array, right: Array) -> Array:
@@ -67,7 +67,7 @@ class Axes:
             first, shift = weights[:, :1], weights @ self.mean[:, None]
             return np.hstack(_along(blocks, lay, first, -shift, weights / first))
 
-        user, jacobian = convert(block[None])[0], derivative(convert, block)
+        user, jacobian = with_derivative(convert, block)
         user[lay.direction.start], jacobian[lay.direction.start] = 1, 0
         return user, jacobian
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import TINY, Array
-from .layout import Form, Layout, derivative, evaluated, pieces
+from .layout import Form, Layout, derivative, evaluated, pieces, with_derivative
 
 # For each shape, the order of the derivative that keeps a sign, and that sign.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
@@ -33,8 +33,10 @@ def fewest_knots(flat: tuple[int, ...], form: Form) -> int:
 
     Raises ValueError if no number will do.
     """
+    if not flat:
+        return 0
     apart = 1 + (form.degree if form.smooth else 1)  # a smooth curve needs room to level off
-    for n_knots in count(max([1, *flat, *(-1 - m for m in flat)]) if flat else 0):
+    for n_knots in count(max([1, *flat, *(-1 - m for m in flat)])):
         rising, falling = [m for m in flat if m >= 0], [n_knots + 1 + m for m in flat if m < 0]
         if (np.diff(rising) < apart).any() or (np.diff(falling) < apart).any():
             break
@@ -196,7 +198,7 @@ class Constraints:
         def measure(blocks: Array) -> Array:
             return np.concatenate([self._equal(blocks, lay), self._room(blocks, lay, ends)], -1)
 
-        values, rows = measure(blocks), derivative(measure, blocks)
+        values, rows = with_derivative(measure, blocks)
         split = self._equal(blocks[:0], lay).shape[-1]
         return Conditions(values[:, :split], rows[:, :split], values[:, split:], rows[:, split:])
 

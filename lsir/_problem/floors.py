@@ -84,8 +84,10 @@ class Floors:
     def suspect(self, index: Array, knots: Array) -> Array:
         """Flag the fits that counting alone, without a sort, cannot clear."""
         below, end = rows_below(index, knots), max(self.end, self.ties + 1)
-        inner = (below[:, 1:] - below[:, :-1] < max(self.inner, self.ties + 1)).any(axis=1)
-        return inner | (below[:, 0] < end) | (below[:, -1] > index.shape[1] - end)
+        flags = (below[:, 0] < end) | (below[:, -1] > index.shape[1] - end)
+        if knots.shape[1] > 1:
+            flags |= (below[:, 1:] - below[:, :-1]).min(axis=1) < max(self.inner, self.ties + 1)
+        return flags
 
     def shortfall(self, sizes: Array) -> float:
         """Return how many times the floors must be halved, segment by segment, to allow these."""

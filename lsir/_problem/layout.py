@@ -76,14 +76,16 @@ layout_for = cache(Layout)
 
 
 def without_knots(theta: Array, lay: Layout, which: Array | int) -> Array:
-    return np.delete(theta, np.append(lay.by_knot[:, which], lay.knots.start + np.asarray(which)))
+    kept = np.ones(len(theta), bool)
+    kept[lay.by_knot[:, which]] = kept[lay.knots][which] = False
+    return theta[kept]
 
 
 def with_knots(theta: Array, lay: Layout, knots: Array, changes: Array) -> Array:
     """Add knots, whose `changes` are given as (powers, knots), and put all in order."""
     knots = np.concatenate([theta[lay.knots], knots])
     order = knots.argsort()
-    changes = np.hstack([theta[lay.by_knot], changes])[:, order]
+    changes = np.concatenate([theta[lay.by_knot], changes], axis=1).take(order, axis=1)
     return np.concatenate(
         [theta[: lay.changes.start], changes.ravel(), knots[order], theta[lay.direction]]
     )
@@ -91,10 +93,10 @@ def with_knots(theta: Array, lay: Layout, knots: Array, changes: Array) -> Array
 
 def expanded(power: int, factor: Array | float, shift: Array, degree: int) -> Array:
     """Return the coefficients of (factor * w + shift)^power, up to w^degree, on a last axis."""
-    terms = [
-        math.comb(power, j) * factor**j * shift ** max(power - j, 0) for j in range(degree + 1)
-    ]
-    return np.stack(terms, axis=-1)
+    terms = np.zeros((*shift.shape, degree + 1), shift.dtype)
+    for j in range(power + 1):
+        terms[..., j] = math.comb(power, j) * factor**j * shift ** (power - j)
+    return terms
 
 
 def pieces(thetas: Array, lay: Layout) -> Array:
@@ -117,12 +119,17 @@ def evaluated(polynomials: Array, places: Array, order: int = 0) -> Array:
     return total
 
 
-def derivative(function: Callable[[Array], Array], thetas: Array) -> Array:
-    """Return the Jacobian of a function of theta, with the parameters along the last axis.
+def with_derivative(function: Callable[[Array], Array], thetas: Array) -> tuple[Array, Array]:
+    """Return a function of theta, and its Jacobian with the parameters along the last axis.
 
     The function must take batches with any leading axes. It gets one more in front. An
     imaginary step is exact to rounding, if the function is made of arithmetic alone.
     """
     size = thetas.shape[-1]
     steps = 1j * _STEP * np.eye(size).reshape(size, *[1] * (thetas.ndim - 1), size)
-    return np.moveaxis(function(thetas + steps).imag / _STEP, 0, -1)
+    values = function(thetas + steps)
+    return values[0].real.copy(), np.moveaxis(values.imag / _STEP, 0, -1)
+
+
+def derivative(function: Callable[[Array], Array], thetas: Array) -> Array:
+    return with_derivative(function, thetas)[1]

@@ -75,7 +75,7 @@ class BaseProblem(ABC, Generic[Predicting]):
     def n(self) -> int:
         return len(self.y)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of observations that the rows are worth."""
         return self.n if self.coupling is None else self.coupling.size
@@ -195,21 +195,24 @@ class BaseProblem(ABC, Generic[Predicting]):
             each = [self._expand_coupled(theta, smoothing, derivatives, k) for theta in thetas]
             return Expansion(*map(np.array, zip(*each, strict=True)))
         value, total = np.zeros(size), np.zeros((size, k + 1, k + 1))
+        ordinary = self.loss.quadratic and self.weights is None and self.offset is None
         for rows in blocks(self.n, size * (k - p + 1 if self.loss.quadratic else k + 1)):
             eta, columns = derivatives(thetas, smoothing, rows)
-            part, resid, curvature = self.working(eta, rows)
-            columns[-1], z = resid, self.design.linear[:, rows]
-            weighted = columns
-            if curvature is not None:
-                weighted = columns * curvature
-                weighted[-1] = resid
+            weighted, z = columns, self.design.linear[:, rows]
+            if ordinary:  # the commonest case, whose loss the products below give
+                np.subtract(self.y[rows], eta, out=columns[-1])
+            else:
+                part, columns[-1], curvature = self.working(eta, rows)
+                value += part
+                if curvature is not None:
+                    weighted = columns * curvature
+                    weighted[-1] = columns[-1]
+                if curvature is not None and not self.loss.quadratic:
+                    total[:, :p, :p] += (z * curvature[:, None]) @ z.T
             right = weighted.transpose(1, 2, 0)
-            value += part
             total[:, p:, p:] += columns.transpose(1, 0, 2) @ right
             total[:, :p, p:] += z @ right
-            if not self.loss.quadratic:
-                assert curvature is not None
-                total[:, :p, :p] += (z * curvature[:, None]) @ z.T
+        value = 0.5 * total[:, k, k] if ordinary else value
         if self.loss.quadratic:
             total[:, :p, :p] = self._linear_gram
         total[:, p:, :p] = total[:, :p, p:].transpose(0, 2, 1)
@@ -270,6 +273,8 @@ class BaseProblem(ABC, Generic[Predicting]):
     def _stacked(self, theta: Array, rows_of: "Callable[[Problem, Array, Layout], Array]") -> Array:
         """Lay out rows that each constrained curve gives for its own block."""
         found = [np.empty((0, len(theta)))]
+        if not self.is_constrained:
+            return found[0]
         for curve, block, lay in self.parts(self.design.layout(theta)):
             if curve.constraints.active:
                 rows = rows_of(curve, theta[block], lay)
@@ -291,12 +296,16 @@ class BaseProblem(ABC, Generic[Predicting]):
 
         return self._stacked(theta, rows_of)
 
-    @property
+    @cached_property
+    def is_constrained(self) -> bool:
+        return any(curve.constraints.active for curve in self.curves)
+
+    @cached_property
     def varies(self) -> bool:
         """Whether the moves that the constraints forbid depend on where the fit is."""
         return any(curve.constraints.varies(curve.design.form) for curve in self.curves)
 
-    @property
+    @cached_property
     def is_polynomial(self) -> bool:
         return any(curve.design.form.degree > 1 for curve in self.curves)
 
@@ -316,7 +325,9 @@ class BaseProblem(ABC, Generic[Predicting]):
     def n_estimated(self, theta: Array) -> int:
         """Return the number of estimated parameters in a fit."""
         parts = self.parts(self.design.layout(theta))
-        return self.design.p + sum(curve.n_in_curve(lay.n_knots) for curve, _, lay in parts)
+        return self.design.p + sum(
+            curve.n_free(lay.n_knots) - curve.design.p for curve, _, lay in parts
+        )
 
     def pooling(self: Self, on: bool) -> Self:
         """Return the problem with its loss's steadier curvature, or with the exact one."""
@@ -431,14 +442,20 @@ class Problem(BaseProblem[Design]):
         lay = self.design.layout(theta)
         return segment_sizes(np.dot(theta[lay.direction], self.floor_variables), theta[lay.knots])
 
-    def n_in_curve(self, n_knots: int) -> int:
-        """Return the number of estimated parameters, the linear terms aside."""
-        lay = self.design.layout_with(n_knots).parts[0][1]
-        return max(lay.size - 1 - self.constraints.count(lay), 0)
+    def parameter_counts(self, most: int) -> tuple[int, ...]:
+        """Return the number of estimated parameters with 0, 1, ..., `most` knots."""
+        while len(known := self._counts) <= most:
+            lay = self.design.layout_with(len(known)).parts[0][1]
+            known.append(self.design.p + max(lay.size - 1 - self.constraints.count(lay), 0))
+        return tuple(known[: most + 1])
+
+    @cached_property
+    def _counts(self) -> list[int]:
+        return []
 
     def n_free(self, n_knots: int) -> int:
         """Return the number of estimated parameters."""
-        return self.design.p + self.n_in_curve(n_knots)
+        return self.parameter_counts(n_knots)[-1]
 
 
 @dataclass(frozen=True, kw_only=True)

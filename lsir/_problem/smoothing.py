@@ -31,10 +31,8 @@ def hinge_in_place(x: Array, slope: Array, kernel: str, width: float | Array) ->
         np.greater(x, 0, out=slope)
         x *= slope
     elif kernel == "uniform":
-        np.multiply(x, 0.5 / width, out=slope)
-        slope += 0.5
-        slope.clip(0, 1, out=slope)
         x += width
+        np.multiply(x, 0.5 / width, out=slope).clip(0, 1, out=slope)
         x -= width * slope
         x *= slope
     elif kernel == "epanechnikov":

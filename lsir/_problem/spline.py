@@ -120,12 +120,12 @@ class Design(Predictor):
             )
         if self.origin is not None:
             out[0] += (b @ self.origin)[:, None]
-        eta = combine(thetas[:, lay.linear], self.linear[:, rows])
-        eta += (
-            (thetas[:, None, lay.slopes] @ out[: 1 + k].transpose(1, 0, 2))[:, 0]
-            if k
-            else thetas[:, lay.slopes] * out[0]
-        )
+        if k:
+            eta = (thetas[:, None, lay.slopes] @ out[: 1 + k].transpose(1, 0, 2))[:, 0]
+        else:
+            eta = thetas[:, lay.slopes] * out[0]
+        if lay.slope:
+            eta += combine(thetas[:, lay.linear], self.linear[:, rows])
         return eta, out
 
     def predictor(self, thetas: Array, smoothing: Smoothing, rows: Rows) -> Array:

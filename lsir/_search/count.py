@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .evidence import Evidence
 CRITERIA = "robust", "bic"
 _LEVEL = 0.02  # of the test that a knot must also pass; it binds below about 150 rows
 _PRIOR_ROWS = 8  # with this many residual degrees of freedom, half the log inflation is believed
+_REMEMBERED = 512  # charges, each of which a search asks for many times
 CLOSE = 0.25  # a contest is close when the gain is within this share of the charge
 
 
@@ -53,6 +55,22 @@ def bic_charge(n: int, constant: float | None = None) -> float:
     return float((constant or max(np.log(np.log(n)), 1)) * np.log(n))
 
 
+@lru_cache(_REMEMBERED)
+def _charge(
+    n: int, constant: float | None, counts: tuple[int, ...], tested: bool, exact: bool
+) -> float:
+    """Charge for each step through these numbers of parameters. Any two cost as a plain knot.
+
+    If `tested`, a knot must also pass a test, which is `exact` if the dispersion is known.
+    """
+    total = 0.0
+    for before, after in pairwise(counts):
+        # The critical value of an F test of two parameters, on the scale of n log(SSR).
+        critical = -2 * math.log(_LEVEL) * n / (n if exact else max(n - after, 1))
+        total += (after - before) / 2 * max(bic_charge(n, constant), tested * critical)
+    return total
+
+
 def bic_misfit(problem: Problem, value: float) -> float:
     """Return minus twice the log-likelihood of a fit with this loss, up to a constant."""
     if known := problem.loss.dispersion:
@@ -84,22 +102,12 @@ class Rule:
         charge = (problem.n_free(n_knots) + 1) * bic_charge(problem.size, self.bic_constant) / 2
         return (bic_misfit(problem, value) + charge) / problem.size
 
-    def knot_charge(self, problem: Problem, knot: int) -> float:
-        """Return the gain that justifies knot number `knot`."""
-        n, charge = problem.size, bic_charge(problem.size, self.bic_constant)
-        if self.criterion == "bic" or self.bic_constant:
-            return charge
-        # The critical value of an F test of two parameters, on the scale of n log(SSR).
-        spare = n if self._knows_dispersion(problem) else max(n - problem.n_free(knot), 1)
-        return max(charge, -2 * math.log(_LEVEL) * n / spare)
-
     def charge(self, problem: Problem, fewer: int, more: int) -> float:
-        """Return the gain that justifies more knots. Each two parameters cost as a plain knot."""
-        counts = range(fewer + 1, more + 1)
-        if problem.is_plain:
-            return sum(self.knot_charge(problem, knot) for knot in counts)
-        added = np.diff([problem.n_in_curve(count) for count in (fewer, *counts)])
-        return float(added @ [self.knot_charge(problem, knot) for knot in counts] / 2)
+        """Return the gain that justifies more knots."""
+        tested = self.criterion != "bic" and not self.bic_constant
+        counts = problem.parameter_counts(more)[fewer:]
+        exact = self._knows_dispersion(problem)
+        return _charge(problem.size, self.bic_constant, counts, tested, exact)
 
     def weigh(self, evidence: Evidence, small: Candidate, large: Candidate) -> Contest:
         """Compare two fits. The robust criterion also charges for short segments."""

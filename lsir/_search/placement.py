@@ -1,5 +1,6 @@
 """Where to add knots to a fit, and which to take away."""
 
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,9 @@ from .._problem.layout import with_knots, without_knots
 from .._problem.problem import SOME_ROWS, Problem
 from .._problem.smoothing import EXACT
 from .._solvers.fits import Fits
-from .._solvers.linear import RIDGE, fit_slopes, local_covariance
+from .._solvers.linear import fit_slopes, local_covariance, regular
 from .._solvers.programme import solve
-from .._types import TINY, Array
+from .._types import Array
 from .scan import Scan, scan_along
 
 _FIRST_PLACES = 32  # from which sets of places are grown
@@ -45,6 +46,18 @@ def _gains(score: Array, variance: Array, usable: Array, floor: float) -> Array:
     return gain + np.maximum(_gains(*left, gain >= 0, floor), 0)
 
 
+def _apart(sets: Array, gains: Array, gap: float, keep: int) -> list[tuple[float, Array]]:
+    """Return the best sets of places that gain anything, no two within `gap` of each other."""
+    kept: list[int] = []
+    places, totals = sets.tolist(), gains.tolist()
+    for j in (-gains).argsort(kind="stable").tolist():
+        if totals[j] < 0 or len(kept) == keep:
+            break
+        if all(max(map(abs, map(sub, places[j], places[i]))) > gap for i in kept):
+            kept.append(j)
+    return [(totals[j], sets[j]) for j in kept]
+
+
 def _greedy_chains(scan: Scan, inner: int, depth: int, keep: int) -> list[tuple[float, Array]]:
     """Grow a set of places greedily from each of many first ones.
 
@@ -59,7 +72,7 @@ def _greedy_chains(scan: Scan, inner: int, depth: int, keep: int) -> list[tuple[
     spaced = np.arange(size) % max(1, size // _FIRST_PLACES) == 0
     pick = np.flatnonzero(peaks | (usable & spaced & (depth > 1)))
     chain = np.arange(len(pick))
-    score, variance = np.repeat(score, len(pick), axis=1), np.repeat(variance, len(pick), axis=2)
+    score, variance = score.repeat(len(pick), axis=1), variance.repeat(len(pick), axis=2)
     total, picks = gain[pick], pick[:, None]
     factors: list[Array] = []
     found: list[tuple[float, Array]] = []
@@ -79,13 +92,8 @@ def _greedy_chains(scan: Scan, inner: int, depth: int, keep: int) -> list[tuple[
             pick = gain.argmax(axis=1)
             total = np.where(gain[chain, pick] < 0, -np.inf, total + gain[chain, pick])
             picks = np.column_stack([picks, pick])
-        sets = np.sort(picks, axis=1)
-        rank = np.where(peaks[pick], total, -np.inf) if level == 0 else total.copy()
-        for _ in range(keep):
-            if rank[best := rank.argmax()] < 0:
-                break
-            found.append((total[best], sets[best]))
-            rank[np.abs(sets - sets[best]).max(axis=1) <= _SAME_SET * size] = -np.inf
+        ranks = np.where(peaks[pick], total, -np.inf) if level == 0 else total
+        found += _apart(np.sort(picks, axis=1), ranks, _SAME_SET * size, keep)
     return found
 
 
@@ -169,7 +177,7 @@ def deletions(problem: Problem, fits: Fits) -> list[Proposal]:
     theta, information, noise = fits.theta, fits.information[0], problem.noise(fits.value)
     lay, cov = problem.design.layout(theta), local_covariance(problem, theta, information, noise)
     block = information[lay.coefficients, lay.coefficients]
-    inverse = np.linalg.inv(block + (RIDGE * block.diagonal().max() + TINY) * np.eye(len(block)))
+    inverse = solve(regular(problem, block), np.eye(len(block)))
     proposals = []
     for m in range(lay.n_knots):
         own, start = lay.by_knot[:, m], theta.copy()

@@ -22,7 +22,7 @@ from .._problem.spline import blocks
 from .._progress import tick
 from .._solvers.linear import steadied
 from .._solvers.programme import solve
-from .._types import Array
+from .._types import TINY, Array
 
 # Places on the grid. With one index variable there is no direction to turn, and finer pays.
 _COARSE_GRID, _FINE_GRID = 64, 160
@@ -67,9 +67,9 @@ def hinge_gram(grid: Array, sums: Sequence[Array], powers: Sequence[int] = (1,))
             total = total * apart + math.comb(first, j) * about[second + j]
         return total
 
-    return np.block(
-        [[np.where(apart >= 0, upper(a, b), upper(b, a).T) for b in powers] for a in powers]
-    )
+    halves = {(a, b): upper(a, b) for a in powers for b in powers}
+    gram = [[np.where(apart >= 0, halves[a, b], halves[b, a].T) for b in powers] for a in powers]
+    return gram[0][0] if len(powers) == 1 else np.block(gram)
 
 
 def _grid(problem: Problem, index: Array) -> Array:
@@ -200,7 +200,7 @@ def _project(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
     by_power, ranks = sums[: -degree - 1].reshape(degree + 1, k + 2, -1), problem.n - sums[-1]
     products = np.hstack([about_places(list(by_power), grid, power) for power in powers])
     gram, cross = hinge_gram(grid, [*by_power[:, k], *sums[-degree - 1 : -1]], powers), products[:k]
-    floor = _NO_VARIANCE * gram.diagonal().max()
+    floor = _NO_VARIANCE * gram.diagonal().max() + TINY
     if problem.coupling is not None:
         hinges = shared.centred(lambda rows: _hinges(index[rows], grid, powers), len(gram))
         own = shared.centred(lambda rows: design.jacobian(theta, EXACT, rows)[:k], k)

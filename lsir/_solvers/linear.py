@@ -42,6 +42,8 @@ def gauges(thetas: Array, lay: AnyLayout, smoothing: Smoothing) -> Array:
 
 def _forbidden(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array:
     gauge = gauges(theta[None], problem.design.layout(theta), smoothing)[0]
+    if not problem.is_constrained:
+        return gauge
     return np.vstack([problem.equality_rows(theta), problem.binding_rows(theta), gauge])
 
 

@@ -134,7 +134,7 @@ def _keep_floors(
         if not problem.floors.suspect(some, trial[:, lay.knots]).any():
             return None
     index, pins = np.dot(trial[:, lay.direction], problem.floor_variables), None
-    for i in np.flatnonzero(problem.floors.suspect(index, trial[:, lay.knots]) & allowed):
+    for i in (problem.floors.suspect(index, trial[:, lay.knots]) & allowed).nonzero()[0].tolist():
         wanted = trial[i, lay.knots]
         knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots])
         if knots is None or not _within_bounds(problem, lay, trial[i], knots):

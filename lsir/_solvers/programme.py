@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import lapack
 
 from .._problem.constraints import Conditions
 from .._problem.problem import AnyProblem
@@ -17,6 +18,13 @@ _MOST_CORRECTIONS = 12  # only the turning point of a cubic's slope needs more t
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve stacked normal equations, even where rounding has left one singular."""
+    if (
+        matrix.size == matrix.shape[-1] ** 2 > 0 and right.size
+    ):  # for one, NumPy's checks are the cost
+        size = matrix.shape[-1]
+        *_, solved, singular = lapack.dgesv(matrix.reshape(size, size), right.reshape(size, -1))
+        if not singular:
+            return solved.reshape(right.shape)
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:

@@ -22,7 +22,7 @@ _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 
 def _gram(rows: Array) -> Array:
-    return rows.transpose(0, 2, 1) @ rows
+    return (np.multiply if rows.shape[1] == 1 else np.matmul)(rows.transpose(0, 2, 1), rows)
 
 
 def _with_second_order(matrix: Array, extra: Array) -> Array:
