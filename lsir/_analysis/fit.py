@@ -11,7 +11,7 @@ from .._inference.dependence import Dependence
 from .._inference.fitted import AnyFitted, Fitted
 from .._outcomes.base import Outcome
 from .._problem.floors import Floors
-from .._problem.problem import joined
+from .._problem.joint import joined
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.settings import constrain, smoothing_for
 from .._types import Array

@@ -1,17 +1,17 @@
 """A standardised fitting problem: data, loss and constraints."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._types import TINY, Array, Rows
-from .additive import Additive, AnyLayout
+from .additive import AnyLayout
 from .axes import Axes
-from .constraints import UNCONSTRAINED, Conditions, Constraints, fewest_knots
+from .constraints import UNCONSTRAINED, Constraints, fewest_knots
 from .coupling import Coupling, Local
 from .floors import Floors, segment_sizes
 from .layout import LINEAR, Layout
@@ -270,32 +270,6 @@ class BaseProblem(ABC, Generic[Predicting]):
         """Return a fall in the loss in chi-squared units."""
         return self.misfit(before) - self.misfit(after)
 
-    def _stacked(self, theta: Array, rows_of: "Callable[[Problem, Array, Layout], Array]") -> Array:
-        """Lay out rows that each constrained curve gives for its own block."""
-        found = [np.empty((0, len(theta)))]
-        if not self.is_constrained:
-            return found[0]
-        for curve, block, lay in self.parts(self.design.layout(theta)):
-            if curve.constraints.active:
-                rows = rows_of(curve, theta[block], lay)
-                found.append(np.zeros((len(rows), len(theta))))
-                found[-1][:, block] = rows
-        return np.concatenate(found)
-
-    def equality_rows(self, theta: Array) -> Array:
-        """Return rows c such that the equalities allow only moves with c @ move = 0."""
-        return self._stacked(theta, lambda curve, block, lay: curve.constraints.rows(block, lay))
-
-    def binding_rows(self, theta: Array) -> Array:
-        """Return such rows for the inequalities that bind, and for a direction with no effect."""
-
-        def rows_of(curve: Problem, block: Array, lay: Layout) -> Array:
-            rows = curve.constraints.binding(block, lay, curve.design.index)
-            inert = curve.constraints.is_inert(block, lay)
-            return np.vstack([rows, np.eye(lay.size)[lay.direction]]) if inert else rows
-
-        return self._stacked(theta, rows_of)
-
     @cached_property
     def is_constrained(self) -> bool:
         return any(curve.constraints.active for curve in self.curves)
@@ -308,19 +282,6 @@ class BaseProblem(ABC, Generic[Predicting]):
     @cached_property
     def is_polynomial(self) -> bool:
         return any(curve.design.form.degree > 1 for curve in self.curves)
-
-    def conditions(self, thetas: Array) -> Conditions:
-        """Measure every curve's constraints on a batch of fits."""
-        found, size = [], thetas.shape[1]
-        for curve, block, lay in self.parts(self.design.layout(thetas)):
-            own = curve.constraints.conditions(thetas[:, block], lay, curve.design.index)
-            equal_rows, room_rows = (
-                np.zeros((*own.equal.shape, size)),
-                np.zeros((*own.room.shape, size)),
-            )
-            equal_rows[..., block], room_rows[..., block] = own.equal_rows, own.room_rows
-            found.append((own.equal, equal_rows, own.room, room_rows))
-        return Conditions(*(np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)))
 
     def n_estimated(self, theta: Array) -> int:
         """Return the number of estimated parameters in a fit."""
@@ -456,25 +417,3 @@ class Problem(BaseProblem[Design]):
     def n_free(self, n_knots: int) -> int:
         """Return the number of estimated parameters."""
         return self.parameter_counts(n_knots)[-1]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Joint(BaseProblem[Additive]):
-    """A problem with several indices, each with a settled number of knots."""
-
-    members: tuple[Problem, ...]
-
-    @property
-    def curves(self) -> tuple[Problem, ...]:
-        return self.members
-
-
-def joined(problems: Sequence[Problem], counts: Sequence[int]) -> AnyProblem:
-    """Return the problem with the indices of all these, which share everything else."""
-    first = problems[0]
-    if len(problems) == 1:
-        return first
-    design = Additive.of(first.design.linear, [each.design for each in problems], counts)
-    shared = {field.name: getattr(first, field.name) for field in fields(BaseProblem)}
-    shared["design"] = design
-    return Joint(**shared, members=tuple(problems))

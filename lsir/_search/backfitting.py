@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._problem.problem import AnyProblem, Problem, joined
+from .._problem.joint import joined
+from .._problem.problem import AnyProblem, Problem
 from .._problem.scaling import with_positive_unit
 from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
@@ -17,10 +18,11 @@ from .._types import Array
 from .conditional import conditional, given, tangent
 from .count import Rule, bic_charge
 from .directions import stand_in
-from .estimator import Estimate, PathPoint, estimate, precision_for, tuned_to
+from .estimator import estimate
 from .ladder import SHARP, STEPS, bandwidths
 from .restarts import in_doubt
 from .settings import Settings, default_width, smoothing_for
+from .task import Estimate, PathPoint, precision_for, tuned_to
 
 _MOST_SWEEPS = 4
 _NEWS = 0.5  # of a knot's charge: a new curve that gains this much gives the others another turn

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._problem.additive import AnyLayout
 from .._problem.problem import STIFFNESS, AnyProblem, Problem
+from .._problem.restrictions import binding_rows, equality_rows
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
 from .programme import obeying, on_coefficients, restore, solve
@@ -44,7 +45,7 @@ def _forbidden(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array
     gauge = gauges(theta[None], problem.design.layout(theta), smoothing)[0]
     if not problem.is_constrained:
         return gauge
-    return np.vstack([problem.equality_rows(theta), problem.binding_rows(theta), gauge])
+    return np.vstack([equality_rows(problem, theta), binding_rows(problem, theta), gauge])
 
 
 def free_directions(problem: AnyProblem, theta: Array, smoothing: Smoothing) -> Array:

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from .._problem.constraints import Conditions
 from .._problem.problem import AnyProblem
+from .._problem.restrictions import conditions_on
 from .._types import TINY, Array
 
 _REGULAR = 1e-12  # added to correlations, since constraints can imply each other
@@ -69,7 +70,7 @@ def _multipliers(coupling: Array, gaps: Array) -> Array:
 
 def on_coefficients(problem: AnyProblem, thetas: Array) -> Conditions:
     """Return the conditions for a move in the coefficients alone, which they are linear in."""
-    part, found = problem.design.layout(thetas).coefficients, problem.conditions(thetas)
+    part, found = problem.design.layout(thetas).coefficients, conditions_on(problem, thetas)
     equal_rows, room_rows = found.equal_rows[..., part], found.room_rows[..., part]
     equal, room = equal_rows.any(axis=(0, 2)), room_rows.any(axis=(0, 2))
     return Conditions(

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._problem.constraints import Conditions
 from .._problem.problem import STIFFNESS
+from .._problem.restrictions import conditions_on, equality_rows
 from .._types import TINY, Array
 from .linear import GEOMETRY_PRIOR, fit_slopes, regular, ridge
 from .objective import Objective, keep_floors, unit_directions
@@ -61,7 +62,7 @@ class Steps:
         self.fixed = None  # for each fit, the projection on what the constraints forbid
         # Constraints that depend on the fit are left to `obeying`.
         self.varies = objective.problem.varies
-        shared = starts[:0] if self.varies else objective.problem.equality_rows(starts[0])
+        shared = starts[:0] if self.varies else equality_rows(objective.problem, starts[0])
         if len(shared) or held is not None:
             rows = np.broadcast_to(shared, (size, *shared.shape))
             rows = rows if held is None else np.concatenate([rows, held[:, None]], axis=1)
@@ -81,7 +82,7 @@ class Steps:
             return self._propose(live, theta, score, matrix, noise, None)
         metric, conditions = (
             regular(problem, matrix[:, part][:, :, part]),
-            problem.conditions(theta),
+            conditions_on(problem, theta),
         )
         trial, step, allowed, stopped = self._propose(live, theta, score, matrix, noise, conditions)
         if not problem.is_polynomial:  # else `completed` does this

@@ -1,0 +1,111 @@
+"""Writing down an estimate in the user's units."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inference.fitted import AnyFitted
+from .._problem.floors import MARGIN, segment_sizes
+from .._problem.restrictions import binding_rows, equality_rows
+from .._problem.risk_sets import RiskSets
+from .._problem.smoothing import EXACT
+from .._search.count import Contest
+from .._search.settings import Settings
+from .._search.task import Estimate, PathPoint
+from .._types import Array
+from .analysis import Analysis
+from .fixed_effects import estimated_effects
+from .parameters import Parameters
+from .record import CurveRecord, Record, held_by
+
+
+def _selection(
+    analysis: Analysis, path: list[PathPoint], fitted: AnyFitted
+) -> dict[str, list[Any]]:
+    factor = analysis.outcome.loss_factor(analysis.sample, fitted)
+    # The paper's BIC is in the log of the user's loss.
+    shift = float(np.log(factor / 2)) if fitted.problem.loss.dispersion is None else 0.0
+    contests = np.array([point.contest for point in path], dtype=float).T.tolist()
+    return {
+        "lam": [float(point.lam) for point in path],
+        "n_knots": [point.fit.n_knots for point in path],
+        analysis.outcome.loss_name: [factor * point.fit.value for point in path],
+        "bic": [point.bic + shift for point in path],
+        **dict(zip(Contest._fields, contests, strict=True)),
+        "chosen": [point.chosen for point in path],
+    }
+
+
+def _baseline(analysis: Analysis, parameters: Parameters, theta: Array) -> Array | None:
+    if not isinstance(sets := analysis.coupling, RiskSets):
+        return None
+    sample, outcome = analysis.sample, analysis.outcome
+    eta = parameters.design(sample.columns).fitted(theta, EXACT)
+    local = sets.at(
+        outcome.loss,
+        outcome.response(sample),
+        eta + (0 if sample.offset is None else sample.offset),
+    )
+    return np.array([sets.slot_strata, sets.slot_times, local.log_baseline()])
+
+
+def record_of(
+    analysis: Analysis,
+    found: Estimate,
+    fitted: AnyFitted,
+    settings: list[Settings],
+    notes: list[str],
+) -> Record:
+    problem, sample = fitted.problem, analysis.sample
+    assert analysis.moments is not None
+    user, jacobian = fitted.scaling.to_user(fitted.theta, fitted.layout)
+    curves = []
+    for j, (curve, block, lay) in enumerate(problem.parts(fitted.layout)):
+        own, theta, path = settings[j], fitted.theta[block], found.paths[j]
+        held = curve.constraints.settled(theta, lay).fixed
+        knots = user[block][lay.knots]
+        for m, limits in zip(held, own.knot_limits[held], strict=True):
+            knots[m] = limits[np.nanargmin(np.abs(limits - knots[m]))]
+        index = np.dot(theta[lay.direction], curve.design.index)
+        first = curve.unit @ theta[lay.direction]
+        centre = curve.axes.mean @ user[block][lay.direction]
+        lam = next(point.lam for point in path if point.chosen)
+        record = CurveRecord(
+            settings=own,
+            n_knots=lay.n_knots,
+            bandwidth=own.bandwidth or float(fitted.smoothing.of(j).width / first),
+            lam=None if np.isnan(lam) else lam,
+            floors=(curve.floors.end, curve.floors.inner),
+            selection=_selection(analysis, path, fitted),
+            index_range=(float(centre + index.min() / first), float(centre + index.max() / first)),
+            # A row on a knot counts as below it, whatever the rounding.
+            segment_rows=segment_sizes(index, theta[lay.knots] + MARGIN / 10).tolist(),
+        )
+        curves.append(record)
+    parameters = Parameters(sample, settings, found.counts)
+    equalities, binding = equality_rows(problem, fitted.theta), binding_rows(problem, fitted.theta)
+    if not any(curve.constraints.has_inequalities for curve in problem.curves):
+        equalities, binding = np.vstack([equalities, binding]), binding[:0]
+    params, jacobian = user[parameters.order], jacobian[parameters.order]
+    zero = held_by(np.vstack([equalities, binding]), jacobian) & ~parameters.is_knot
+    params[zero & (np.arange(len(params)) >= len(sample.linear_names))] = 0
+    return Record(
+        curves=curves,
+        params=params,
+        jacobian=jacobian,
+        equalities=equalities,
+        binding=binding,
+        n_free=fitted.n_free,
+        n_absorbed=problem.absorbed,
+        effects=estimated_effects(analysis, fitted, parameters, user),
+        absorbed_variables=analysis.absorbed,
+        baseline=_baseline(analysis, parameters, user),
+        nobs=sample.n,
+        has_constant=fitted.scaling.constant is not None,
+        converged=found.solution.converged,
+        iterations=found.solution.iterations,
+        statistics=analysis.outcome.statistics(sample, fitted),
+        tuning=problem.loss.tuning(),
+        means=analysis.moments.mean,
+        notes=notes,
+    )

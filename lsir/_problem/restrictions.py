@@ -1,0 +1,55 @@
+"""The constraints of all the curves, laid out for a whole parameter vector."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array
+from .constraints import Conditions
+from .layout import Layout
+from .problem import AnyProblem, Problem
+
+
+def _stacked(
+    problem: AnyProblem, theta: Array, rows_of: Callable[[Problem, Array, Layout], Array]
+) -> Array:
+    """Lay out rows that each constrained curve gives for its own block."""
+    found = [np.empty((0, len(theta)))]
+    if not problem.is_constrained:
+        return found[0]
+    for curve, block, lay in problem.parts(problem.design.layout(theta)):
+        if curve.constraints.active:
+            rows = rows_of(curve, theta[block], lay)
+            found.append(np.zeros((len(rows), len(theta))))
+            found[-1][:, block] = rows
+    return np.concatenate(found)
+
+
+def equality_rows(problem: AnyProblem, theta: Array) -> Array:
+    """Return rows c such that the equalities allow only moves with c @ move = 0."""
+    return _stacked(problem, theta, lambda curve, block, lay: curve.constraints.rows(block, lay))
+
+
+def binding_rows(problem: AnyProblem, theta: Array) -> Array:
+    """Return such rows for the inequalities that bind, and for a direction with no effect."""
+
+    def rows_of(curve: Problem, block: Array, lay: Layout) -> Array:
+        rows = curve.constraints.binding(block, lay, curve.design.index)
+        inert = curve.constraints.is_inert(block, lay)
+        return np.vstack([rows, np.eye(lay.size)[lay.direction]]) if inert else rows
+
+    return _stacked(problem, theta, rows_of)
+
+
+def conditions_on(problem: AnyProblem, thetas: Array) -> Conditions:
+    """Measure every curve's constraints on a batch of fits."""
+    found, size = [], thetas.shape[1]
+    for curve, block, lay in problem.parts(problem.design.layout(thetas)):
+        own = curve.constraints.conditions(thetas[:, block], lay, curve.design.index)
+        equal_rows, room_rows = (
+            np.zeros((*own.equal.shape, size)),
+            np.zeros((*own.room.shape, size)),
+        )
+        equal_rows[..., block], room_rows[..., block] = own.equal_rows, own.room_rows
+        found.append((own.equal, equal_rows, own.room, room_rows))
+    return Conditions(*(np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)))

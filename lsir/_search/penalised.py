@@ -1,0 +1,130 @@
+"""Choosing among fits at several lambdas: the user's, or those of the paper's algorithm."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._problem.problem import Problem
+from .._solvers.fits import Solution
+from .._solvers.polish import Precision
+from .choice import search
+from .count import Contest, winner
+from .directions import even_start
+from .evidence import Evidence
+from .ladder import Ladder, Rung, climb_to
+from .path import best_penalised, penalty_cost
+from .restarts import settle
+from .task import (
+    Estimate,
+    PathPoint,
+    Task,
+    allowing_start,
+    candidate,
+    finished,
+    no_room,
+    solved,
+    tuned,
+)
+
+_ROUGH_ADMM = Precision(maxiter=25, tol=1e-3)  # enough to rank the lambdas of a path
+_ADMM_LAMBDAS = 16
+
+
+def given_path(task: Task, lams: list[float]) -> Estimate:
+    """Minimise the penalised objective at each lambda, from the best fit of each count."""
+    penalties = [task.settings.penalty_at(lam) for lam in lams]
+    if task.start is not None:
+        problem, start = tuned(allowing_start(task), task.start[None])
+        solutions = [solved(task, problem, start, penalty) for penalty in penalties]
+        return _among(task, problem, lams, solutions)
+
+    def finish(ladder: Ladder) -> tuple[list[Rung], Rung]:
+        ladder = climb_to(ladder, task.most)
+        counts = [k for k in ladder.rungs if k >= task.settings.fewest_knots]
+        rungs = {k: settle(ladder, k, thorough=False) for k in counts}
+        leaders: set[int] = set()
+        for penalty in penalties if task.thorough and rungs else ():
+            costs = {
+                k: rung.fits.value + penalty_cost(ladder.problem, rung.fits.theta, penalty)
+                for k, rung in rungs.items()
+            }
+            least = min(costs.values())
+            leaders |= {k for k in costs if costs[k] <= least + ladder.problem.noise(least)}
+        rungs |= {k: settle(ladder, k) for k in leaders}
+        return list(rungs.values()), ladder.highest
+
+    if not (rungs := search(task.problem, task.most, [], finish)):
+        raise no_room(task.problem, task.settings.fewest_knots)
+    unshrunk = [
+        (solved(task, r.problem, r.leaders, local=False), partial(solved, task, r.problem))
+        for r in rungs
+    ]
+    problem = rungs[0].problem
+    solutions = [best_penalised(problem, unshrunk, penalty, task.most) for penalty in penalties]
+    found = _among(task, problem, lams, solutions)
+    return replace(
+        found,
+        problem=allowing_start(replace(task, problem=problem, start=found.solution.theta)).problem,
+    )
+
+
+def admm_path(task: Task, lams: list[float] | None) -> Estimate:
+    """Run the paper's algorithm at each lambda, always from the same start."""
+    problem, penalty_at = task.problem, task.settings.penalty_at
+    assert problem.floors is not None
+    most = min(task.most, problem.floors.capacity(problem.n_counted))
+    start = even_start(problem, most) if task.start is None else task.start
+    if lams is not None:
+        solutions = [solved(task, problem, start, penalty_at(lam)) for lam in lams]
+        return _among(task, problem, lams, solutions)
+    rough = replace(task, settings=replace(task.settings, **vars(_ROUGH_ADMM)))
+    value = candidate(problem, solved(rough, problem, start).theta).value
+    # From a lambda that removes every knot, to one that keeps those of noise.
+    largest, smallest = (
+        np.sqrt(np.mean(problem.y**2)),
+        np.sqrt(problem.noise(value) / problem.n) / 2,
+    )
+    lams = np.geomspace(max(1.0, largest), smallest, _ADMM_LAMBDAS).tolist()
+    solutions = [solved(rough, problem, start, penalty_at(lam)) for lam in lams]
+    # Only a fit that the rule picks is run to convergence; that may change the pick.
+    converged: set[int] = set()
+    while (best := _pick(_judged(task, problem, lams, solutions))) not in converged:
+        solutions[best] = solved(task, problem, solutions[best].theta, penalty_at(lams[best]))
+        converged.add(best)
+    return _among(task, problem, lams, solutions)
+
+
+def _judged(
+    task: Task, problem: Problem, lams: Sequence[float], solutions: Sequence[Solution]
+) -> list[PathPoint]:
+    """Let the best fit of each count compete; the others get no contest."""
+    rule, fits = task.rule, [candidate(problem, solution.theta) for solution in solutions]
+    by_count: dict[int, int] = {}
+    for position in sorted(range(len(fits)), key=lambda j: (fits[j].n_knots, fits[j].value)):
+        by_count.setdefault(fits[position].n_knots, position)
+    entrants = list(by_count.values())
+    contests = rule.contests(Evidence(problem, rule.clusters), [fits[j] for j in entrants])
+    best, outcomes = entrants[winner(contests)], dict(zip(entrants, contests, strict=True))
+    return [
+        PathPoint(
+            lam,
+            fit,
+            rule.bic(problem, fit.n_knots, fit.value),
+            outcomes.get(j, Contest()),
+            j == best,
+        )
+        for j, (lam, fit) in enumerate(zip(lams, fits, strict=True))
+    ]
+
+
+def _pick(path: Sequence[PathPoint]) -> int:
+    return [point.chosen for point in path].index(True)
+
+
+def _among(
+    task: Task, problem: Problem, lams: Sequence[float], solutions: Sequence[Solution]
+) -> Estimate:
+    path = _judged(task, problem, lams, solutions)
+    return finished(task, problem, solutions[_pick(path)], path)
