@@ -65,14 +65,14 @@ def fit_analysis(
             fitted = _widened(analysis, fitted, found.counts)
         notes = analysis.outcome.notes(analysis.sample, fitted)
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
-        notes += notes_on(analysis, fitted, settings, dependence, uncertainty.cov)
+        record = record_of(analysis, found, fitted, settings)
+        notes += notes_on(analysis, fitted, record, dependence, uncertainty.cov)
     for note in notes:
         warn(note)
     if not solution.converged:
         notes.append(NOT_CONVERGED)
         warn(NOT_CONVERGED, ConvergenceWarning)
-    record = record_of(analysis, found, fitted, settings, notes)
-    return Fit(analysis, record, uncertainty, dependence, known=fitted)
+    return Fit(analysis, replace(record, notes=notes), uncertainty, dependence, known=fitted)
 
 
 def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
@@ -82,7 +82,7 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
     with reporting("changing the covariance"):
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
         notes = analysis.outcome.notes(analysis.sample, fitted)
-        notes += notes_on(analysis, fitted, record.settings, dependence, uncertainty.cov)
+        notes += notes_on(analysis, fitted, record, dependence, uncertainty.cov)
         notes += recount_notes(fit, dependence) + [NOT_CONVERGED] * (not record.converged)
     for note in notes:
         if note not in record.notes:

@@ -8,11 +8,14 @@ from .._inference.diagnostics import diagnose
 from .._inference.fitted import AnyFitted, FittedIndex
 from .._limits import MAX_KNOTS
 from .._search.backfitting import estimate_all
-from .._search.settings import Settings, constrain, room_for_knots
+from .._search.count import Contest
+from .._search.settings import constrain, room_for_knots
 from .._types import Array
 from .analysis import Analysis
 from .fit import Fit
+from .record import CurveRecord, Record
 
+_DISCOUNTED = 5  # charges; the user hears of a larger gain than this that the rule has discounted
 _NOT_IDENTIFIED = (
     "Some parameters are not identified at this fit, and their standard errors are "
     "meaningless. Fit fewer knots or a lower degree, or remove terms that can mimic a knot, "
@@ -36,10 +39,11 @@ def about(sample: Sample, position: int, note: str) -> str:
 def notes_on(
     analysis: Analysis,
     fitted: AnyFitted,
-    settings: list[Settings],
+    record: Record,
     dependence: Dependence,
     cov: Array,
 ) -> list[str]:
+    settings = record.settings
     sample, outcome, nonrobust = analysis.sample, analysis.outcome, dependence.kind == "nonrobust"
     chosen = any(own.n_knots is None for own in settings)
     by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
@@ -47,7 +51,7 @@ def notes_on(
     for j, span in enumerate(sample.spans):
         along = fitted.along(j)
         found = diagnose(along, fitted.cov_along(j, cov), sample.index_names[span])
-        found += _selection_notes(along, settings[j])
+        found += _selection_notes(along, record.curves[j])
         if not along.layout.n_knots:
             found += [
                 _NO_BEND.format(sample.names[k])
@@ -58,8 +62,8 @@ def notes_on(
     return notes + [_NOT_IDENTIFIED] * (not fitted.inverse[1])
 
 
-def _selection_notes(fitted: FittedIndex, settings: Settings) -> list[str]:
-    if settings.n_knots is not None:
+def _selection_notes(fitted: FittedIndex, curve: CurveRecord) -> list[str]:
+    if (settings := curve.settings).n_knots is not None:
         return []
     if 0 < (count := fitted.layout.n_knots) == settings.max_knots:
         return [
@@ -70,6 +74,14 @@ def _selection_notes(fitted: FittedIndex, settings: Settings) -> list[str]:
         return [
             "No knot could be tried: there are too few rows for two segments. Lower min_segment, "
             "or add data."
+        ]
+    row = curve.selection["chosen"].index(True)
+    rival, gain, charge, inflation = (curve.selection[name][row] for name in Contest._fields)
+    if gain * inflation > _DISCOUNTED * charge:
+        return [
+            f"{rival:.0f} knot(s) fit far better than {count}, but so few rows or clusters carry "
+            f"that gain that the robust criterion divided it by {inflation:.0f}. The bend may be "
+            f"real: check knot_test(), and look at the fit with n_knots={rival:.0f}."
         ]
     return []
 

@@ -50,11 +50,7 @@ def _baseline(analysis: Analysis, parameters: Parameters, theta: Array) -> Array
 
 
 def record_of(
-    analysis: Analysis,
-    found: Estimate,
-    fitted: AnyFitted,
-    settings: list[Settings],
-    notes: list[str],
+    analysis: Analysis, found: Estimate, fitted: AnyFitted, settings: list[Settings]
 ) -> Record:
     problem, sample = fitted.problem, analysis.sample
     assert analysis.moments is not None
@@ -107,5 +103,5 @@ def record_of(
         statistics=analysis.outcome.statistics(sample, fitted),
         tuning=problem.loss.tuning(),
         means=analysis.moments.mean,
-        notes=notes,
+        notes=[],
     )

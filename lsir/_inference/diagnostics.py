@@ -45,6 +45,8 @@ def _weak_first_variable(fitted: FittedIndex, cov: Array, names: list[str]) -> I
             f"The first index variable, {names[0]!r}, has almost no weight, so fixing its "
             "coefficient at 1 makes beta, the slopes and the knots unstable. Write "
             f"{names[best]!r} first in the index."
+            + " Check too that shape= runs the way that the first variable does."
+            * bool(fitted.problem.constraints.shape)
         )
 
 

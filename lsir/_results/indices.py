@@ -104,7 +104,8 @@ class AboutIndices:
             and ``cubic`` of their equations.
         """
         percent = flag("percent", percent)
-        return self._each([segment_table(curve, alpha, percent) for curve in self._curves])
+        curved = any(curve.settings.degree > 1 for curve in self._curves)
+        return self._each([segment_table(curve, alpha, percent, curved) for curve in self._curves])
 
     def knot_conf_int(
         self,

@@ -71,7 +71,7 @@ def _average(curve: Curve) -> Slopes:
     return _measured(curve, average)
 
 
-def _equations(curve: Curve) -> dict[str, Array]:
+def _equations(curve: Curve, curved: bool) -> dict[str, Array]:
     """Return each segment's coefficients in the index, with any intercept of the model."""
     sample, polynomials = curve.fit.sample, pieces(curve.theta, curve.layout)
     found = {"intercept": polynomials[:, 0]}
@@ -80,7 +80,7 @@ def _equations(curve: Curve) -> dict[str, Array]:
             found["intercept"] = (
                 polynomials[:, 0] + curve.fit.theta[j] * curve.fit.record.means[sample.d + j]
             )
-    if curve.settings.degree > 1:
+    if curved:
         flat = curve.holds(derivative(lambda blocks: pieces(blocks, curve.layout), curve.theta))
         found |= dict(
             zip(("linear", *POWERS[1:]), np.where(flat, 0, polynomials).T[1:], strict=False)
@@ -88,8 +88,9 @@ def _equations(curve: Curve) -> dict[str, Array]:
     return found
 
 
-def segment_table(curve: Curve, alpha: float, percent: bool) -> pd.DataFrame:
-    edges, df, curved = _edges(curve, curve.theta), curve.fit.df, curve.settings.degree > 1
+def segment_table(curve: Curve, alpha: float, percent: bool, curved: bool) -> pd.DataFrame:
+    """If `curved`, each slope is given at both ends of its segment."""
+    edges, df = _edges(curve, curve.theta), curve.fit.df
     suffixes = {side: f"_{side}" for side in SIDES} if curved else {"start": ""}
 
     def columns_of(slopes: Callable[[str], Slopes]) -> dict[str, Array]:
@@ -102,7 +103,7 @@ def segment_table(curve: Curve, alpha: float, percent: bool) -> pd.DataFrame:
     rows = curve.record.segment_rows
     places = {"start": edges[:-1], "end": edges[1:], "rows": np.array(rows)}
     table = pd.DataFrame(
-        places | columns_of(lambda side: slopes_at(curve, side)) | _equations(curve)
+        places | columns_of(lambda side: slopes_at(curve, side)) | _equations(curve, curved)
     )
     if percent:
         whole = {"start": edges[:1], "end": edges[-1:], "rows": np.array([sum(rows)])}

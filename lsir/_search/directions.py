@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._problem.constraints import UNCONSTRAINED
+from .._problem.constraints import SHAPES, UNCONSTRAINED
 from .._problem.losses import robust_sd
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
@@ -210,6 +210,26 @@ def unbent(problem: Problem, guides: Array, smoothing: Smoothing) -> Array:
     directions = signed(problem, guides[:, problem.design.layout(guides).direction])
     blanks = problem.design.blank(directions, directions[:, :0])
     return fit_slopes(problem.linearised(guides[0], smoothing)[0], blanks, EXACT)[0]
+
+
+def turned_round(problem: Problem, line: Array) -> Array | None:
+    """Return a line along which a monotone curve can slope, if `line` slopes the wrong way.
+
+    The first variable's weight must stay positive, so that variable all but drops out.
+    """
+    lay, signs = (
+        problem.design.layout(line),
+        dict(map(SHAPES.__getitem__, problem.constraints.shape)),
+    )
+    if problem.design.d == 1 or signs.get(1, 0) * line[lay.slope] >= 0:
+        return None
+    axis, turned = problem.unit / np.linalg.norm(problem.unit), line.copy()
+    b = axis * (axis @ line[lay.direction] + _LEAST_FIRST_WEIGHT) - line[lay.direction]
+    turned[lay.slope], turned[lay.direction] = (
+        -line[lay.slope] * np.linalg.norm(b),
+        b / np.linalg.norm(b),
+    )
+    return turned
 
 
 def even_start(problem: Problem, n_knots: int) -> Array:

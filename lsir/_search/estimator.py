@@ -7,6 +7,7 @@ import numpy as np
 from .._problem.floors import Floors
 from .._problem.problem import Problem
 from .._problem.restrictions import conditions_on
+from .._problem.scaling import with_positive_unit
 from .._solvers.fits import Solution
 from .._solvers.linear import fit_line
 from .._solvers.programme import MET, shortfalls
@@ -59,12 +60,10 @@ def estimate(
         free = _estimate(replace(task, problem=relaxed))
     except ValueError:  # the bounds may be what makes room for the knots
         return _estimate(task)
-    theta, bound = (
-        free.solution.theta,
-        replace(free.problem.curves[0], constraints=problem.constraints),
-    )
+    bound = replace(free.problem.curves[0], constraints=problem.constraints)
+    theta = with_positive_unit(free.solution.theta, bound)
     if shortfalls(conditions_on(bound, theta[None]))[0] <= MET:
-        return replace(free, problem=bound)
+        return replace(free, problem=bound, solution=replace(free.solution, theta=theta))
     return _estimate(replace(task, like=theta if like is None else like))
 
 
@@ -84,9 +83,8 @@ def _with_room(task: Task, count: int) -> Task:
     assert floors is not None
     if not floors.soft or floors.capacity(problem.n_counted) > count:
         return task
-    rows = max(
-        problem.n_counted // (count + 1) * 2 // 3, _BARE_FLOOR
-    )  # two thirds of an equal share
+    share = problem.n_counted // (count + 1)
+    rows = max(share * 2 // 3, _BARE_FLOOR)
     floors = Floors(min(floors.end, rows), min(floors.inner, rows), floors.ties)
     return replace(task, problem=replace(problem, floors=floors))
 
@@ -113,9 +111,8 @@ def _known_count(task: Task, count: int) -> Estimate:
     else:
 
         def finish(ladder: Ladder) -> tuple[Rung | None, Rung | None]:
-            return (
-                rung := with_count(ladder, count, task.rule, task.most, task.room, task.thorough)
-            ), rung
+            rung = with_count(ladder, count, task.rule, task.most, task.room, task.thorough)
+            return rung, rung
 
         if (rung := search(problem, task.most, task.starts, finish)) is None:
             raise no_room(problem, count)

@@ -18,7 +18,15 @@ from .._solvers.fits import Fits, distinct, fits_at
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._types import Array
 from .count import Candidate, Rule, bic_charge
-from .directions import FLEXIBLE, evenly_spaced, flexible_fits, leading_fit, seeds, unbent
+from .directions import (
+    FLEXIBLE,
+    evenly_spaced,
+    flexible_fits,
+    leading_fit,
+    seeds,
+    turned_round,
+    unbent,
+)
 from .evidence import Evidence
 from .placement import Proposal, deletions, insertions
 from .subsample import split
@@ -164,7 +172,11 @@ def begin(
     if problem.is_plain:
         fits = fits_at(problem, line)
     else:
-        bases = [unbent(problem, theta[None], FLEXIBLE) for theta in (line, guide)]
+        guides = [line, guide]
+        if (turned := turned_round(problem, line)) is not None:
+            guides.append(turned)
+            proposals += seeds(problem, turned[None], EXACT, most, _PLACES)
+        bases = [unbent(problem, theta[None], FLEXIBLE) for theta in guides]
         fits = refine(problem, np.vstack(bases), [SHARP], steps=2 * STEPS, keep=1)
     return Ladder(problem, line, guide, {0: Rung(problem, fits)}, tuple(proposals))
 

@@ -140,6 +140,8 @@ def finished(task: Task, problem: Problem, solution: Solution, path: list[PathPo
     if fit.n_knots and not np.isfinite(solution.objective):  # no floor rules out a straight line
         raise no_room(problem, fit.n_knots)
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
+    if not task.polished:  # so that what follows does not depend on how the index was written
+        return Estimate(problem, solution, penalty, [path])
     return Estimate.of(problem, solution, penalty, [path])
 
 
