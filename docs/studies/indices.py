@@ -68,7 +68,7 @@ def _test(rng: np.random.Generator, case: int, errors: str) -> dict[str, Any]:
 def specification(study: Study) -> None:
     """Rejections of a true model by specification_test at 5%, at n = 1,000"""
     kinds = "normal", "t(4)", "unequal"
-    found = study.run(_test, [(case, kind) for case in (1, 2, 3) for kind in kinds], 300)
+    found = study.run(_test, [(case, kind) for case in (1, 2, 3) for kind in kinds], 1000)
     rows = [[case, *(percent(found[case, kind].rejects) for kind in kinds)] for case in (1, 2, 3)]
     show(["Case", "Normal errors", "t(4) errors", "Variance 1 + x1², HC3"], rows)
 

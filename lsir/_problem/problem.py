@@ -314,6 +314,8 @@ class BaseProblem(ABC, Generic[Predicting]):
         if self.loss.quadratic:
             return self, 0.0
         local = self.local(eta)
+        if self.coupling is not None and np.isinf(local.value):  # too wild to expand about
+            local = self.local(eta := np.zeros(self.n))
         assert local.curvature is not None
         weights = local.curvature + _LEAST_CURVATURE * local.curvature.mean() + TINY
         gaps = local.resid / weights

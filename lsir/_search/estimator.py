@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._problem.floors import Floors
-from .._problem.problem import Problem
+from .._problem.problem import SOME_ROWS, Problem
 from .._problem.restrictions import conditions_on
 from .._problem.scaling import with_positive_unit
 from .._solvers.fits import Solution
@@ -32,6 +32,7 @@ from .task import (
     tuned,
 )
 
+_POLISHED_AWAY = 1.0  # chi-squared units: a count beaten by less is polished too
 _BARE_FLOOR = 2  # rows, for a given count that no default floor has room for
 
 
@@ -52,9 +53,10 @@ def estimate(
     is returned as it is.
     """
     task = Task(problem, settings, rule, start, like, thorough, polished)
-    if start is not None or not problem.constraints.has_inequalities:
+    if start is not None or not problem.constraints.has_inequalities or problem.n > SOME_ROWS:
         return _estimate(task)
     # A free fit that happens to obey the inequalities is the answer, and any other is a start.
+    # With many rows, the two searches have no shallow minima to part at.
     relaxed = replace(problem, constraints=problem.constraints.without_inequalities())
     try:
         free = _estimate(replace(task, problem=relaxed))
@@ -141,10 +143,14 @@ def _default_path(task: Task) -> Estimate:
     fits = [rung.candidate for rung in rungs]
     solutions: dict[int, Solution] = {}
     # Polishing moves the loss a little, which can change a close choice.
-    while (best := winner(contests := rule.contests(choice.evidence, fits))) not in solutions:
-        solutions[best] = solved(task, rungs[best].problem, rungs[best].leaders, local=False)
+    while True:
+        best = winner(contests := rule.contests(choice.evidence, fits))
+        close = [j for j in range(best) if contests[j].margin < _POLISHED_AWAY]
+        if (j := next((j for j in (best, *close) if j not in solutions), None)) is None:
+            break
+        solutions[j] = solved(task, rungs[j].problem, rungs[j].leaders, local=False)
         if problem.loss.is_exact:  # a smoothed loss is sharpened too, unlike the other counts'
-            fits[best] = fits[best]._replace(value=candidate(problem, solutions[best].theta).value)
+            fits[j] = fits[j]._replace(value=candidate(problem, solutions[j].theta).value)
     fits[best] = fits[best]._replace(theta=solutions[best].theta)
     lams = [np.nan] * len(fits)
     if task.settings.is_papers:

@@ -1,5 +1,6 @@
 """Where to add knots to a fit, and which to take away."""
 
+from itertools import combinations
 from operator import sub
 from typing import NamedTuple
 
@@ -147,6 +148,9 @@ def _verified(
         np.unique(np.linspace(0, len(places) - 1, min(_VERIFIED, len(places))).astype(int))
     ]
     starts = [with_knots(theta, lay, place[None], idle) for place in places]
+    if problem.constraints.flat and not lay.n_knots:  # an inner flat segment needs both its ends
+        pairs = combinations(places[::2], 2)
+        starts += [with_knots(theta, lay, np.array(pair), idle.repeat(2, axis=1)) for pair in pairs]
     starts += [proposal.theta for proposal in proposals]
     local, shift = problem.linearised(theta, EXACT)
     found = []

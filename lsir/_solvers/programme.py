@@ -43,18 +43,24 @@ def obeying(matrix: Array, steps: Array, conditions: Conditions) -> Array:
     sizes = np.sqrt(np.abs(np.einsum("fik,fki->fi", rows, towards))) + TINY
     towards, gaps = towards / sizes[:, None], gaps / sizes
     coupling = rows @ towards / sizes[:, :, None]
-    # First the equalities, and what they leave of the inequalities.
-    inner = coupling[:, :first, :first] + _REGULAR * np.eye(first)
-    taken = solve(inner, np.concatenate([gaps[:, :first, None], coupling[:, :first, first:]], 2))
-    moves, across = towards[:, :, :first] @ taken, coupling[:, first:, :first] @ taken
-    steps, gaps = steps - moves[:, :, 0], gaps[:, first:] - across[:, :, 0]
-    towards, coupling = (
-        towards[:, :, first:] - moves[:, :, 1:],
-        coupling[:, first:, first:] - across[:, :, 1:],
-    )
-    for i in np.flatnonzero((gaps < 0).any(axis=1)):
-        steps[i] += towards[i] @ _multipliers(coupling[i], gaps[i])
-    return steps
+    if first:  # the equalities, and what they leave of the inequalities
+        inner = coupling[:, :first, :first] + _REGULAR * np.eye(first)
+        right = np.concatenate([gaps[:, :first, None], coupling[:, :first, first:]], axis=2)
+        taken = solve(inner, right)
+        moves, across = towards[:, :, :first] @ taken, coupling[:, first:, :first] @ taken
+        steps, gaps = steps - moves[:, :, 0], gaps[:, first:] - across[:, :, 0]
+        towards = towards[:, :, first:] - moves[:, :, 1:]
+        coupling = coupling[:, first:, first:] - across[:, :, 1:]
+    broken = (gaps < 0) & (np.einsum("fii->fi", coupling) > _IMPLIED)
+    if not broken.any():
+        return steps
+    # Mostly it is the broken inequalities that bind, which one solve for all fits can show.
+    among = np.where(broken[:, :, None] & broken[:, None], coupling, np.eye(gaps.shape[1]))
+    multipliers = solve(among + _REGULAR * np.eye(gaps.shape[1]), -(gaps * broken)[:, :, None])
+    left = gaps + (coupling @ multipliers)[:, :, 0]
+    for i in np.flatnonzero(((left < 0) & ~broken | (multipliers[:, :, 0] < 0)).any(axis=1)):
+        multipliers[i, :, 0] = _multipliers(coupling[i], gaps[i])
+    return steps + (towards @ multipliers)[:, :, 0]
 
 
 def _multipliers(coupling: Array, gaps: Array) -> Array:
