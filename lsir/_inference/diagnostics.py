@@ -99,10 +99,13 @@ def _at_the_floor(fitted: FittedIndex, sizes: Array) -> Array:
     if floors.suspect(fitted.counted_index[None], knots[None])[
         0
     ]:  # ties can stop a knot before the count
-        values = np.sort(fitted.counted_index)
+        values, flat = (
+            np.sort(fitted.counted_index),
+            fitted.problem.constraints.flat_segments(len(knots)),
+        )
         for m, side in np.ndindex(len(knots), 2):
             wanted = knots + (np.arange(len(knots)) == m) * (2 * side - 1) * _NUDGE
-            moved = floors.project(values, wanted, knots)
+            moved = floors.project(values, wanted, knots, flat)
             tight[m + side] |= moved is None or np.abs(moved - wanted).max() > _NUDGE / 10
     return tight
 
@@ -130,7 +133,11 @@ def _pressed(fitted: FittedIndex, sizes: Array) -> list[int]:
     ).best()
     if problem.gain(held.value, free.value) < _PRESSED_GAIN:
         return []
-    return np.flatnonzero(tight & (problem.segment_sizes(free.theta) < sizes)).tolist()
+    shorter = problem.segment_sizes(free.theta) < sizes
+    if problem.design.d == 1:  # among ties, a segment can narrow without losing a row
+        moves = (free.theta - held.theta)[fitted.layout.knots]
+        shorter |= np.diff(moves, prepend=0, append=0) < -_NUDGE
+    return np.flatnonzero(tight & shorter).tolist()
 
 
 def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:

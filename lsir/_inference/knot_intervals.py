@@ -90,9 +90,9 @@ class KnotTests:
                 if dependence.kind == "nonrobust":
                     resid = problem.loss.pooled_scores(resid, curvature)
                 self.resid = fitted.adjusted(problem.weigh(resid, None)[0], dependence)
-        elif method == "calibrated":  # the ratio is taken to the estimate, floors and all
+        else:  # the ratio is taken to the estimate, floors and all
             problem = replace(problem, floors=fitted.problem.floors)
-            if problem.design.d == 1 and fitted.smoothing.unit is None:
+            if method == "calibrated" and problem.design.d == 1 and fitted.smoothing.unit is None:
                 self.smoothing = EXACT
         self.centre = descend(
             problem, theta[None], self.smoothing, maxiter=_CENTRE_STEPS, tol=_CENTRE_TOL

@@ -1,5 +1,6 @@
 """The fewest rows that a segment may hold, and moving knots so that it does."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,11 +122,14 @@ class Floors:
         )
         return -np.inf if second < 0 else min(values[first] - MARGIN, values[second] + MARGIN)
 
-    def project(self, values: Array, wanted: Array, current: Array) -> Array | None:
+    def project(
+        self, values: Array, wanted: Array, current: Array, flat: Collection[int]
+    ) -> Array | None:
         """Return allowed knots near `wanted`, or None if there are none.
 
         `values` is the sorted index. Two knots that close in on each other stop
-        where they are (`current`) rather than one pushing the other along.
+        where they are (`current`) rather than one pushing the other along. An end segment
+        among the `flat` ones has no slope to tell, and so needs only one index value.
         """
         knots, k = wanted.tolist(), len(wanted)
         for j in range(k - 2, -1, -1):
@@ -136,6 +140,10 @@ class Floors:
             self._first_place(values, -np.inf, self.end),
             self._last_place(values, np.inf, self.end),
         )
+        if 0 in flat and self.end <= len(values):
+            first = values[self.end - 1] + MARGIN
+        if k in flat and self.end <= len(values):
+            last = values[-self.end] - MARGIN
         knots[0] = max(knots[0], first)
         for j in range(1, k):
             knots[j] = max(knots[j], self._first_place(values, knots[j - 1], self.inner))

@@ -136,7 +136,8 @@ def _keep_floors(
     index, pins = np.dot(trial[:, lay.direction], problem.floor_variables), None
     for i in (problem.floors.suspect(index, trial[:, lay.knots]) & allowed).nonzero()[0].tolist():
         wanted = trial[i, lay.knots]
-        knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots])
+        flat = problem.constraints.flat_segments(lay.n_knots)
+        knots = problem.floors.project(np.sort(index[i]), wanted, current[i, lay.knots], flat)
         if knots is None or not _within_bounds(problem, lay, trial[i], knots):
             allowed[i] = False
         elif problem.constraints.fixes_all:

@@ -161,6 +161,16 @@ def test_a_shape_against_the_first_variable_leaves_the_others_their_effect():
     assert res.ssr == pytest.approx(smf.ols("Ozone ~ Wind", data).fit().ssr, rel=0.005)
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_plateau_can_begin_between_the_last_two_doses(degree):
+    doses, rng = np.repeat([0.0, 1, 2, 3, 6], 12), np.random.default_rng(0)
+    data = {"x": doses, "y": rng.normal(0, 0.05, 60) - np.maximum(4.5 - doses, 0) ** degree}
+    model = LSIR.from_formula("y ~ index(x)", data)
+    res = model.fit(flat="last", degree=degree, smooth=degree > 1, n_knots=1)
+    low, high = res.knot_conf_int(0.01).iloc[0]
+    assert 4.3 < low < 4.5 < high < 4.7
+
+
 def test_no_effect_is_a_candidate(bowl):
     noise = bowl.assign(y=bowl.z + np.random.default_rng(1).standard_normal(len(bowl)))
     res = LSIR.from_formula("y ~ index(a + b) + z", noise).fit(flat="first")
