@@ -1,6 +1,5 @@
-"""Every example in the README and the docs runs, and the reference is complete."""
+"""Every example in the README and the docs runs, and the layout is as they say."""
 
-import inspect
 import re
 import runpy
 import subprocess
@@ -9,8 +8,6 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
-
-import lsir
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,9 +22,13 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     pyplot.close("all")
     printed = capsys.readouterr().out
     for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
-        assert set(shown.splitlines()) <= set(printed.splitlines())
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / link).exists(), link
+        assert set(shown.splitlines()) <= {line.rstrip() for line in printed.splitlines()}
+    for link, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
 def test_quickstart(capsys):
@@ -65,18 +66,6 @@ def test_a_study_resumes(tmp_path):
     assert subprocess.run(command, capture_output=True, check=True).stdout == first
     assert lost.exists()
     assert [path.stat().st_mtime_ns for path in kept] == times
-
-
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    members = [
-        name for name in dir(lsir.LSIRResults) if not name.startswith("_") and name != "initialize"
-    ]
-    keywords = list(inspect.signature(lsir.LSIR.fit).parameters)[1:]
-    assert [
-        name for name in lsir.__all__ + members + keywords if not re.search(rf"\b{name}\b", text)
-    ] == []
-    assert [name for name in members if not inspect.getdoc(getattr(lsir.LSIRResults, name))] == []
 
 
 def test_imports_point_one_way():

@@ -26,7 +26,6 @@ from .knot_limits import (
     other_means,
     usual_interval,
 )
-from .tables import figure
 from .wald import critical_value
 
 _CURVE_POINTS = 200
@@ -149,7 +148,7 @@ def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) 
     plots.hazard_axes(ax, index[sample.status == 1] - shift, place - shift, spread)
     labels = (
         _axis_label(curve),
-        f"hazard ratio against {figure(place - shift, np.ptp(places) / 10)}",
+        f"hazard ratio against {place - shift:.5g}",
     )
     return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels)
 
