@@ -27,6 +27,7 @@ _WIDE_SEARCH = 256, 3, 0.22
 # Places on a variable of its own: the fewest and the most, those of all variables together,
 # and the share of rows left out at each end.
 _OWN_PLACES, _ALL_OWN_PLACES, _OWN_TRIM = (3, 15), 300, 0.05
+_SKEWED_TRIM = 0.1  # of the events, at each end: the score of a few survival times is too skewed
 _SKETCH_ROWS = 5_000  # enough to place the grid on a fixed direction
 
 
@@ -67,6 +68,7 @@ def _range(index: Array, information: Array | None, margin: int) -> tuple[float,
 def _margin(null: Null, n: int, share: float = 0) -> int:
     """Return how many of n rows to leave out at each end: a share, or a default floor's worth."""
     worth = null.problem.size / null.problem.n
+    share = share if null.problem.loss.has_variances else max(share, _SKEWED_TRIM)
     floor = round(default_floors(round(n * worth))[0] / worth)
     return min(max(int(share * n), floor), (n - 1) // 2)
 
