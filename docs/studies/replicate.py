@@ -139,11 +139,9 @@ def describe(runs: pd.DataFrame, case: int) -> pd.DataFrame:
     """Return bias, SE, SD and coverage (x 100) of the right-count fits, with Monte Carlo errors."""
     runs, truth = runs[runs.extra == 0], true_params(case)
     errors, bse = np.vstack(runs.params) - truth.to_numpy(), np.vstack(runs.bse)
-    sd, cover, root = (
-        errors.std(axis=0, ddof=1),
-        (np.abs(errors) <= 1.96 * bse).mean(axis=0),
-        np.sqrt(len(runs)),
-    )
+    sd = errors.std(axis=0, ddof=1)
+    cover = (np.abs(errors) <= 1.96 * bse).mean(axis=0)
+    root = np.sqrt(len(runs))
     columns = {
         "bias": errors.mean(axis=0),
         "se": bse.mean(axis=0),

@@ -84,10 +84,8 @@ def _period_codes(time: pd.Series) -> Array:
 
 
 def _lag_weights(options: Mapping[str, Any], most: int) -> Array:
-    lags, kernel = (
-        integer("maxlags", options["maxlags"], 0, most),
-        options.get("kernel", "bartlett"),
-    )
+    lags = integer("maxlags", options["maxlags"], 0, most)
+    kernel = options.get("kernel", "bartlett")
     if callable(kernel):
         return np.asarray(kernel(lags), dtype=float)
     bartlett = choice("kernel", kernel, ("bartlett", "uniform")) == "bartlett"

@@ -18,10 +18,8 @@ def f_statistic(fit: Fit) -> float:
     fitted = fit.fitted
     # The predictor is the Jacobian times the coefficients, with nothing for knots and direction.
     basis = fitted.basis[:, int(fit.record.has_constant) :]
-    estimate, cov = (
-        basis.T @ (fitted.theta * ~fitted.layout.is_geometry),
-        basis.T @ fit.uncertainty.cov @ basis,
-    )
+    estimate = basis.T @ (fitted.theta * ~fitted.layout.is_geometry)
+    cov = basis.T @ fit.uncertainty.cov @ basis
     size = np.sqrt(np.abs(cov.diagonal())) + np.finfo(float).tiny ** 0.25
     solved, _, rank, _ = np.linalg.lstsq(cov / np.outer(size, size), estimate / size, rcond=None)
     return float(estimate / size @ solved / rank) if rank else np.inf

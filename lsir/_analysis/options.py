@@ -197,15 +197,11 @@ def _check_together(each: Sequence[Settings]) -> None:
                 "lam chooses the number of knots, which n_knots or knots has fixed. Leave one of "
                 "them out."
             )
-        idle, when = (
-            ["criterion", "penalty", "concavity", "bic_constant"],
-            "the number of knots is given",
-        )
+        idle = ["criterion", "penalty", "concavity", "bic_constant"]
+        when = "the number of knots is given"
     elif not any(own.is_papers for own in each):
-        idle, when = (
-            ["penalty", "concavity"],
-            "the curve has a shape, a degree or numbered flat segments",
-        )
+        idle = ["penalty", "concavity"]
+        when = "the curve has a shape, a degree or numbered flat segments"
     for name in idle:
         if getattr(settings, name) != getattr(default, name):
             warn(f"{name} has no effect when {when}, as that fit has no penalty. Leave it out.")

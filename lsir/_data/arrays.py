@@ -128,10 +128,8 @@ def new_columns(sample: Sample, exog: Any, exog_linear: Any) -> tuple[Array, pd.
         named = hasattr(data, "columns") and any(isinstance(name, str) for name in data.columns)
         if one_row or named or isinstance(data, dict):
             table = Table(data, argument)
-            block, found = (
-                np.array([as_floats(table.column(name), name) for name in names]),
-                table.labels,
-            )
+            block = np.array([as_floats(table.column(name), name) for name in names])
+            found = table.labels
         else:
             if np.ndim(data) == 0 or (np.ndim(data) == 1 and len(names) > 1):
                 data = np.reshape(np.asarray(data), (1, -1))

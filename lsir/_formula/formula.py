@@ -252,10 +252,10 @@ def bind(
     for code, factor in factors.items():
         if isinstance(value := values[code], Categories):
             levels = factor.learn_levels(value)
-            examples[code], widths[code] = (
-                patsy.builtins.C(pd.Series(levels[:1], dtype=object), value.contrast, levels),
-                len(levels),
+            examples[code] = patsy.builtins.C(
+                pd.Series(levels[:1], dtype=object), value.contrast, levels
             )
+            widths[code] = len(levels)
         else:
             examples[code], widths[code] = np.zeros((1, len(value))), len(value)
     indices, linear = _code(terms, examples, widths, len(kept))

@@ -81,10 +81,8 @@ class Calibration:
         rank = min(int((values > _NEGLIGIBLE * values.max(initial=0)).sum()), (df or problem.n) + 1)
         values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
         vectors = vectors * np.where(vectors.T @ np.arange(len(vectors)) < 0, -1, 1)
-        self._loadings, self._axes = (
-            vectors * np.sqrt(values),
-            (vectors / np.sqrt(values)).T @ columns,
-        )
+        self._loadings = vectors * np.sqrt(values)
+        self._axes = (vectors / np.sqrt(values)).T @ columns
         self._draws = _normals()[: rank + 1]
         self._process = self._loadings @ self._draws[:rank]
         self._squares = (self._draws**2).sum(axis=0)

@@ -20,10 +20,8 @@ def _lower_and_later(ranks: Array, ends: Array, weights: Array, bars: Array, slo
         keys, running = keys[order], np.append(0, weights[order].cumsum())
         asks = np.flatnonzero((bars >> bit) & 1)
         start = ((bars[asks] >> bit) - 1) * stride
-        low, high = (
-            keys.searchsorted(start + slots[asks], "right"),
-            keys.searchsorted(start + stride),
-        )
+        low = keys.searchsorted(start + slots[asks], "right")
+        high = keys.searchsorted(start + stride)
         totals[asks] += running[high] - running[low]
     return totals
 

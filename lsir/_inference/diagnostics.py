@@ -99,10 +99,8 @@ def _at_the_floor(fitted: FittedIndex, sizes: Array) -> Array:
     if floors.suspect(fitted.counted_index[None], knots[None])[
         0
     ]:  # ties can stop a knot before the count
-        values, flat = (
-            np.sort(fitted.counted_index),
-            fitted.problem.constraints.flat_segments(len(knots)),
-        )
+        values = np.sort(fitted.counted_index)
+        flat = fitted.problem.constraints.flat_segments(len(knots))
         for m, side in np.ndindex(len(knots), 2):
             wanted = knots + (np.arange(len(knots)) == m) * (2 * side - 1) * _NUDGE
             moved = floors.project(values, wanted, knots, flat)
@@ -143,10 +141,8 @@ def _pressed(fitted: FittedIndex, sizes: Array) -> list[int]:
 def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
     lay, index, floors = fitted.layout, fitted.counted_index, fitted.problem.floors
     assert floors is not None
-    knots, held = (
-        fitted.theta[lay.knots],
-        fitted.problem.constraints.settled(fitted.theta, lay).fixed,
-    )
+    knots = fitted.theta[lay.knots]
+    held = fitted.problem.constraints.settled(fitted.theta, lay).fixed
     sizes, explained = segment_sizes(index, knots), set(held.tolist())
     for m in (m for m in _jumps(fitted, sizes) if not {m - 1, m} & set(held)):
         explained |= {m - 1, m}

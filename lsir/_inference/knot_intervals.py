@@ -258,10 +258,8 @@ class KnotTests:
 
             # Interpolate towards a rejected place, and bisect towards one outside the data.
             bracketed, rejected = np.isfinite(outer), np.isfinite(z_outer)
-            gap, rise = (
-                np.where(bracketed, outer - inner, 0),
-                np.where(rejected, z_outer - z_inner, 1),
-            )
+            gap = np.where(bracketed, outer - inner, 0)
+            rise = np.where(rejected, z_outer - z_inner, 1)
             share = np.where(rejected, (critical - z_inner) / rise, 0.5)
             limit[live] = np.where(rejected, inner + share * gap, np.inf)[live]
             close = np.abs(z - critical) < _CLOSE
@@ -282,18 +280,14 @@ class KnotTests:
         """Return places within `reach` standard errors, and the signed statistic at each."""
         shares = np.arange(1, points + 1) / points
         places = self.estimates[knot] + np.array([[-reach], [reach]]) * self.errors[knot] * shares
-        z, near, knots = (
-            np.full(places.shape, np.nan),
-            self.centre.take(np.zeros(2, int)),
-            np.full(2, knot),
-        )
+        z = np.full(places.shape, np.nan)
+        near = self.centre.take(np.zeros(2, int))
+        knots = np.full(2, knot)
         for j in range(points):
             tick()
             fits = self.hold(knots, places[:, j], near)
             z[:, j] = self.statistics(knots, places[:, j], fits)
             inside = np.isfinite(z[:, j])
-            near.thetas[inside], near.information[inside] = (
-                fits.thetas[inside],
-                fits.information[inside],
-            )
+            near.thetas[inside] = fits.thetas[inside]
+            near.information[inside] = fits.information[inside]
         return np.append(places[0, ::-1], places[1]), np.append(z[0, ::-1], z[1])

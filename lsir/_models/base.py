@@ -71,10 +71,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         sample, moments = analysis.sample.distinct, analysis.moments
         endog, exog = sample.y, sample.columns.T
         if (labels := sample.labels) is not None:
-            endog, exog = (
-                pd.Series(endog, labels, copy=False),
-                pd.DataFrame(exog, labels, copy=False),
-            )
+            endog = pd.Series(endog, labels, copy=False)
+            exog = pd.DataFrame(exog, labels, copy=False)
         self._analysis = analysis
         self._fit: Fit | None = None
         # The base class would search all columns for a constant that is already known.
@@ -106,10 +104,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         model._analysis, model._fit = fit.analysis, fit
         if model.weights is None and fit.sample.n:  # as statsmodels' plots expect
             model.weights = np.broadcast_to(1.0, len(fit.sample.once(fit.sample.y)))
-        model.k_constant, model.data.param_names = (
-            int(fit.record.has_constant),
-            fit.parameters.names,
-        )
+        model.k_constant = int(fit.record.has_constant)
+        model.data.param_names = fit.parameters.names
         return model
 
     def _results_of(self, fit: Fit) -> Results:

@@ -96,10 +96,8 @@ class Floors:
 
     def below(self, sizes: Array, d: int) -> "Floors":
         """Return floors that leave segments of these sizes some room to move."""
-        end, inner = (
-            _LEEWAY * min(sizes[0], sizes[-1]),
-            _LEEWAY * sizes[1:-1].min(initial=sizes.sum()),
-        )
+        end = _LEEWAY * min(sizes[0], sizes[-1])
+        inner = _LEEWAY * sizes[1:-1].min(initial=sizes.sum())
         least = self.lowest(d).end
         end, inner = np.clip([end, inner], least, [self.end, self.inner])
         return Floors(int(end), int(inner), self.ties)
@@ -136,10 +134,8 @@ class Floors:
             if knots[j] > current[j]:
                 room = self._last_place(values, max(knots[j + 1], current[j + 1]), self.inner)
                 knots[j] = min(knots[j], max(room, current[j]))
-        first, last = (
-            self._first_place(values, -np.inf, self.end),
-            self._last_place(values, np.inf, self.end),
-        )
+        first = self._first_place(values, -np.inf, self.end)
+        last = self._last_place(values, np.inf, self.end)
         if 0 in flat and self.end <= len(values):
             first = values[self.end - 1] + MARGIN
         if k in flat and self.end <= len(values):

@@ -46,10 +46,8 @@ def conditions_on(problem: AnyProblem, thetas: Array) -> Conditions:
     found, size = [], thetas.shape[1]
     for curve, block, lay in problem.parts(problem.design.layout(thetas)):
         own = curve.constraints.conditions(thetas[:, block], lay, curve.design.index)
-        equal_rows, room_rows = (
-            np.zeros((*own.equal.shape, size)),
-            np.zeros((*own.room.shape, size)),
-        )
+        equal_rows = np.zeros((*own.equal.shape, size))
+        room_rows = np.zeros((*own.room.shape, size))
         equal_rows[..., block], room_rows[..., block] = own.equal_rows, own.room_rows
         found.append((own.equal, equal_rows, own.room, room_rows))
     return Conditions(*(np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)))

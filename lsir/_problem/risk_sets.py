@@ -97,10 +97,8 @@ class RiskSets(Coupling):
             self.first = slots.searchsorted(strata * stride + distinct.searchsorted(entry), "right")
         # Positions in `running` totals, the difference of which covers each row's slots.
         present = self.last > self.first
-        self.through, self.before = (
-            self.last * present,
-            self.first * (present & (self.first > begins)),
-        )
+        self.through = self.last * present
+        self.before = self.first * (present & (self.first > begins))
         self._precise = np.longdouble if self.before.any() else np.float64
         self._set_terms()
         self._cells = self._cell_matrix()
@@ -119,10 +117,8 @@ class RiskSets(Coupling):
 
     def _cell_matrix(self) -> Any:
         """Mark each row's last slot, less the slot before its entry, and its slot of death."""
-        size, rows = (
-            len(self.slot_times),
-            [np.flatnonzero(self.through), np.flatnonzero(self.before)],
-        )
+        size = len(self.slot_times)
+        rows = [np.flatnonzero(self.through), np.flatnonzero(self.before)]
         cells = [self.through[rows[0]] - 1, self.before[rows[1]] - 1]
         if self.tied:
             rows, cells = [*rows, np.flatnonzero(self.events)], [*cells, size + self.slot]

@@ -51,11 +51,9 @@ class BootstrapResults(Displayed):
         self.params = pd.DataFrame(np.reshape(draws, (-1, len(estimate))), columns=estimate.index)
         each = counts.iloc[:, 0].rename("n_knots") if counts.shape[1] == 1 else counts
         self.knot_counts = each.value_counts().sort_index().rename("resamples")
-        self.n_boot, self.n_failed, self.failures = (
-            len(counts) + len(failures),
-            len(failures),
-            dict(Counter(failures)),
-        )
+        self.n_boot = len(counts) + len(failures)
+        self.n_failed = len(failures)
+        self.failures = dict(Counter(failures))
 
     @property
     def bse(self) -> pd.Series:

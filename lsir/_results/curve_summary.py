@@ -89,10 +89,8 @@ class CurveReport:
                 where | {"rows": rows} | dict(zip(names, tests, strict=True))
             )
             binding.append(slopes.binding)
-        self.slopes, self._binding = (
-            frames["start"].rename_axis("segment"),
-            np.transpose(binding).ravel(),
-        )
+        self.slopes = frames["start"].rename_axis("segment")
+        self._binding = np.transpose(binding).ravel()
         if len(frames) > 1:
             both = pd.concat(frames).swaplevel().sort_index(level=0, sort_remaining=False)
             self.slopes = both.set_axis([f"{m}, {side}" for m, side in both.index])

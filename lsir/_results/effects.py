@@ -90,10 +90,8 @@ def marginal_effects(
             d_all[block][lay.knots.start + m] -= flow
             d_all[block][lay.direction] += flow * centre
     mass = np.append(mass, mass.sum()) + TINY
-    means, d_means = (
-        np.append(totals, totals.sum()) / mass,
-        np.vstack([d_totals, d_all]) / mass[:, None],
-    )
+    means = np.append(totals, totals.sum()) / mass
+    d_means = np.vstack([d_totals, d_all]) / mass[:, None]
     gradients = d_means[:, None] * beta[:, None]
     gradients[..., block][..., lay.direction] += means[:, None, None] * np.eye(len(beta))
     return np.outer(means, beta), gradients

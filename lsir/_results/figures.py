@@ -92,10 +92,8 @@ def _binned_means(curve: Curve, index: Array, band: Array) -> Array:
         edges = np.union1d(np.quantile(index, np.arange(1, count) / count), curve.knots)
     bins = np.unique(edges.searchsorted(index), return_inverse=True)[1]
     weights = np.ones(sample.n) if sample.weights is None else sample.weights
-    mass, fitted = (
-        np.bincount(bins, weights),
-        outcome.mean(fit.fitted.user_predictor(sample.offset)),
-    )
+    mass = np.bincount(bins, weights)
+    fitted = outcome.mean(fit.fitted.user_predictor(sample.offset))
 
     def average(values: Array) -> Array:
         return np.bincount(bins, weights * values) / mass
@@ -137,10 +135,8 @@ def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) 
     place = float(np.median(index)) if reference is None else reference + shift
     places, design = _line(curve, index, place)
     at = int(places.searchsorted(place))
-    heights, gradients = (
-        design.fitted(curve.theta, EXACT),
-        design.jacobian(curve.theta, EXACT, slice(None)).T,
-    )
+    heights = design.fitted(curve.theta, EXACT)
+    gradients = design.jacobian(curve.theta, EXACT, slice(None)).T
     half = critical_value(alpha, curve.fit.df) * curve.errors(gradients - gradients[at])
     ratios = heights - heights[at] + np.outer([0, -1, 1], half)
     band = np.vstack([places - shift, np.exp(ratios.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))])

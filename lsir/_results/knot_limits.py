@@ -63,10 +63,8 @@ def knot_limits(curve: Curve, method: str, at_means: bool, alpha: float) -> Arra
 
 def _trimmed(curve: Curve, at_means: bool, alpha: float) -> Array:
     """Cut the score interval where it runs on, since its statistic falls far from the knot."""
-    limits, (knots, errors) = (
-        knot_limits(curve, "score", at_means, alpha),
-        knots_at(curve, at_means),
-    )
+    limits = knot_limits(curve, "score", at_means, alpha)
+    (knots, errors) = knots_at(curve, at_means)
     wald = critical_value(alpha, curve.fit.uncertainty.df) * errors
     if not (long := np.abs(limits - knots[:, None]) > _LONG * wald[:, None]).any():
         return limits

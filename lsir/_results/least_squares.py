@@ -105,10 +105,8 @@ class LSIRResults(CurveResults):
         -------
         PredictionResults
         """
-        rows, sample = (
-            self._fit.new_rows(exog, exog_linear, transform),
-            self._fit.sample,
-        )
+        rows = self._fit.new_rows(exog, exog_linear, transform)
+        sample = self._fit.sample
         table, n = rows.table, rows.n
         if weights is None and exog is None:
             weights = sample.weights

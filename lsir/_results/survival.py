@@ -163,10 +163,8 @@ class CoxLSIRResults(CurveResults):
         -------
         pandas.Series or numpy.ndarray
         """
-        link, rows = (
-            _link(pred_type),
-            self._fit.new_rows(exog, exog_linear, transform, offset=offset),
-        )
+        link = _link(pred_type)
+        rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset)
         values = self._fit.eta(rows) if link is None else link.inverse(self._fit.eta(rows))
         return values if rows.labels is None else pd.Series(values, rows.labels)
 

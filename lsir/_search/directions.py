@@ -217,18 +217,14 @@ def turned_round(problem: Problem, line: Array) -> Array | None:
 
     The first variable's weight must stay positive, so that variable all but drops out.
     """
-    lay, signs = (
-        problem.design.layout(line),
-        dict(map(SHAPES.__getitem__, problem.constraints.shape)),
-    )
+    lay = problem.design.layout(line)
+    signs = dict(map(SHAPES.__getitem__, problem.constraints.shape))
     if problem.design.d == 1 or signs.get(1, 0) * line[lay.slope] >= 0:
         return None
     axis, turned = problem.unit / np.linalg.norm(problem.unit), line.copy()
     b = axis * (axis @ line[lay.direction] + _LEAST_FIRST_WEIGHT) - line[lay.direction]
-    turned[lay.slope], turned[lay.direction] = (
-        -line[lay.slope] * np.linalg.norm(b),
-        b / np.linalg.norm(b),
-    )
+    turned[lay.slope] = -line[lay.slope] * np.linalg.norm(b)
+    turned[lay.direction] = b / np.linalg.norm(b)
     return turned
 
 

@@ -301,10 +301,8 @@ def _with_effort(ladder: Ladder, count: int) -> Ladder:
 def _deserves_effort(ladder: Ladder, count: int, proposals: Sequence[Proposal]) -> bool:
     """Whether the count is predicted to come near its charge, and not to be far outdone."""
     problem, below = ladder.problem, ladder.highest
-    own, charge = (
-        min(p.predicted for p in proposals if p.n_knots == count),
-        bic_charge(problem.size),
-    )
+    own = min(p.predicted for p in proposals if p.n_knots == count)
+    charge = bic_charge(problem.size)
     if below.n_knots < problem.fewest_knots:
         return True
     if problem.gain(below.fits.value, own) < _WITHIN_REACH * charge:

@@ -82,10 +82,8 @@ def admm_path(task: Task, lams: list[float] | None) -> Estimate:
     rough = replace(task, settings=replace(task.settings, **vars(_ROUGH_ADMM)))
     value = candidate(problem, solved(rough, problem, start).theta).value
     # From a lambda that removes every knot, to one that keeps those of noise.
-    largest, smallest = (
-        np.sqrt(np.mean(problem.y**2)),
-        np.sqrt(problem.noise(value) / problem.n) / 2,
-    )
+    largest = np.sqrt(np.mean(problem.y**2))
+    smallest = np.sqrt(problem.noise(value) / problem.n) / 2
     lams = np.geomspace(max(1.0, largest), smallest, _ADMM_LAMBDAS).tolist()
     solutions = [solved(rough, problem, start, penalty_at(lam)) for lam in lams]
     # Only a fit that the rule picks is run to convergence; that may change the pick.

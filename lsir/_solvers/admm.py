@@ -73,10 +73,8 @@ class _Cycles:
     def update(self, block: slice) -> None:
         """Step 2 or 3: a Gauss-Newton step in the knots or the direction, cut until it helps."""
         start, before = self.theta, (self.value, self.score, self.information)
-        matrix, gauge = (
-            self.information[block, block],
-            self.objective.gauge(start[None])[0, 0, block],
-        )
+        matrix = self.information[block, block]
+        gauge = self.objective.gauge(start[None])[0, 0, block]
         top = self.information.diagonal().max()
         matrix = matrix + top * (STIFFNESS * np.outer(gauge, gauge) + _RIDGE * np.eye(len(gauge)))
         step = np.zeros(len(start))

@@ -209,10 +209,8 @@ def _sharpened(
     Smoothing a check loss makes the estimate steadier, so no more is taken away than need be.
     """
     problems, fits = [problem], [solution]
-    losses, rough = (
-        [problem.total(problem.predictor(solution.theta))],
-        replace(precision, tol=_SHARPENING_TOL),
-    )
+    losses = [problem.total(problem.predictor(solution.theta))]
+    rough = replace(precision, tol=_SHARPENING_TOL)
     while losses[-1] > problem.n * problem.resolution and (
         len(fits) < 2 or losses[-1] < losses[-2] * (1 - _CHECK_LOSS_PROGRESS)
     ):

@@ -80,10 +80,8 @@ class Steps:
         problem, part = self.objective.problem, self.objective.lay.coefficients
         if not self.varies:
             return self._propose(live, theta, score, matrix, noise, None)
-        metric, conditions = (
-            regular(problem, matrix[:, part][:, :, part]),
-            conditions_on(problem, theta),
-        )
+        metric = regular(problem, matrix[:, part][:, :, part])
+        conditions = conditions_on(problem, theta)
         trial, step, allowed, stopped = self._propose(live, theta, score, matrix, noise, conditions)
         if not problem.is_polynomial:  # else `completed` does this
             allowed &= restore(problem, trial, metric)

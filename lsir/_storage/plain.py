@@ -112,11 +112,9 @@ def _encode_labels(labels: pd.Index) -> dict[str, Any]:
     elif isinstance(labels, pd.IntervalIndex):
         kind, values, detail = "interval", encode((labels.left, labels.right)), labels.closed
     elif isinstance(labels, pd.CategoricalIndex):
-        kind, values, detail = (
-            "category",
-            encode((labels.codes, labels.categories)),
-            bool(labels.ordered),
-        )
+        kind = "category"
+        values = encode((labels.codes, labels.categories))
+        detail = bool(labels.ordered)
     elif isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf":
         kind, values = "values", encode(labels.to_numpy())
     else:

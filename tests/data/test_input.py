@@ -17,10 +17,8 @@ from lsir import LSIR
 
 def test_arrays_match_the_formula(data, res):
     x, z = data[["x1", "x2"]], data[["z1"]].assign(Intercept=1)[["Intercept", "z1"]]
-    labelled, plain = (
-        LSIR(data.y, x, z).fit(),
-        LSIR(data.y.tolist(), x.to_numpy(), z.to_numpy()).fit(),
-    )
+    labelled = LSIR(data.y, x, z).fit()
+    plain = LSIR(data.y.tolist(), x.to_numpy(), z.to_numpy()).fit()
     pd.testing.assert_series_equal(labelled.params, res.params)
     assert isinstance(plain.params, np.ndarray)
     for found in (

@@ -46,10 +46,8 @@ def test_score_interval_inverts_the_smoothed_score_test(cov_type):
     data = simulate(1, 400, rng=6)
     data[["x1", "x2"]] -= data[["x1", "x2"]].mean()
     model = LSIR.from_formula(FORMULA, data)
-    res, width = (
-        model.fit(n_knots=1, cov_type=cov_type),
-        1.7 * model.fit(n_knots=1, use_t=True).bse["knot[1]"],
-    )
+    res = model.fit(n_knots=1, cov_type=cov_type)
+    width = 1.7 * model.fit(n_knots=1, use_t=True).bse["knot[1]"]
     for limit in res.knot_conf_int(0.1, "score").iloc[0]:
         held = optimize.least_squares(
             lambda p, t=limit: data.y - curve([*p, t], data, width), res.params[:-1]

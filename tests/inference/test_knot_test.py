@@ -90,10 +90,8 @@ def test_three_doses_give_the_f_test_of_lack_of_fit():
     x = np.repeat([0.0, 1, 3], 4)
     y = x**1.5 + np.random.default_rng(1).normal(0, 0.6, 12)
     line, free = (smf.ols(f, pd.DataFrame({"x": x, "y": y})).fit() for f in ("y ~ x", "y ~ C(x)"))
-    test, (f, pvalue, _) = (
-        LSIR(y, x, np.ones(12)).knot_test(n_boot=100_000),
-        free.compare_f_test(line),
-    )
+    test = LSIR(y, x, np.ones(12)).knot_test(n_boot=100_000)
+    (f, pvalue, _) = free.compare_f_test(line)
     assert test.statistic == pytest.approx(f)
     assert test.pvalue == pytest.approx(pvalue, abs=0.004)
 

@@ -48,9 +48,7 @@ def test_no_knots_is_ols(data, index, linear):
 @pytest.mark.parametrize("case", [1, 2, 3])
 @pytest.mark.parametrize("intercept", ["", " - 1"])
 def test_recovers_the_simulated_model(case, intercept):
-    truth, res = (
-        true_params(case),
-        LSIR.from_formula(FORMULA + intercept, simulate(case, 3000, rng=2)).fit(),
-    )
+    truth = true_params(case)
+    res = LSIR.from_formula(FORMULA + intercept, simulate(case, 3000, rng=2)).fit()
     assert list(res.params.index.drop("Intercept", errors="ignore")) == list(truth.index)
     assert (np.abs(res.params - truth) / res.bse).max() < 3.5

@@ -26,10 +26,8 @@ def make_panel(units, seed=0):
     """An unbalanced panel, with effects that are correlated with x."""
     rng = np.random.default_rng(seed)
     unit, year = (codes.ravel() for codes in np.indices((units, 8)))
-    effects, (x, x2, z, noise) = (
-        rng.standard_normal(units)[unit],
-        rng.standard_normal((4, 8 * units)),
-    )
+    effects = rng.standard_normal(units)[unit]
+    (x, x2, z, noise) = rng.standard_normal((4, 8 * units))
     x += effects
     eta = x - 1.5 * hinge(x - 0.2) + 0.5 * z + effects + year / 5
     frame = pd.DataFrame({"unit": unit, "year": 2000 + year, "x": x, "x2": x2, "z": z})
@@ -75,10 +73,8 @@ def test_poisson_equals_dummies_and_drops_what_it_cannot_use(panel):
     model = GeneralizedLSIR.from_formula(
         "n" + FORMULA[1:], pd.concat([panel, *extra]), absorb=EFFECTS, family=POISSON, exposure="w"
     )
-    res, peer = (
-        model.fit(knots=0.2),
-        smf.glm("n" + HINGES[1:], panel, family=POISSON, exposure=panel.w),
-    )
+    res = model.fit(knots=0.2)
+    peer = smf.glm("n" + HINGES[1:], panel, family=POISSON, exposure=panel.w)
     peer = peer.fit(tol=1e-12)
     assert_allclose(res.params[:3], peer.params[TERMS], rtol=1e-6)
     assert_allclose(res.bse[:3], peer.bse[TERMS], rtol=1e-6)

@@ -50,10 +50,8 @@ def test_one_knot_equals_brute_force(seed, n, bend, skewed):
 @pytest.mark.parametrize("n_knots", [1, 2])
 def test_links_with_no_linear_trend(d, n_knots):
     rng = np.random.default_rng([d, n_knots])
-    x, beta = (
-        rng.normal(size=(1000, d)),
-        np.append(0.01, rng.uniform(1, 2, d - 1) * rng.choice([-1, 1], d - 1)),
-    )
+    x = rng.normal(size=(1000, d))
+    beta = np.append(0.01, rng.uniform(1, 2, d - 1) * rng.choice([-1, 1], d - 1))
     index = x @ beta / np.linalg.norm(beta)
     link = np.abs(index) if n_knots == 1 else index - 2 * np.clip(index, -0.6745, 0.6745)
     with pytest.warns(UserWarning, match="'x1', has almost no weight.*Write 'x.+' first"):

@@ -104,10 +104,8 @@ def test_row_labels_survive(data, labels):
 
 @pytest.mark.parametrize("name", ["least_squares", "generalized", "quantile"])
 def test_format_1_opens(name):
-    data, res = (
-        pd.read_csv(REFERENCE / "simulated.csv"),
-        lsir.load(REFERENCE / f"format1_{name}.pickle"),
-    )
+    data = pd.read_csv(REFERENCE / "simulated.csv")
+    res = lsir.load(REFERENCE / f"format1_{name}.pickle")
     x, p = (data.x - data.x[:100].mean()) / data.x[:100].std(ddof=0), res.params.to_numpy()
     eta = p[0] + p[1] * (data.z > 0) + p[2] * x + p[3] * np.maximum(x - p[4], 0)
     assert_allclose(res.predict(data), np.exp(eta) if name == "generalized" else eta)
@@ -129,11 +127,9 @@ def test_a_later_format_or_another_file_is_refused(res):
 
 def test_remove_data(data):
     res = LSIR.from_formula(FORMULA, data).fit()
-    summary, predictions, size = (
-        str(res.summary()),
-        res.get_prediction(data).summary_frame(),
-        len(pickle.dumps(res)),
-    )
+    summary = str(res.summary())
+    predictions = res.get_prediction(data).summary_frame()
+    size = len(pickle.dumps(res))
     res.remove_data()
     assert len(pickle.dumps(res)) < size / 4
     assert res.model.endog is None
