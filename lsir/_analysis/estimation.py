@@ -11,7 +11,7 @@ from .._checks import flag, numbers, warn
 from .._inference.covariance import covariance
 from .._inference.dependence import Dependence
 from .._inference.fitted import AnyFitted, Fitted
-from .._limits import MAX_COLUMNS, MAX_INDICES, MAX_KNOTS
+from .._limits import MAX_CELLS
 from .._problem.joint import joined
 from .._problem.polynomial import in_form
 from .._problem.scaling import Scaling
@@ -96,7 +96,7 @@ def _start(
     """Return the user's start on the standardised scale, and its numbers of knots."""
     if start_params is None:
         return None, []
-    numbers("start_params", start_params, MAX_COLUMNS + 4 * MAX_KNOTS * MAX_INDICES)
+    numbers("start_params", start_params, MAX_CELLS)
     parameters = Parameters.matching(analysis.sample, settings, start_params, "start_params")
     if isinstance(start_params, pd.Series) and set(start_params.index) == set(parameters.names):
         start_params = start_params[parameters.names]

@@ -83,13 +83,13 @@ class Parameters:
             counts = [own.n_knots or 0 for own in settings]
         found = cls(sample, settings, counts)
         if np.shape(params) != (len(found.names),):
-            cure = " With several indices, pass a Series labelled as params is."
-            raise ValueError(
+            message = (
                 f"{argument} must hold {straight.names}, with each index's slope changes and then "
                 f"its knots after its slope, but its shape is {np.shape(params)}."
-                + cure
-                * (len(settings) > 1)
             )
+            if len(settings) > 1:
+                message += " With several indices, pass a Series labelled as params is."
+            raise ValueError(message)
         return found
 
     def theta(self, params: Any) -> Array:

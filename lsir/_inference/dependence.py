@@ -12,6 +12,7 @@ Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 
 # Blocks of a series are at least this long, as few lags understate a slow drift in the errors.
 _BLOCK_PER_ROOT_N = 1.25
+_WIDEST_BLOCK = 64  # more scores do not shorten a block of rows, whose lags reach back beyond it
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def cluster_sums(scores: Scores, width: int, codes: Array) -> Iterator[Array]:
 
 def _by_lag(scores: Scores, width: int, n: int, weights: Array) -> Array:
     total, lags = np.zeros((width, width)), len(weights) - 1
-    for block in blocks(n, min(width, 64)):
+    for block in blocks(n, min(width, _WIDEST_BLOCK)):
         if not lags:
             part = scores(block)
             total += part @ part.T

@@ -41,13 +41,14 @@ def _weak_first_variable(fitted: FittedIndex, cov: Array, names: list[str]) -> I
         weights[0] < _NO_WEIGHT * weights[best]
         or (weights[0] < _UNSURE * errors[0] and weights[best] > _SURE * errors[best])
     ):
-        yield (
+        note = (
             f"The first index variable, {names[0]!r}, has almost no weight, so fixing its "
             "coefficient at 1 makes beta, the slopes and the knots unstable. Write "
             f"{names[best]!r} first in the index."
-            + " Check too that shape= runs the way that the first variable does."
-            * bool(fitted.problem.constraints.shape)
         )
+        if fitted.problem.constraints.shape:
+            note += " Check too that shape= runs the way that the first variable does."
+        yield note
 
 
 def _jump_fits_as_well(fitted: FittedIndex, first: int) -> bool:
@@ -96,9 +97,8 @@ def _at_the_floor(fitted: FittedIndex, sizes: Array) -> Array:
     floors, knots = fitted.problem.floors, fitted.theta[fitted.layout.knots]
     assert floors is not None
     tight = sizes <= floors.required(len(knots))
-    if floors.suspect(fitted.counted_index[None], knots[None])[
-        0
-    ]:  # ties can stop a knot before the count
+    # Ties can stop a knot before the count does.
+    if floors.suspect(fitted.counted_index[None], knots[None])[0]:
         values = np.sort(fitted.counted_index)
         flat = fitted.problem.constraints.flat_segments(len(knots))
         for m, side in np.ndindex(len(knots), 2):

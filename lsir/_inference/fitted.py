@@ -11,7 +11,7 @@ from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import AnyProblem, Problem
 from .._problem.scaling import Scaling, exceeds
 from .._problem.smoothing import EXACT, Smoothing
-from .._problem.spline import blocks
+from .._problem.spline import long_blocks
 from .._search.conditional import conditional
 from .._solvers.linear import free_directions
 from .._types import Array, Rows
@@ -151,7 +151,7 @@ class Fitted(Generic[Solved]):
     def gram(self, weights: Array | None) -> Array:
         """Return J' diag(weights) J."""
         total = np.zeros((len(self.theta), len(self.theta)))
-        for rows in blocks(self.problem.n, min(len(self.theta), 32)):
+        for rows in long_blocks(self.problem.n):
             part = (
                 self.jacobian(rows)
                 if weights is None
@@ -197,7 +197,7 @@ class Fitted(Generic[Solved]):
         if kind not in ("HC2", "HC3"):
             return resid
         leverage = np.empty(n)
-        for rows in blocks(n, min(len(self.theta), 32)):
+        for rows in long_blocks(n):
             part = self.jacobian(rows)
             leverage[rows] = (part * (self.inverse[0] @ part)).sum(axis=0)
         if self.terms[1] is not None:

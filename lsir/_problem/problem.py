@@ -18,7 +18,7 @@ from .layout import LINEAR, Layout
 from .losses import Loss, SquaredLoss
 from .polynomial import in_form
 from .smoothing import EXACT, REACH, Smoothing
-from .spline import Design, blocks
+from .spline import Design, blocks, long_blocks
 
 # Linear constraints enter normal equations as rows of this relative weight.
 STIFFNESS = 1e7
@@ -178,7 +178,7 @@ class BaseProblem(ABC, Generic[Predicting]):
     @cached_property
     def _linear_gram(self) -> Array:
         gram = np.zeros((self.design.p, self.design.p))
-        for rows in blocks(self.n, 16):
+        for rows in long_blocks(self.n):
             z = self.design.linear[:, rows]
             gram += (z if self.weights is None else z * self.weights[rows]) @ z.T
         return gram

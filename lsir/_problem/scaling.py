@@ -13,7 +13,7 @@ from .coupling import Coupling
 from .layout import pieces
 from .losses import Loss
 from .problem import AnyProblem, Problem
-from .spline import Design, blocks
+from .spline import Design, long_blocks
 
 _COLLINEAR = 1e-12  # smallest eigenvalue allowed in a correlation matrix
 _LEAST_WEIGHT = 1e-14
@@ -102,9 +102,9 @@ def _moments(columns: Array, weights: Array | None) -> tuple[Array, Array]:
     share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
     rough = columns[:, 0]
     # Summing deviations from one row keeps a constant exactly constant.
-    mean = rough + sum((columns[:, rows] - rough[:, None]) @ share[rows] for rows in blocks(n, 16))
+    mean = rough + sum((columns[:, rows] - rough[:, None]) @ share[rows] for rows in long_blocks(n))
     cov = np.zeros((len(columns), len(columns)))
-    for rows in blocks(n, 16):
+    for rows in long_blocks(n):
         centred = (columns[:, rows] - mean[:, None]) * np.sqrt(share[rows])
         cov += centred @ centred.T
     return mean, cov
@@ -185,7 +185,7 @@ class Moments:
 
 def _transform(columns: Array, mean: Array, matrix: Array) -> Array:
     out = np.empty(columns.shape)
-    for rows in blocks(columns.shape[1], 16):
+    for rows in long_blocks(columns.shape[1]):
         out[:, rows] = np.dot(matrix.T, columns[:, rows] - mean[:, None])
     return out
 
@@ -196,7 +196,7 @@ def _axes(index: Array, mean: Array, cov: Array, deviation: Array) -> Axes:
     Ordering and signing the axes by their correlation with the response makes the
     whitened data, and so the whole search, the same however the index is written.
     """
-    parts = blocks(len(deviation), 16)
+    parts = long_blocks(len(deviation))
     link = sum((index[:, rows] - mean[:, None]) @ deviation[rows] for rows in parts)
     link = link / np.sqrt(np.diag(cov))
     whiten = _inverse_root(cov, np.arange(len(cov))) * np.where(link < 0, -1, 1)

@@ -18,6 +18,7 @@ from .smoothing import Smoothing, density, hinge_in_place
 
 _BLOCK = 144_000  # numbers in one block of work: about a megabyte, which stays in cache
 _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
+_PRODUCT_WIDTH = 32
 
 
 def blocks(n: int, width: int) -> Iterator[slice]:
@@ -25,6 +26,11 @@ def blocks(n: int, width: int) -> Iterator[slice]:
     count = math.ceil(n / max(_BLOCK // max(width, 1), _FEWEST_ROWS))
     size = math.ceil(n / count) if n else 1
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def long_blocks(n: int) -> Iterator[slice]:
+    """Cut n rows for products of matrices, which gain from long blocks however wide they are."""
+    return blocks(n, _PRODUCT_WIDTH)
 
 
 def combine(weights: Array, variables: Array, out: Array | None = None) -> Array:

@@ -231,7 +231,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def predict(
         self, exog: Any = None, exog_linear: Any = None, *, transform: bool = True
     ) -> Labelled:
-        """Predict at new rows, with the exact hinge. The end segments extend as straight lines.
+        """Predict at new rows, with the exact hinge. The end segments extend beyond the data.
 
         Parameters
         ----------

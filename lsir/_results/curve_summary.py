@@ -115,12 +115,13 @@ class CurveReport:
     def _notes(self) -> Iterator[str]:
         curve = self.curve
         if curve.n_knots and curve.d > 1:
-            yield (
+            note = (
                 f"'at means' is {curve.variables[0]} at the knot when the other index "
                 "variables are at their means."
-                + " So are 'from' and 'to'; 'knot' is on the index itself."
-                * self.at_means
             )
+            if self.at_means:
+                note += " So are 'from' and 'to'; 'knot' is on the index itself."
+            yield note
         for name, (low, high) in self.knots.iloc[:, 2:4].iterrows():
             if np.isinf([low, high]).any():
                 yield unbounded_message(str(name), low, high)

@@ -18,6 +18,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_NARROWEST_LABELS = 12  # a table is split in two rather than leave its labels fewer characters
 _NAME_WIDTH = 24
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -124,9 +125,8 @@ class Table(SimpleTable):
     def _grid(self, header: list[str], rows: list[list[str]]) -> list[str]:
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
         count = len(widths) - 1
-        if (
-            count > 1 and sum(widths[1:]) + count + min(widths[0], 12) > WIDTH
-        ):  # too wide: split in two
+        too_wide = sum(widths[1:]) + count + min(widths[0], _NARROWEST_LABELS) > WIDTH
+        if count > 1 and too_wide:
             count //= 2
             first = self._grid(header[: count + 1], [row[: count + 1] for row in rows])
             return [

@@ -19,9 +19,8 @@ _MOST_CORRECTIONS = 12  # only the turning point of a cubic's slope needs more t
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve stacked normal equations, even where rounding has left one singular."""
-    if (
-        matrix.size == matrix.shape[-1] ** 2 > 0 and right.size
-    ):  # for one, NumPy's checks are the cost
+    # For a single system, NumPy's checks are most of the cost.
+    if matrix.size == matrix.shape[-1] ** 2 > 0 and right.size:
         size = matrix.shape[-1]
         *_, solved, singular = lapack.dgesv(matrix.reshape(size, size), right.reshape(size, -1))
         if not singular:
