@@ -66,9 +66,10 @@ def _selection_notes(fitted: FittedIndex, curve: CurveRecord) -> list[str]:
     if (settings := curve.settings).n_knots is not None:
         return []
     if 0 < (count := fitted.layout.n_knots) == settings.max_knots:
+        cure = ", which degree=2 may fit with fewer" if settings.degree == 1 else ""
         return [
             f"The number of knots reached max_knots={count}, so there may be more. Raise "
-            f"max_knots (up to {MAX_KNOTS}), or check plot_fit() for a smooth curve."
+            f"max_knots (up to {MAX_KNOTS}), or check plot_fit() for a smooth curve{cure}."
         ]
     if settings.max_knots and not room_for_knots(fitted.problem):
         return [
