@@ -187,9 +187,13 @@ def bootstrap(
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
     draws = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    estimate = fit.record.params
+    fixed = np.zeros(len(estimate), bool)  # the draws of these differ by rounding alone
+    fixed[fit.held] = fit.holds(np.eye(len(estimate))[fit.held], always=True)
+    alike = [draw.theta[parameters.order] for draw in draws if draw.counts == parameters.counts]
     found = BootstrapResults(
-        pd.Series(fit.record.params, parameters.names),
-        [draw.theta[parameters.order] for draw in draws if draw.counts == parameters.counts],
+        pd.Series(estimate, parameters.names),
+        [np.where(fixed, estimate, params) for params in alike],
         pd.DataFrame(
             [draw.counts for draw in draws],
             columns=[index.name for index in sample.indices],

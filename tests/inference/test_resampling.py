@@ -72,3 +72,16 @@ def test_bootstrap_slopes(res):
     middle = boot.params["slope[0]"] + boot.params["slope_change[1]"]
     assert_allclose(boot.slopes().slope, res.slopes().slope)
     assert_allclose(boot.slopes(0.2).loc[1, ["lower", "upper"]], middle.quantile([0.1, 0.9]))
+
+
+@quiet
+def test_what_is_fixed_has_no_spread_but_what_binds_may():
+    rng = np.random.default_rng(0)
+    x, ones = np.linspace(-2, 2, 200), np.ones(200)
+    y = np.maximum(x, 0) ** 2 + rng.normal(size=200) / 4
+    fixed = LSIR(y, x, ones).fit(knots=[0.1], flat="first", degree=2).bootstrap(10).params
+    assert (fixed.max() == fixed.min()).tolist() == [False, True, True, False, False, True]
+
+    y = np.maximum(x, 0) - x / 50 + rng.normal(size=200) / 4
+    bound = LSIR(y, x, ones).fit(knots=[0.0], shape="increasing")
+    assert bound.bse[1] == 0 < bound.bootstrap(60).bse.iloc[1]
