@@ -8,6 +8,7 @@ import pickletools
 import subprocess
 import sys
 from decimal import Decimal
+from itertools import product
 
 import dateutil.tz
 import numpy as np
@@ -198,10 +199,11 @@ def test_format_1_with_a_zone_and_small_results_opens():
     assert str(effects) == str(res.get_margeff())
 
 
-@pytest.mark.parametrize("position", range(5))
-def test_format_2_reports_what_its_release_did(position):
-    res, then = pickle.loads((REFERENCE / "format2.pickle").read_bytes())[position]
-    prediction = res.get_prediction(pd.read_csv(REFERENCE / "simulated.csv")[:3]).summary_frame()
+@pytest.mark.parametrize(("number", "position"), [*product([2], range(5)), *product([3], range(6))])
+def test_a_saved_fit_reports_what_its_release_did(number, position):
+    res, then = pickle.loads((REFERENCE / f"format{number}.pickle").read_bytes())[position]
+    rows = pd.read_csv(REFERENCE / "simulated.csv")[:3].assign(unit=0, year=range(3))
+    prediction = res.get_prediction(rows).summary_frame()
     assert res.params.to_dict() == then["params"]
     assert res.bse.to_dict() == pytest.approx(then["bse"])
     assert_allclose(res.knot_conf_int(at="means"), then["limits"])
