@@ -134,15 +134,22 @@ def robust_fit(rng: np.random.Generator, case: int, kind: str, share: float) -> 
     for name, fit in fits.items():
         out[name + "beta"] = covered(fit.conf_int().loc["beta[x2]"], truth["beta[x2]"])
         out[name + "slopes"] = covered(fit.slopes()[["lower", "upper"]], slopes)
+    return out | one_resample(res, truth, rng)
+
+
+def one_resample(res: Any, truth: pd.Series, rng: np.random.Generator) -> dict[str, Any]:
+    """Return how many standard errors the truth, and one resample, lie from the estimate."""
 
     def quantities(params: pd.Series) -> np.ndarray:
         parts = params.filter(like="beta"), params.filter(like="slope").cumsum()
         return np.concatenate([*parts, params.filter(like="knot")])
 
-    errors = np.concatenate([[res.bse["beta[x2]"]], res.slopes().std_err, res.bse[knots.index]])
+    parts = res.bse.filter(like="beta"), res.slopes().std_err, res.bse.filter(like="knot")
     draw = res.bootstrap(2, rng=rng, progress=False).params.iloc[0]
-    out["truth"] = (quantities(truth) - quantities(res.params)) / errors
-    return out | {"draw": (quantities(draw) - quantities(res.params)) / errors}
+    return {
+        name: (quantities(params) - quantities(res.params)) / np.concatenate(parts)
+        for name, params in (("truth", truth), ("draw", draw))
+    }
 
 
 def bootstrap_coverage(runs: pd.DataFrame) -> list[str]:

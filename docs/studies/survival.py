@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from _runner import Study, covered, percent, show
+from inference import bootstrap_coverage, one_resample
 
 from lsir import CoxLSIR
 
@@ -30,7 +31,8 @@ def _fit(rng: np.random.Generator) -> dict[str, Any]:
     res = model_for(cohort(rng, 2000)).fit()
     if res.n_knots != len(KNOTS):
         return {"right": False}
-    return {
+    truth = pd.Series([0.5, 0.5, SLOPES[0], *np.diff(SLOPES), *KNOTS], res.params.index)
+    return one_resample(res, truth, rng) | {
         "right": True,
         "knots": covered(res.knot_conf_int(), KNOTS),
         "beta": covered(res.conf_int().loc[["beta[x2]"]], 0.5),
@@ -48,10 +50,19 @@ def _test(rng: np.random.Generator) -> dict[str, Any]:
 
 def coverage(study: Study) -> None:
     """Two knots at n = 2,000, with 30% censored; and the knot test at 5% with none"""
-    fits, tests = study.run(_fit, [()], 300)[()], study.run(_test, [()], 1000)[()]
-    row = [percent(fits[name].dropna()) for name in ("right", "knots", "beta", "slopes", "z")]
-    header = ["Right count", "Knots", "β", "Slopes", "z", "Test's size", "The same, HC0"]
-    show(header, [[*row, percent(tests.nonrobust), percent(tests.HC0)]])
+    fits, tests = study.run(_fit, [()], 1000)[()], study.run(_test, [()], 1000)[()]
+    right = fits.dropna()
+    row = {
+        "Right count": percent(fits.right),
+        "Knots": percent(right.knots),
+        "β": percent(right.beta),
+        "Slopes": percent(right.slopes),
+        "Slopes, bootstrap": bootstrap_coverage(right)[1],
+        "z": percent(right.z),
+        "Test's size": percent(tests.nonrobust),
+        "The same, HC0": percent(tests.HC0),
+    }
+    show(list(row), [list(row.values())])
 
 
 if __name__ == "__main__":
