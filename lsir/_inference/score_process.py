@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, REACH, Smoothing, hinge
-from .._problem.spline import blocks
+from .._problem.spline import Design, blocks
 from .._progress import tick
 from .._search.scan import hinge_gram, tail_sums
 from .._solvers.linear import fit_line
@@ -33,6 +33,12 @@ class Process(NamedTuple):
     cov: Array
     scale: Array
     parts: Array | None = None
+
+
+def _regressors(design: Design, fitted: FittedIndex | None, rows: Rows) -> Array:
+    if fitted is not None:
+        return fitted.basis.T @ fitted.columns.columns(rows)
+    return np.vstack([design.linear[:, rows], design.variables(rows)])
 
 
 class Null:
@@ -68,6 +74,8 @@ class Null:
         if not dependence.correlated:
             self.spread = self.spread * np.sqrt(problem.dilution)
         self.k = self.design.p + self.design.d if fitted is None else fitted.basis.shape[1]
+        # A bound method here would make a cycle, and keep the rows in memory after the test.
+        self._raw_regressors = partial(_regressors, self.design, fitted)
         centred = local.centred(self._raw_regressors, self.k)
         self.regressors = centred.swept
         gram, self.gradient = np.zeros((self.k, self.k)), np.zeros(self.k)
@@ -82,11 +90,6 @@ class Null:
 
     def _meat(self, scores: Scores, width: int) -> Array:
         return self.dependence.meat(scores, width, self.problem.n, self.k)
-
-    def _raw_regressors(self, rows: Rows) -> Array:
-        if self.fitted is not None:
-            return self.fitted.basis.T @ self.fitted.columns.columns(rows)
-        return np.vstack([self.design.linear[:, rows], self.design.variables(rows)])
 
     def _weighted(self, columns: Array, rows: Rows) -> Array:
         return columns if self.curvature is None else columns * self.curvature[rows]
