@@ -25,7 +25,6 @@ import statsmodels.formula.api as smf
 from _runner import show
 from indices import several
 from inference import FORMULA
-from outcomes import SIGNAL, draw, model_for
 from panels import fit_panel, panel
 from shapes import FORMULA as SHAPED
 from shapes import SHAPES, shaped
@@ -197,26 +196,6 @@ def designs() -> None:
     show(["Design", "Rows", "lsir", "lsir / OLS", "Knots found"], sorted(rows))
 
 
-def outcomes() -> None:
-    """Other outcomes, as multiples of least squares on the same columns: median (slowest)"""
-
-    def other(kind: str, data: pd.DataFrame) -> Any:
-        model, options = model_for(kind, data)
-        return model.fit(**options).bse
-
-    rows = []
-    for n, samples in ((2_000, 11), (100_000, 3)):
-        rows.append([f"{n:,}"])
-        for kind in SIGNAL:
-            frames = [draw(np.random.default_rng(seed), kind, n) for seed in range(samples)]
-            ratios = [
-                seconds(partial(other, kind, data), 3) / seconds(partial(fit, data), 3)
-                for data in frames
-            ]
-            rows[-1].append(f"{np.median(ratios):.1f} ({max(ratios):.1f})")
-    show(["Rows", *SIGNAL], rows)
-
-
 def indices() -> None:
     """Several indices, as multiples of one (median over samples); segmented as one of lsir"""
     rows = []
@@ -304,8 +283,7 @@ def survival() -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part
-        for part in (peers, growth, designs, outcomes, indices, shapes, panels, survival)
+        part.__name__: part for part in (peers, growth, designs, indices, shapes, panels, survival)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)} (default: all)")
