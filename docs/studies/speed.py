@@ -199,7 +199,7 @@ def designs() -> None:
 def indices() -> None:
     """Several indices, as multiples of one (median over samples); segmented as one of lsir"""
     rows = []
-    for n, samples in ((1_000, 9), (100_000, 3)):
+    for n, samples in ((1_000, 15), (100_000, 7)):
         times = []
         for seed in range(samples):
             rng = np.random.default_rng(seed)

@@ -1,6 +1,6 @@
 """An estimate with its standardised problem: what all inference starts from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar, cast
 
@@ -12,7 +12,7 @@ from .._problem.problem import AnyProblem, Problem
 from .._problem.scaling import Scaling, exceeds
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.spline import long_blocks
-from .._search.conditional import conditional
+from .._search.conditional import Conditionals
 from .._solvers.linear import free_directions
 from .._types import Array, Rows
 from .dependence import Dependence
@@ -54,7 +54,6 @@ class Fitted(Generic[Solved]):
     penalty: Penalty | None
     solver_information: Array | None = None
     slim: "Fitted[Any] | None" = None
-    _views: dict[int, "Fitted[Problem]"] = field(default_factory=dict, init=False)
 
     def along(self, position: int) -> "Fitted[Problem]":
         """Return the fit as one with a single index, and any other curves linearised."""
@@ -62,11 +61,15 @@ class Fitted(Generic[Solved]):
             return self.slim.along(position)
         if isinstance(self.problem, Problem):
             return cast("Fitted[Problem]", self)
-        if position not in self._views:
-            problem, theta = conditional(self.problem, self.theta, self.smoothing, position)
-            smoothing = self.smoothing.of(position)
-            self._views[position] = Fitted(problem, self.scaling, theta, smoothing, None)
         return self._views[position]
+
+    @cached_property
+    def _views(self) -> "list[Fitted[Problem]]":
+        conditionals, views = Conditionals(self.problem, self.theta, self.smoothing), []
+        for j in range(len(self.problem.curves)):
+            problem, theta = conditionals.of(j)
+            views.append(Fitted(problem, self.scaling, theta, self.smoothing.of(j), None))
+        return views
 
     def cov_along(self, position: int, cov: Array) -> Array:
         """Lay out a curve's block of a covariance for `along`, with zeros for the rest."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .._solvers.fits import Fits
 from .._solvers.linear import fit_slopes
 from .._solvers.polish import polish
 from .._types import Array
-from .conditional import conditional, given, tangent
+from .conditional import Conditionals, given, tangent
 from .count import Rule, bic_charge
 from .directions import stand_in
 from .estimator import estimate
@@ -53,6 +54,10 @@ class _State:
     curves: list[_Curve]
     problem: AnyProblem
     fits: Fits
+
+    @cached_property
+    def conditionals(self) -> Conditionals:
+        return Conditionals(self.problem, self.fits.theta, EXACT)
 
 
 def estimate_all(
@@ -151,9 +156,9 @@ class _Sweeps:
 
     def around(self, theta: Array, counts: Sequence[int], *, search: bool) -> _State:
         """Search each index given a fit of the others, or merely take that fit as it is."""
-        joint, curves = joined(self.problems, counts), []
+        conditionals, curves = Conditionals(joined(self.problems, counts), theta, EXACT), []
         for j in range(len(self.problems)):
-            problem, own = conditional(joint, theta, EXACT, j)
+            problem, own = conditionals.of(j)
             curve, eta = self._search(j, problem, *((None, own) if search else (own, None)))
             curves.append(curve)
         return self._descended(curves, eta, len(curves) - 1)
@@ -195,7 +200,7 @@ class _Sweeps:
 
     def _again(self, state: _State, j: int, thorough: bool) -> _State | None:
         """Return the fit after another search of one index, unless its curve is beyond doubt."""
-        problem, theta = conditional(state.problem, state.fits.theta, EXACT, j)
+        problem, theta = state.conditionals.of(j)
         stale = problem.noise(state.fits.value) < _MUCH_QUIETER * state.curves[j].noise
         if not (stale or in_doubt(problem, theta)):
             return None

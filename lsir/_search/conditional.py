@@ -34,15 +34,17 @@ def tangent(problem: Problem, block: Array, smoothing: Smoothing) -> Array:
 
 def given(problem: Problem, others: Sequence[Array]) -> Problem:
     """Return the problem with these columns among its linear variables, still orthonormal."""
-    columns, linear, n = np.vstack(others), problem.design.linear, problem.n
-    weighted = columns if problem.weights is None else columns * problem.weights
-    cross, gram = weighted @ linear.T / n, weighted @ columns.T / n
+    every, p = np.vstack([problem.design.linear, *others]), problem.design.p
+    weighted = every[p:] if problem.weights is None else every[p:] * problem.weights
+    cross, gram = np.hsplit(weighted @ every.T / problem.n, [p])
     size = np.sqrt(gram.diagonal()) + TINY
     values, vectors = np.linalg.eigh((gram - cross @ cross.T) / np.outer(size, size))
     kept = values > _REDUNDANT
     mix = (vectors[:, kept] / np.sqrt(values[kept])).T / size
-    extra = mix @ columns - (mix @ cross) @ linear
-    return replace(problem, design=replace(problem.design, linear=np.vstack([linear, extra])))
+    linear = np.empty((p + len(mix), problem.n))
+    linear[:p] = problem.design.linear
+    np.matmul(np.hstack([-mix @ cross, mix]), every, out=linear[p:])
+    return replace(problem, design=replace(problem.design, linear=linear))
 
 
 def linear_coefficients(problem: AnyProblem, values: Array) -> Array:
@@ -51,17 +53,21 @@ def linear_coefficients(problem: AnyProblem, values: Array) -> Array:
     return problem.design.linear @ weighted / problem.n
 
 
-def conditional(
-    joint: AnyProblem, theta: Array, smoothing: Smoothing, position: int
-) -> tuple[Problem, Array]:
-    """Return the problem of one curve given the others, and the same fit as a fit of that."""
-    parts = list(joint.parts(joint.design.layout(theta)))
-    others = [
-        tangent(curve, theta[block], smoothing.of(j))
-        for j, (curve, block, _) in enumerate(parts)
-        if j != position
-    ]
-    curve, block, _ = parts[position]
-    problem = given(replace(curve, loss=joint.loss), others)
-    rest = joint.design.fitted(theta, EXACT) - alone(curve).design.fitted(theta[block], EXACT)
-    return problem, np.append(linear_coefficients(problem, rest), theta[block])
+class Conditionals:
+    """A joint fit, as seen from each of its curves."""
+
+    def __init__(self, joint: AnyProblem, theta: Array, smoothing: Smoothing) -> None:
+        self._loss, self._eta = joint.loss, joint.design.fitted(theta, EXACT)
+        parts = joint.parts(joint.design.layout(theta))
+        self._curves = [(curve, theta[block]) for curve, block, _ in parts]
+        self._tangents = [
+            tangent(curve, own, smoothing.of(j)) for j, (curve, own) in enumerate(self._curves)
+        ]
+
+    def of(self, position: int) -> tuple[Problem, Array]:
+        """Return the problem of one curve given the others, and the same fit as a fit of that."""
+        curve, own = self._curves[position]
+        others = [columns for j, columns in enumerate(self._tangents) if j != position]
+        problem = given(replace(curve, loss=self._loss), others)
+        rest = self._eta - alone(curve).design.fitted(own, EXACT)
+        return problem, np.append(linear_coefficients(problem, rest), own)
