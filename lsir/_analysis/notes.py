@@ -49,8 +49,8 @@ def notes_on(
     by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
     notes = outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
     for j, span in enumerate(sample.spans):
-        along = fitted.along(j)
-        found = diagnose(along, fitted.cov_along(j, cov), sample.index_names[span])
+        along = fitted.along(j, exact=False)
+        found = diagnose(along, fitted.cov_for(along, j, cov), sample.index_names[span])
         found += _selection_notes(along, record.curves[j])
         if not along.layout.n_knots:
             found += [

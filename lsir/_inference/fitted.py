@@ -1,6 +1,6 @@
 """An estimate with its standardised problem: what all inference starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar, cast
 
@@ -54,29 +54,34 @@ class Fitted(Generic[Solved]):
     penalty: Penalty | None
     solver_information: Array | None = None
     slim: "Fitted[Any] | None" = None
+    _latest: dict[tuple[int, bool], "Fitted[Problem]"] = field(default_factory=dict, init=False)
 
-    def along(self, position: int) -> "Fitted[Problem]":
-        """Return the fit as one with a single index, and any other curves linearised."""
+    def along(self, position: int, *, exact: bool = True) -> "Fitted[Problem]":
+        """Return the fit as one with a single index, and any other curves linearised.
+
+        Unless `exact`, they may be narrowed to what can imitate this curve.
+        """
         if self.slim is not None:
-            return self.slim.along(position)
+            return self.slim.along(position, exact=exact)
         if isinstance(self.problem, Problem):
             return cast("Fitted[Problem]", self)
-        return self._views[position]
+        if (key := (position, exact)) not in self._latest:
+            self._latest.clear()  # each is nearly as large as the joint fit
+            problem, theta = self._conditionals.of(position, exact=exact)
+            smoothing = self.smoothing.of(position)
+            self._latest[key] = Fitted(problem, self.scaling, theta, smoothing, None)
+        return self._latest[key]
 
     @cached_property
-    def _views(self) -> "list[Fitted[Problem]]":
-        conditionals, views = Conditionals(self.problem, self.theta, self.smoothing), []
-        for j in range(len(self.problem.curves)):
-            problem, theta = conditionals.of(j)
-            views.append(Fitted(problem, self.scaling, theta, self.smoothing.of(j), None))
-        return views
+    def _conditionals(self) -> Conditionals:
+        return Conditionals(self.problem, self.theta, self.smoothing)
 
-    def cov_along(self, position: int, cov: Array) -> Array:
-        """Lay out a curve's block of a covariance for `along`, with zeros for the rest."""
-        if self.along(position) is self:
+    def cov_for(self, along: "Fitted[Problem]", position: int, cov: Array) -> Array:
+        """Lay out a curve's block of a covariance for the fit `along` it, with zeros elsewhere."""
+        if along is self:
             return cov
         block = self.layout.parts[position][0]
-        return np.pad(cov[block, block], (self.along(position).problem.design.p, 0))
+        return np.pad(cov[block, block], (along.problem.design.p, 0))
 
     @property
     def layout(self) -> Any:

@@ -40,7 +40,7 @@ def knot_tests(curve: Curve, method: str, at_means: bool, alpha: float) -> KnotT
             "use method='profile' or 'score'."
         )
     base, alpha = other_means(curve, at_means), number("alpha", alpha, 0, 1)
-    cov = curve.fit.fitted.cov_along(curve.position, curve.fit.uncertainty.cov)
+    cov = curve.fit.fitted.cov_for(curve.fitted, curve.position, curve.fit.uncertainty.cov)
     return KnotTests(curve.fitted, dependence, cov, base, method, alpha)
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from .._problem.joint import joined
-from .._problem.problem import AnyProblem, Problem
+from .._problem.problem import SOME_ROWS, AnyProblem, Problem
 from .._problem.scaling import with_positive_unit
 from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
@@ -18,9 +18,10 @@ from .._solvers.polish import polish
 from .._types import Array
 from .conditional import Conditionals, given, tangent
 from .count import Rule, bic_charge
-from .directions import stand_in
+from .directions import stand_in, stand_in_width
 from .estimator import estimate
 from .ladder import SHARP, STEPS, bandwidths
+from .narrowing import before_a_fit, some_rows, worth_narrowing
 from .restarts import in_doubt
 from .settings import Settings, default_width, smoothing_for
 from .task import Estimate, PathPoint, precision_for, tuned_to
@@ -142,12 +143,26 @@ class _Sweeps:
         """Search each index once, with smooth stand-ins for those that are still to come."""
         order, curves = self.order, dict[int, _Curve]()
         columns = {j: self.problems[j].design.variables(slice(None)) for j in order}
+        leader, width = self.problems[order[0]], sum(map(stand_in_width, self.problems))
+        rows = cache(partial(some_rows, leader, width))
+
+        def others(j: int) -> list[Array]:
+            return [columns[other] for other in order if other != j]
 
         def given_others(j: int) -> Problem:
-            return given(self.problems[j], [columns[other] for other in order if other != j])
+            if not worth_narrowing(problem := self.problems[j], others(j)):
+                return given(problem, others(j))
+            return given(problem, [before_a_fit(problem, rows(), columns[j], others(j))])
+
+        def stand_in_for(j: int) -> Array:
+            problem = self.problems[j]
+            regardless = problem.design.d == 1 and problem.n > SOME_ROWS
+            return stand_in(problem if regardless else given_others(j))
 
         for j in order[1:]:
-            columns[j] = stand_in(given_others(j))
+            columns[j] = stand_in_for(j)
+        if worth_narrowing(leader, others(order[0])):  # only then does the first need one
+            columns[order[0]] = stand_in_for(order[0])
         for j in order:
             curves[j], eta = self._search(j, given_others(j))
             if j != order[-1]:

@@ -6,15 +6,15 @@ So to first order they adapt to whatever this one does.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from .._problem.problem import AnyProblem, Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._solvers.linear import free_directions
-from .._types import TINY, Array
-
-_REDUNDANT = 1e-11  # share of a column's sum of squares that the others leave unexplained
+from .._types import Array
+from .narrowing import at_a_fit, some_rows, whitening, worth_narrowing
 
 
 def alone(problem: Problem) -> Problem:
@@ -37,10 +37,7 @@ def given(problem: Problem, others: Sequence[Array]) -> Problem:
     every, p = np.vstack([problem.design.linear, *others]), problem.design.p
     weighted = every[p:] if problem.weights is None else every[p:] * problem.weights
     cross, gram = np.hsplit(weighted @ every.T / problem.n, [p])
-    size = np.sqrt(gram.diagonal()) + TINY
-    values, vectors = np.linalg.eigh((gram - cross @ cross.T) / np.outer(size, size))
-    kept = values > _REDUNDANT
-    mix = (vectors[:, kept] / np.sqrt(values[kept])).T / size
+    mix = whitening(gram - cross @ cross.T, gram.diagonal())
     linear = np.empty((p + len(mix), problem.n))
     linear[:p] = problem.design.linear
     np.matmul(np.hstack([-mix @ cross, mix]), every, out=linear[p:])
@@ -64,10 +61,24 @@ class Conditionals:
             tangent(curve, own, smoothing.of(j)) for j, (curve, own) in enumerate(self._curves)
         ]
 
-    def of(self, position: int) -> tuple[Problem, Array]:
-        """Return the problem of one curve given the others, and the same fit as a fit of that."""
+    @cached_property
+    def _rows(self) -> Array:
+        return some_rows(self._curves[0][0], sum(map(len, self._tangents)), self._eta)
+
+    def of(self, position: int, *, exact: bool = False) -> tuple[Problem, Array]:
+        """Return the problem of one curve given the others, and the same fit as a fit of that.
+
+        Unless `exact`, many other curves on many rows are narrowed to a few columns.
+        """
         curve, own = self._curves[position]
-        others = [columns for j, columns in enumerate(self._tangents) if j != position]
-        problem = given(replace(curve, loss=self._loss), others)
+        problem = replace(curve, loss=self._loss)
         rest = self._eta - alone(curve).design.fitted(own, EXACT)
+        others = [columns for j, columns in enumerate(self._tangents) if j != position]
+        if not exact and worth_narrowing(problem, others):
+            direction, moves = own[-curve.design.d :], self._tangents[position]
+            others = [
+                rest[None],
+                at_a_fit(problem, self._rows, self._eta, direction, moves, others),
+            ]
+        problem = given(problem, others)
         return problem, np.append(linear_coefficients(problem, rest), own)

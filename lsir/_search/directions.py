@@ -117,10 +117,18 @@ def stand_in(problem: Problem) -> Array:
     if design.d > 1:
         smooth = leading_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
         direction = smooth[design.layout(smooth).direction]
-    shares = (
-        _SHARES if problem.size > _ROWS_PER_COLUMN * (design.p + len(_SHARES)) else _SHARES[2:3]
-    )
-    knots = np.quantile(np.dot(direction, sample.design.index), shares)
+    return spanning(problem, direction, np.dot(direction, sample.design.index))
+
+
+def stand_in_width(problem: Problem) -> int:
+    return problem.design.d + len(_SHARES)
+
+
+def spanning(problem: Problem, direction: Array, some_values: Array) -> Array:
+    """Return the index variables, and hinges at quantiles of some values along a direction."""
+    design = problem.design
+    many = problem.size > _ROWS_PER_COLUMN * (design.p + len(_SHARES))
+    knots = np.quantile(some_values, _SHARES if many else _SHARES[2:3])
     hinges = np.maximum(np.dot(direction, design.index) - knots[:, None], 0)
     return np.vstack([design.variables(slice(None)), hinges])
 

@@ -21,10 +21,11 @@ def _spaced(order: Array, size: int) -> Array:
     return order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
 
 
-def chooser(problem: Problem) -> Callable[[int], Array]:
-    """Return a function that picks about so many rows, spread over their values."""
-    design = problem.design
-    keys = problem.y + np.dot(1 / np.sqrt(np.arange(2, design.d + 2)), design.index)
+def chooser(problem: Problem, predictor: Array | None = None) -> Callable[[int], Array]:
+    """Return a function that picks about so many rows, spread over y plus some `predictor`."""
+    if predictor is None:
+        predictor = np.dot(1 / np.sqrt(np.arange(2, problem.design.d + 2)), problem.design.index)
+    keys = problem.y + predictor
     if problem.coupling is None or (units := problem.coupling.units) is None:
         return partial(_spaced, np.argsort(keys))
     order = np.argsort(np.bincount(units, keys) / np.bincount(units))

@@ -85,6 +85,36 @@ def test_order_and_units_change_nothing(two, frame):
     assert_allclose(other.indices["c"].knot_conf_int() / 7, two.indices["c"].knot_conf_int(), 1e-4)
 
 
+@pytest.mark.parametrize("correlation", [0.2, 0.9])
+def test_many_indices_on_many_rows(correlation):
+    rng, n = np.random.default_rng(0), 10_000
+    values = rng.standard_normal((n, 5)) * np.sqrt(1 - correlation)
+    values += rng.standard_normal((n, 1)) * np.sqrt(correlation)
+
+    def curves(params):
+        slopes, changes, knots = params[1:6], params[6:10], params[10:]
+        return params[0] + values @ slopes + hinge(values[:, :4] - knots) @ changes
+
+    truth = np.array([0, 1, -1, 0.5, 0, 1, -2, 1.5, -1, 1, -0.5, 0, 0.4, 0.8])
+    y = curves(truth) + 0.5 * rng.standard_normal(n)
+    data = pd.DataFrame(values, columns=list("abcde")).assign(y=y)
+    res, other = (
+        LSIR.from_formula("y ~ " + "+".join(f"index({name})" for name in names), rows).fit()
+        for names, rows in (("abcde", data), ("ecdba", data[::-1]))
+    )
+    assert [index.n_knots for index in res.indices.values()] == [1, 1, 1, 1, 0]
+    peer = optimize.least_squares(lambda params: y - curves(params), truth)
+    assert res.ssr == pytest.approx(2 * peer.cost, rel=2e-5)
+    assert_allclose(other.fittedvalues[::-1], res.fittedvalues, atol=1e-6)
+
+    # The search credits a knot with about what it gains when the other curves adapt.
+    without = optimize.least_squares(
+        lambda params: y - curves(np.insert(params, 9, 0)), np.delete(truth, 9)
+    )
+    gain = -np.diff(res.indices["d"].selection.ssr[:2])[0]
+    assert gain == pytest.approx(2 * (without.cost - peer.cost), rel=0.25)
+
+
 @quiet
 def test_options_inside_an_index_come_first(frame):
     places = [0.0]
