@@ -175,9 +175,11 @@ def counts(study: Study) -> None:
             line for line in res.summary().extra_txt.splitlines() if line.startswith("Warning")
         ]
         kinds = ", ".join(dict.fromkeys(re.search(WARNINGS, note)[0] for note in notes))
-        pvalue, held = res.knot_test("search").pvalue, (runs[name,]["count"] == res.n_knots).sum()
-        rows.append([name, f"{res.nobs:,.0f}", res.n_knots, held, f"{pvalue:.1g}", kinds])
-    show(["Analysis", "Rows", "Knots", "Same count", "Search test, p", "Warnings"], rows)
+        held = (runs[name,]["count"] == res.n_knots).sum()
+        pvalues = (f"{t.pvalue:.1g}" for t in (res.knot_test("search"), res.specification_test()))
+        rows.append([name, f"{res.nobs:,.0f}", res.n_knots, held, *pvalues, kinds])
+    tests = "Search test, p", "Specification test, p"
+    show(["Analysis", "Rows", "Knots", "Same count", *tests, "Warnings"], rows)
 
 
 def one_ladder(rng: np.random.Generator, name: str) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """Time the whole call, from formula to standard errors, beside OLS and other packages.
 
-The peers cannot estimate an index, so they are given the true one. They are tools of
-this study only: R with its package segmented, and piecewise-regression and pwlf from PyPI.
-Run it on an idle machine.
+The peers cannot estimate an index, so those that find knots are given the true one. They are
+tools of this study only: R with its packages segmented and survival, and piecewise-regression,
+pwlf and pyfixest from PyPI. Run it on an idle machine.
 """
 
 import argparse
@@ -214,6 +214,28 @@ def indices() -> None:
     show(["Rows", "Two indices", "Three indices", "segmented, two variables"], rows)
 
 
+def _additive(rng: np.random.Generator, n_indices: int, n: int) -> Callable[[], Any]:
+    """Return the fit of a V in each of some variables, which have a correlation of 0.4."""
+    values = 0.6**0.5 * rng.standard_normal((n, n_indices)) + 0.4**0.5 * rng.standard_normal((n, 1))
+    data = pd.DataFrame(values).add_prefix("x")
+    formula = "y ~ " + " + ".join(f"index({name})" for name in data)
+    data["y"] = data.abs().sum(axis=1) + rng.standard_normal(n)
+    return partial(fit, data, formula)
+
+
+def additive() -> None:
+    """Indices of one variable and one knot each, as multiples of one (median over samples)"""
+    sizes, rows = (1, 2, 5, 10, 20), []
+    for n, samples in ((1_000, 7), (10_000, 5), (100_000, 3)):
+        times = [
+            [seconds(_additive(np.random.default_rng(seed), size, n), 3) for size in sizes]
+            for seed in range(samples)
+        ]
+        one, *more = np.median(times, axis=0)
+        rows.append([f"{n:,}", *(f"{own / one:.1f}" for own in more)])
+    show(["Rows", *(f"{size} indices" for size in sizes[1:])], rows)
+
+
 def shapes() -> None:
     """As multiples of the free fit with straight segments on the same data: median (slowest)"""
     rows = []
@@ -282,9 +304,8 @@ def survival() -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (peers, growth, designs, indices, shapes, panels, survival)
-    }
+    every = peers, growth, designs, indices, additive, shapes, panels, survival
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)} (default: all)")
     warnings.simplefilter("ignore")
