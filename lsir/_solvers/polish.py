@@ -1,10 +1,12 @@
 """From a good fit to a stationary point, under the user's kernel and bandwidth."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from .._problem.additive import AnyLayout
 from .._problem.layout import without_knots
 from .._problem.penalties import Penalty
 from .._problem.problem import MANY_ROWS, SOME_ROWS, AnyProblem, Problem
@@ -24,6 +26,7 @@ _MOST_HOPS = 3
 _LEAST_HOP_GAIN = 0.1  # chi-squared units
 _NEAR = 5  # how far a knot may move in polishing, in units of 1 / sqrt(n)
 _LOCAL_ROUNDS = 6
+_STEPS_IN_A_TURN = 50  # of several curves together, and then of each alone
 _NARROWINGS = 1e-1, 1e-3, 1e-6  # shares of the bandwidth, on the way to the exact hinge
 _SHARPENING_TOL = 0.05  # standard errors, for a fit that may only show what the loss could gain
 _CHECK_LOSS_SLACK = 5e-4  # a quantile fit may be this share above the least check loss
@@ -158,8 +161,26 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
             if not fits.iterations:  # at its centre the local objective is exact
                 return replace(fits, information=fits.information + far_curvature, iterations=spent)
             centre, spent = fits.theta, spent + fits.iterations
+    while len(objective.lay.parts) > 1 and spent + _STEPS_IN_A_TURN < precision.maxiter:
+        fits = newton(theta[None], maxiter=_STEPS_IN_A_TURN)
+        if fits.converged[0] or np.isinf(fits.value):
+            return replace(fits, iterations=spent + fits.iterations)
+        theta, spent = _in_turn(newton, fits.theta, objective.lay), spent + fits.iterations
     fits = newton(theta[None], maxiter=precision.maxiter - spent)
     return replace(fits, iterations=spent + fits.iterations)
+
+
+def _in_turn(newton: Callable[..., Fits], theta: Array, lay: AnyLayout) -> Array:
+    """Move the knots and direction of one curve at a time.
+
+    Steps share their damping, so a curve that fails against a floor slows all others to a crawl.
+    """
+    for block, own in lay.parts:
+        if own.n_knots:
+            frozen = lay.is_geometry.copy()
+            frozen[block] = False
+            theta = newton(theta[None], maxiter=_STEPS_IN_A_TURN, frozen=frozen).theta
+    return theta
 
 
 def _unsmoothed(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._problem.constraints import Conditions
+from .._problem.floors import MARGIN
 from .._problem.problem import STIFFNESS
 from .._problem.restrictions import conditions_on, equality_rows
 from .._types import TINY, Array
@@ -19,6 +20,7 @@ _MOST_DAMPING = 1e12  # for each row; more would overflow
 _LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients can overshoot
 # The terms of a polynomial can all but cancel. Rounding then hides a chi-squared gain so small.
 _LOST = 1e-8
+_AT_THE_FLOOR = 100 * MARGIN  # the distance from a row of a knot that rests against it
 _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 
@@ -42,6 +44,12 @@ def _solve(matrix: Array, right: Array, conditions: Conditions | None) -> Array:
     if conditions is not None:
         step = obeying(matrix, step, conditions)
     return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+
+
+def _resting(pins: Array, theta: Array) -> Array | None:
+    """Return the pins of the knots that were at their floor already, if some were and some not."""
+    resting = pins * (np.abs(pins @ theta[:, :, None]) < _AT_THE_FLOOR)
+    return resting if 0 < np.count_nonzero(resting) < np.count_nonzero(pins) else None
 
 
 class Steps:
@@ -128,24 +136,38 @@ class Steps:
                 self._second_order[i] = self.objective.second_order(theta[j])
             matrix[j] = _with_second_order(matrix[j], self._second_order[i])
 
-        step = _solve(matrix, score, conditions) * stride
-        for again in (True, False):
+        def tried(step: Array) -> tuple[Array, Array, Array | None]:
+            """Take a step, which is tidied in place, as far as the floors allow."""
             if self.newton:  # the stiff rows give a little, which would show at a tight tolerance
                 step -= (rescaling @ step[:, :, None])[:, :, 0]
             if frozen is not None:
                 step[:, frozen] = 0
             self.constrain(step, live)
             trial = unit_directions(theta + step, lay)
-            allowed, pins = keep_floors(problem, trial, theta)
-            if pins is None:
-                return trial, step, allowed, False
-            if again:  # solve with the stopped knots pinned, so that the rest adapt to them
-                pinned = stiff * _gram(pins)
-                pull = (pinned @ theta[:, :, None])[:, :, 0]
-                step = _solve(matrix / stride[:, :, None] + pinned, score - pull, conditions)
-            else:
-                step = np.where(np.abs(pins).sum(axis=(1, 2))[:, None] > 0, trial - theta, step)
-        return trial, step, allowed, True
+            return trial, *keep_floors(problem, trial, theta)
+
+        def with_pins(pins: Array) -> Array:
+            """Solve with these knots pinned, so that the rest adapt to them."""
+            pinned = stiff * _gram(pins)
+            pull = (pinned @ theta[:, :, None])[:, :, 0]
+            return _solve(matrix / stride[:, :, None] + pinned, score - pull, conditions)
+
+        step = _solve(matrix, score, conditions) * stride
+        trial, allowed, pins = tried(step)
+        # Knots can overshoot merely because one at its floor was taken to be free. Pinning them
+        # too spoils the step, which matters when the last steps of several curves must all succeed.
+        careful = self.newton and len(lay.parts) > 1
+        if careful and pins is not None and (resting := _resting(pins, theta)) is not None:
+            step = with_pins(resting)
+            trial, allowed, pins = tried(step)
+            pins = None if pins is None else np.concatenate([resting, pins], axis=1)
+        if pins is not None:
+            step = with_pins(pins)
+            trial, allowed, pins = tried(step)
+        if pins is None:
+            return trial, step, allowed, False
+        stopped = np.count_nonzero(pins, axis=(1, 2)) > 0
+        return trial, np.where(stopped[:, None], trial - theta, step), allowed, True
 
     def adapt(self, live: Array, better: Array, step: Array, gain: Array, noise: float) -> Array:
         """Loosen the damping after a success and tighten it after a failure. Flags who is stuck."""
