@@ -15,12 +15,15 @@ _REGULAR = 1e-12  # added to correlations, since constraints can imply each othe
 _IMPLIED = 1e-9  # the share of its variance that equalities leave to an inequality they imply
 _KEPT, MET = 1e-13, 1e-9  # a shortfall that is not worth a correction, and one that is allowed
 _MOST_CORRECTIONS = 12  # only the turning point of a cubic's slope needs more than one
+# Numbers in a system. A larger one wakes SciPy's threads, which then fight NumPy's for the cores.
+_SMALL = 1_000
 
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve stacked normal equations, even where rounding has left one singular."""
-    # For a single system, NumPy's checks are most of the cost.
-    if matrix.size == matrix.shape[-1] ** 2 > 0 and right.size:
+    # For a single small system, NumPy's checks are most of the cost.
+    single = matrix.size == matrix.shape[-1] ** 2
+    if single and right.size and matrix.size + right.size <= _SMALL:
         size = matrix.shape[-1]
         *_, solved, singular = lapack.dgesv(matrix.reshape(size, size), right.reshape(size, -1))
         if not singular:
