@@ -13,6 +13,7 @@ from .coupling import Coupling
 from .layout import pieces
 from .losses import Loss
 from .problem import AnyProblem, Problem
+from .products import mean_and_cov, transformed
 from .spline import Design, long_blocks
 
 _COLLINEAR = 1e-12  # smallest eigenvalue allowed in a correlation matrix
@@ -96,20 +97,6 @@ def with_positive_unit(theta: Array, problem: AnyProblem) -> Array:
     return theta
 
 
-def _moments(columns: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the weighted mean and covariance of variables held in rows."""
-    n = columns.shape[1]
-    share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-    rough = columns[:, 0]
-    # Summing deviations from one row keeps a constant exactly constant.
-    mean = rough + sum((columns[:, rows] - rough[:, None]) @ share[rows] for rows in long_blocks(n))
-    cov = np.zeros((len(columns), len(columns)))
-    for rows in long_blocks(n):
-        centred = (columns[:, rows] - mean[:, None]) * np.sqrt(share[rows])
-        cov += centred @ centred.T
-    return mean, cov
-
-
 def _inverse_root(cov: Array, columns: Array) -> Array:
     """Return a symmetric-in-correlation W with W' cov W = I."""
     sd = np.sqrt(np.diag(cov))
@@ -169,7 +156,7 @@ class Moments:
 
         If the rows are `coupled`, what they share sets the level, in place of an intercept.
         """
-        mean, cov = _moments(columns, weights)
+        mean, cov = mean_and_cov(columns, weights)
         every = np.arange(len(columns))
         _check_rank(cov[:d, :d], every[:d])
         if coupled:
@@ -181,13 +168,6 @@ class Moments:
         varying = np.delete(every, d + np.abs(constant * mean[d:]).argmax())
         _check_rank(cov[np.ix_(varying, varying)], varying)
         return cls(mean, cov, constant, varying[d:])
-
-
-def _transform(columns: Array, mean: Array, matrix: Array) -> Array:
-    out = np.empty(columns.shape)
-    for rows in long_blocks(columns.shape[1]):
-        out[:, rows] = np.dot(matrix.T, columns[:, rows] - mean[:, None])
-    return out
 
 
 def _axes(index: Array, mean: Array, cov: Array, deviation: Array) -> Axes:
@@ -238,7 +218,7 @@ def standardise(
     mix[moments.varying - d, int(intercept) :] = _inverse_root(
         second[np.ix_(moments.varying, moments.varying)], moments.varying
     )
-    linear = _transform(columns[d:], linear_mean, mix)
+    linear = transformed(columns[d:], linear_mean, mix)
     linear[: int(intercept)] = 1
 
     spread = np.sqrt(np.diag(moments.cov))
@@ -249,7 +229,7 @@ def standardise(
     problems = []
     for span in spans(widths):
         axes = _axes(columns[span], moments.mean[span], moments.cov[span, span], deviation)
-        index = _transform(columns[span], axes.mean, axes.whiten)
+        index = transformed(columns[span], axes.mean, axes.whiten)
         problems.append(
             Problem(
                 design=Design(index, linear, None if centred else axes.mean @ axes.whiten),
