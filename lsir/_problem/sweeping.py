@@ -4,7 +4,8 @@ The block of D'WD for the factor with the most levels is diagonal, and is elimin
 that leaves of the other factors is factorised if it is small, and else solved by iteration.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import linalg, sparse
 from .._types import TINY, Array
 
 MOST_FACTORISED = 2_000  # levels beyond those of the widest factor
+_FEW = 50  # of those levels are left to NumPy, since SciPy's threads would fight its own
 _RIDGE = 1e-11  # of each diagonal entry, since the factors share a constant
 _TOL, _MOST_STEPS = 1e-13, 10_000  # of conjugate gradients, relative to the right-hand side
 _BLOCK = 2_000_000  # numbers in a dense block of rows
@@ -44,13 +46,17 @@ class Normal:
         self._rest = self.matrix[wide:, wide:]
 
     @cached_property
-    def _root(self) -> Any:
+    def _solver(self) -> Callable[[Array], Array]:
         left = (self._rest - self._cross @ self._shares).toarray()
-        return linalg.cho_factor(left + np.diag(_RIDGE * self._rest_counts), check_finite=False)
+        left += np.diag(_RIDGE * self._rest_counts)
+        if len(left) <= _FEW:
+            return partial(np.linalg.solve, left)
+        root = linalg.cho_factor(left, check_finite=False)
+        return partial(linalg.cho_solve, root, check_finite=False)
 
     def _solve_rest(self, right: Array) -> Array:
         if len(right) <= MOST_FACTORISED:
-            return linalg.cho_solve(self._root, right, check_finite=False)
+            return self._solver(right)
         # Conjugate gradients for all columns at once, which SciPy's take one at a time.
         scale = self._rest_counts[:, None]
         solution, left, move = np.zeros_like(right), right.copy(), right / scale

@@ -145,13 +145,14 @@ def test_driscoll_kraay_errors(panel, correction):
     assert res.bootstrap(3).method == "block"
 
 
-def test_large_factors_are_solved_by_iteration(panel, monkeypatch):
+@pytest.mark.parametrize("limit", ["_FEW", "MOST_FACTORISED"], ids=["Cholesky", "iteration"])
+def test_large_factors_are_solved_alike(panel, monkeypatch, limit):
     def fit():
         factors = ["unit", "year", (np.arange(len(panel)) % 7)]
         return LSIR.from_formula(FORMULA, panel, absorb=factors).fit(knots=0.2).params
 
     direct = fit()
-    monkeypatch.setattr(sweeping, "MOST_FACTORISED", 0)
+    monkeypatch.setattr(sweeping, limit, 0)
     assert_allclose(fit(), direct)
 
 
