@@ -1,16 +1,40 @@
-"""The products of the data's columns that standardising needs."""
+"""The products of the data's columns that standardising needs.
+
+Variables are held in rows. Many that are mostly zero, as a factor's dummies are, are
+multiplied as a sparse matrix. Their means are small, so they lose nothing by late centring.
+"""
+
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from .spline import long_blocks
 
+# A sparse product pays from this many variables, each nonzero in at most this share of rows.
+_MANY, _RARE = 50, 0.05
 
-def mean_and_cov(columns: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the weighted mean and covariance of variables held in rows."""
+
+def _split(columns: Array) -> tuple[Array, Any] | None:
+    """Return flags for the variables that are mostly zero, and those as a sparse matrix."""
+    if len(columns) < _MANY:
+        return None
     n = columns.shape[1]
-    share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-    rough = columns[:, 0]
+    every = (np.flatnonzero(variable != 0) for variable in columns)
+    places = {j: found for j, found in enumerate(every) if len(found) <= _RARE * n}
+    if len(places) < _MANY:
+        return None
+    values = np.concatenate([columns[j, found] for j, found in places.items()])
+    starts = np.cumsum([0, *map(len, places.values())])
+    matrix = sparse.csr_matrix(
+        (values, np.concatenate(list(places.values())), starts), (len(places), n)
+    )
+    return np.isin(np.arange(len(columns)), list(places)), matrix.tocsc()
+
+
+def _dense_mean_and_cov(columns: Array, share: Array) -> tuple[Array, Array]:
+    rough, n = columns[:, 0], len(share)
     # Summing deviations from one row keeps a constant exactly constant.
     mean = rough + sum((columns[:, rows] - rough[:, None]) @ share[rows] for rows in long_blocks(n))
     cov = np.zeros((len(columns), len(columns)))
@@ -20,8 +44,36 @@ def mean_and_cov(columns: Array, weights: Array | None) -> tuple[Array, Array]:
     return mean, cov
 
 
+def mean_and_cov(columns: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the weighted mean and covariance of the variables."""
+    k, n = columns.shape
+    share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    if (split := _split(columns)) is None:
+        return _dense_mean_and_cov(columns, share)
+    rare, thin = split
+    rest, weighted = columns[~rare], thin @ sparse.diags(share)
+    mean, cov = np.empty(k), np.empty((k, k))
+    mean[rare] = thin @ share
+    mean[~rare], cov[np.ix_(~rare, ~rare)] = _dense_mean_and_cov(rest, share)
+    cov[np.ix_(rare, rare)] = (weighted @ thin.T).toarray() - np.outer(mean[rare], mean[rare])
+    rest -= mean[~rare, None]
+    cross = weighted @ rest.T - np.outer(mean[rare], rest @ share)
+    cov[np.ix_(rare, ~rare)], cov[np.ix_(~rare, rare)] = cross, cross.T
+    return mean, cov
+
+
 def transformed(columns: Array, mean: Array, matrix: Array) -> Array:
-    out = np.empty(columns.shape)
-    for rows in long_blocks(columns.shape[1]):
-        out[:, rows] = np.dot(matrix.T, columns[:, rows] - mean[:, None])
+    """Return matrix' (columns - mean)."""
+    out, blocks = np.empty(columns.shape), long_blocks(columns.shape[1])
+    if (split := _split(columns)) is None:
+        for rows in blocks:
+            out[:, rows] = np.dot(matrix.T, columns[:, rows] - mean[:, None])
+        return out
+    rare, thin = split
+    of_rare = matrix[rare]
+    of_rest = np.vstack([matrix[~rare], -mean[rare] @ of_rare])
+    for rows in blocks:
+        rest = columns[~rare, rows] - mean[~rare, None]
+        np.matmul(of_rest.T, np.vstack([rest, np.ones(rest.shape[1])]), out=out[:, rows])
+        out[:, rows] += (thin[:, rows].T @ of_rare).T
     return out
