@@ -85,6 +85,10 @@ class Outcome(ABC):
         """Say whether the data are of the kind for which the loss's dispersion holds."""
         return False
 
+    def divides_by_rows(self, sample: Sample, use_t: bool) -> bool:
+        """Say whether the dispersion is the paper's, which allows for no parameters."""
+        return False
+
     def notes(self, sample: Sample, fitted: AnyFitted) -> list[str]:
         """Return warnings that only this outcome needs, or raise."""
         return []

@@ -36,8 +36,11 @@ class LeastSquares(Outcome):
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * fitted.scaling.scale**2 * sample.mean_weight
 
+    def divides_by_rows(self, sample: Sample, use_t: bool) -> bool:
+        return not (use_t or sample.groups)
+
     def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        divisor = fitted.df_resid if use_t or sample.groups else sample.n
+        divisor = sample.n if self.divides_by_rows(sample, use_t) else fitted.df_resid
         return divisor, fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
 
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:

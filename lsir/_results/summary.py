@@ -14,6 +14,7 @@ from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
 _RULES = {"robust": "robust BIC", "bic": "BIC"}
+_NOTICEABLE = 0.05  # the share by which standard errors may be short without a note
 
 
 class Report:
@@ -29,7 +30,7 @@ class Report:
         xname: list[str] | None,
         title: str | None,
     ) -> None:
-        self.results, self.headline = results, headline
+        self.results, self.headline, self.outcome = results, headline, fit.outcome
         self.record, self.sample, parameters = fit.record, fit.sample, fit.parameters
         names = parameters.names if xname is None else list(xname)
         if len(names) != len(parameters.names):
@@ -126,7 +127,17 @@ class Report:
             yield "The variables of an index share its bends. specification_test() checks that."
         if self.results.cov_type != "nonrobust":
             yield self.results.cov_kwds["description"]
+        elif self.outcome.divides_by_rows(sample, self.results.use_t):
+            yield from self._divisor_notes()
         yield from (f"Warning: {note}" for note in self.record.notes)
+
+    def _divisor_notes(self) -> Iterator[str]:
+        shortfall = 1 - np.sqrt(self.results.df_resid / self.record.nobs)
+        if shortfall > _NOTICEABLE:
+            yield (
+                "Standard errors divide by n, as in the paper. With this many parameters for the "
+                f"rows, that makes them {shortfall:.0%} too small. Fit with use_t=True."
+            )
 
     def summary(self) -> Summary:
         coefficients = []
