@@ -135,10 +135,11 @@ def descend(
         trial, allowed = steps.completed(trial, allowed)
         value, score, hessian = objective.expand(trial)
         better = allowed & (value <= values[live] * (1 + ROUNDING))
+        progress = steps.progressed(better, values[live] - value, gain)
         won = live[better]
         thetas[won], values[won] = trial[better], value[better]
         scores[won], information[won] = score[better], hessian[better]
-        if (stuck := steps.adapt(live, better, step, gain, noise)).any():
+        if (stuck := steps.adapt(live, progress, step, gain, noise)).any():
             converged[live[stuck]] = True
             live = live[~stuck]
         if penalty is not None:

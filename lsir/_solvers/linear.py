@@ -7,7 +7,7 @@ from .._problem.problem import STIFFNESS, AnyProblem, Problem
 from .._problem.restrictions import binding_rows, equality_rows
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
-from .programme import obeying, on_coefficients, restore, solve
+from .programme import best_move, obeying, on_coefficients, restore, solve
 
 RIDGE = 1e-12  # of the largest diagonal entry: a subsample may lack a rare dummy
 _POLYNOMIAL_RIDGE = 1e-15  # powers beyond a low knot differ little from those of the index
@@ -134,16 +134,22 @@ def fit_line(
 
 
 def fit_slopes(
-    problem: AnyProblem, thetas: Array, smoothing: Smoothing
+    problem: AnyProblem, thetas: Array, smoothing: Smoothing, *, precise: bool = False
 ) -> tuple[Array, Array, Array]:
-    """Return the best allowed coefficients of a quadratic loss, that loss, and its Hessian."""
+    """Return the best allowed coefficients of a quadratic loss, that loss, and its Hessian.
+
+    Unless `precise`, those of a monotone cubic are allowed, but only near the best.
+    """
     part = problem.design.layout(thetas).coefficients
     value, score, information = problem.expand(thetas, smoothing, geometry=False)
     step = _solve(problem, information, score)
     start, thetas = thetas[:, part], thetas.copy()
     if any(curve.constraints.flat or curve.constraints.shape for curve in problem.curves):
         metric = regular(problem, information)
-        thetas[:, part] += obeying(metric, step, on_coefficients(problem, thetas))
+        if precise:
+            thetas[:, part] += best_move(problem, thetas, metric, step)
+        else:
+            thetas[:, part] += obeying(metric, step, on_coefficients(problem, thetas))
         value[~restore(problem, thetas, metric)] = np.inf
         step = thetas[:, part] - start
         fall = step * (score - 0.5 * (information @ step[..., None])[..., 0])

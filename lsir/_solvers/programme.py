@@ -15,6 +15,7 @@ _REGULAR = 1e-12  # added to correlations, since constraints can imply each othe
 _IMPLIED = 1e-9  # the share of its variance that equalities leave to an inequality they imply
 _KEPT, MET = 1e-13, 1e-9  # a shortfall that is not worth a correction, and one that is allowed
 _MOST_CORRECTIONS = 12  # only the turning point of a cubic's slope needs more than one
+_MOST_CUTS = 40  # each quarters the shortfall at one turning point
 # Numbers in a system. A larger one wakes SciPy's threads, which then fight NumPy's for the cores.
 _SMALL = 1_000
 
@@ -89,6 +90,32 @@ def on_coefficients(problem: AnyProblem, thetas: Array) -> Conditions:
 def shortfalls(conditions: Conditions) -> Array:
     """Return how far each fit is from meeting its conditions."""
     return np.hstack([np.abs(conditions.equal), -conditions.room]).max(axis=1, initial=0)
+
+
+def best_move(problem: AnyProblem, thetas: Array, metric: Array, steps: Array) -> Array:
+    """Return the moves in the coefficients that are nearest to `steps` and keep the shape.
+
+    A cubic's slope is least at a place that moves with the coefficients. So the place where a
+    move falls shortest joins the conditions, and the move is found anew: Kelley's cutting planes.
+    """
+    part, fits = problem.design.layout(thetas).coefficients, np.arange(len(thetas))
+    conditions, moved = on_coefficients(problem, thetas), thetas.copy()
+    for _ in range(_MOST_CUTS):
+        move = obeying(metric, steps, conditions)
+        moved[:, part] = thetas[:, part] + move
+        there = on_coefficients(problem, moved)
+        known = conditions.room + (conditions.room_rows @ move[:, :, None])[:, :, 0]
+        rounding = 2 * known.min(axis=1, initial=0) - MET
+        if (there.room >= rounding[:, None]).all():
+            break
+        worst = there.room.argmin(axis=1)
+        rows = there.room_rows[fits, worst]
+        room = there.room[fits, worst] - (rows * move).sum(axis=1)
+        conditions = conditions._replace(
+            room=np.column_stack([conditions.room, room]),
+            room_rows=np.hstack([conditions.room_rows, rows[:, None]]),
+        )
+    return move
 
 
 def restore(problem: AnyProblem, thetas: Array, metric: Array) -> Array:

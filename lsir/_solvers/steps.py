@@ -20,6 +20,7 @@ _MOST_DAMPING = 1e12  # for each row; more would overflow
 _LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients can overshoot
 # The terms of a polynomial can all but cancel. Rounding then hides a chi-squared gain so small.
 _LOST = 1e-8
+_KEPT_PROMISE = 1e-3  # the least share of its promised gain that such a step must bring
 _AT_THE_FLOOR = 100 * MARGIN  # the distance from a row of a knot that rests against it
 _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
@@ -97,10 +98,17 @@ class Steps:
 
     def completed(self, trial: Array, allowed: Array) -> tuple[Array, Array]:
         """Refit polynomial segments, whose coefficients follow the knots along a sharp curve."""
-        if not self.objective.problem.is_polynomial:
+        problem = self.objective.problem
+        if not problem.is_polynomial:
             return trial, allowed
-        trial, values, _ = fit_slopes(self.objective.problem, trial, self.objective.smoothing)
+        trial, values, _ = fit_slopes(problem, trial, self.objective.smoothing, precise=self.newton)
         return trial, allowed & np.isfinite(values)
+
+    def progressed(self, better: Array, fall: Array, gain: Array) -> Array:
+        """Flag the steps that succeeded. One that `completed` has all but undone did not."""
+        if not (self.newton and self.objective.problem.is_polynomial):
+            return better
+        return better & (fall > _KEPT_PROMISE * gain)
 
     def gains(self, step: Array, score: Array, information: Array) -> Array:
         """Return twice the fall in loss that each step promises."""
@@ -131,6 +139,10 @@ class Steps:
         if frozen is not None:
             diagonal += frozen * stiff[:, 0]
         matrix += stiff * (rescaling if self.fixed is None else rescaling + self.fixed[live])
+        if conditions is not None and conditions.equal.size:
+            # The step along the equalities stays as it is. Without this the free step, which
+            # `obeying` starts from, is huge wherever only they identify a parameter.
+            matrix += top[:, :, None] * _gram(conditions.equal_rows)
         for j, i in enumerate(live.tolist() if self.newton else ()):
             if i not in self._second_order:
                 self._second_order[i] = self.objective.second_order(theta[j])

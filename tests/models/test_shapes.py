@@ -1,6 +1,7 @@
 """Flat, monotone, bounded and polynomial curves."""
 
 import itertools
+import math
 import pickle
 
 import numpy as np
@@ -317,3 +318,39 @@ def test_every_model_takes_a_shape_for_each_index(kind):
 def test_what_cannot_work_says_why(ozone, options, message):
     with pytest.raises(ValueError, match=message):
         ozone.fit(**options)
+
+
+def least_ssr_with_shape(data, knots, degree, smooth, shape):
+    """Project y on the cone of curves that keep the shape on a fine grid, through its dual."""
+    powers = range(degree if smooth else 1, degree + 1)
+
+    def columns(x, order=0):
+        terms = [(power, 0, True) for power in range(degree + 1)]
+        terms += [(power, knot, x > knot) for power in powers for knot in knots]
+        return np.column_stack(
+            [math.perm(p, order) * (x - at) ** max(p - order, 0) * on for p, at, on in terms]
+        )
+
+    grid = np.r_[np.linspace(data.x.min(), data.x.max(), 4000), knots, np.add(knots, 1e-12)]
+    (order, sign), (basis, root) = SIGNS[shape], np.linalg.qr(columns(data.x.to_numpy()))
+    rows = sign * columns(grid, order)
+    if order == 2 and not smooth:
+        rows = np.vstack([rows, sign * np.eye(len(root))[degree + 1 :][: len(knots)]])
+    edges, target = np.linalg.solve(root.T, rows.T), basis.T @ data.y
+    edges /= np.linalg.norm(edges, axis=0)
+    nearest = target + edges @ optimize.nnls(edges, -target, maxiter=100_000)[0]
+    return ((data.y - basis @ nearest) ** 2).sum()
+
+
+@pytest.mark.parametrize("shape", ["increasing", "convex"])
+@pytest.mark.parametrize(("degree", "smooth"), [(2, False), (3, False), (3, True)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shaped_polynomial_reaches_the_least_loss(seed, degree, smooth, shape):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-2, 2, 200)
+    mean = hinge(x) ** 2 + np.abs(x) if seed % 2 else 0.7 * np.sin(2 * x) + 0.3 * x
+    data, knots = pd.DataFrame({"x": x, "y": mean + rng.normal(0, 0.2, 200)}), [-0.7, 0.8]
+    model = LSIR.from_formula("y ~ index(x)", data)
+    res = model.fit(knots=knots, degree=degree, smooth=smooth, shape=shape)
+    assert res.converged
+    assert res.ssr == pytest.approx(least_ssr_with_shape(data, knots, degree, smooth, shape), 2e-6)
