@@ -137,8 +137,7 @@ def _widened(analysis: Analysis, slim: AnyFitted, counts: list[int]) -> AnyFitte
 def _uncertainty(
     analysis: Analysis, fitted: AnyFitted, dependence: Dependence, use_t: bool
 ) -> Uncertainty:
-    divisor, scale = analysis.outcome.scale(analysis.sample, fitted, use_t)
-    cov = covariance(fitted, dependence, divisor)
+    scale, cov = analysis.outcome.scale(analysis.sample, fitted), covariance(fitted, dependence)
     if len(dependence.n_groups) > 1 and (cov.diagonal() < -RIDGE * cov.diagonal().max()).any():
         warn(
             "Two-way clustering gave a negative variance, so some standard errors may be "

@@ -43,7 +43,7 @@ class Drift:
         design = parameters.design(analysis.sample.columns)
         self._effects = effects = analysis.coupling.weighted(fitted.local.curvature)
         self._table = effects.fit(lambda rows: design.jacobian(theta, EXACT, rows), len(theta))
-        self._noise = fitted.dispersion(fitted.df_resid) * fitted.scaling.scale**2
+        self._noise = fitted.dispersion * fitted.scaling.scale**2
 
     def _dummies(self, codes: Array) -> Any:
         return indicator(np.maximum(codes[self._effects.order], 0), self._effects.sizes)

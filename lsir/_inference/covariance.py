@@ -5,7 +5,7 @@ from .dependence import Dependence
 from .fitted import AnyFitted
 
 
-def covariance(fitted: AnyFitted, dependence: Dependence, divisor: float) -> Array:
+def covariance(fitted: AnyFitted, dependence: Dependence) -> Array:
     """Return bread @ meat @ bread; without dependence, the paper's sandwich."""
     problem = fitted.problem
     if dependence.kind != "nonrobust":
@@ -14,7 +14,7 @@ def covariance(fitted: AnyFitted, dependence: Dependence, divisor: float) -> Arr
     elif (variance := problem.loss.score_variance) is not None:
         meat = variance * fitted.gram(None if problem.weights is None else problem.weights**2)
     elif fitted.bread is fitted.inverse[0]:
-        return fitted.dispersion(divisor) * fitted.bread
+        return fitted.dispersion * fitted.bread
     else:
-        meat = fitted.dispersion(divisor) * fitted.information
+        meat = fitted.dispersion * fitted.information
     return fitted.bread @ meat @ fitted.bread

@@ -243,10 +243,12 @@ class Fitted(Generic[Solved]):
         """Pearson's chi-squared, on the standardised scale."""
         return self.local.pearson
 
-    def dispersion(self, divisor: float) -> float:
-        """Return the known dispersion, or else its estimate with this divisor."""
+    @property
+    def dispersion(self) -> float:
+        """The known dispersion, or else its estimate over the residual degrees of freedom."""
         loss = self.problem.loss
-        return loss.dispersion or (2 * self.value if loss.by_deviance else self.pearson) / divisor
+        total = 2 * self.value if loss.by_deviance else self.pearson
+        return loss.dispersion or total / self.df_resid
 
 
 AnyFitted = Fitted[Any]

@@ -68,9 +68,8 @@ class KnotTests:
         first = problem.unit @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
         self.simple = dependence.kind == "nonrobust" and problem.loss.score_variance is None
-        spare = fitted.df_resid
         stated = self.simple or not (problem.loss.is_exact and problem.loss.has_variances)
-        noise = fitted.dispersion(spare) if stated else fitted.pearson / spare
+        noise = fitted.dispersion if stated else fitted.pearson / fitted.df_resid
         self.noise = max(noise, problem.resolution**2)
         model, rows = self.noise * fitted.inverse[0], self._rows(every, self.estimates)
         robust, plain = (((rows @ matrix) * rows).sum(axis=1) for matrix in (cov, model))

@@ -210,9 +210,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             ``use_correction`` and ``df_correction``. For "HAC": ``maxlags``, ``kernel``
             and ``use_correction``. For "hac-groupsum": those, and each row's ``time``.
         use_t : bool, optional
-            Use t and F distributions, and divide the residual sum of squares by n - k
-            rather than n. By default False, as in the paper, but True for least squares
-            with absorbed effects, which always divides by n - k.
+            Use t and F distributions. By default False, as in the paper, but True for least
+            squares with absorbed effects.
         maxiter : int, optional
             The most iterations of the final descent: 200, or 5,000 cycles for "admm".
         tol : float, optional

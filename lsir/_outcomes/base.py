@@ -85,10 +85,6 @@ class Outcome(ABC):
         """Say whether the data are of the kind for which the loss's dispersion holds."""
         return False
 
-    def divides_by_rows(self, sample: Sample, use_t: bool) -> bool:
-        """Say whether the dispersion is the paper's, which allows for no parameters."""
-        return False
-
     def notes(self, sample: Sample, fitted: AnyFitted) -> list[str]:
         """Return warnings that only this outcome needs, or raise."""
         return []
@@ -103,9 +99,9 @@ class Outcome(ABC):
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         """Return the factor from the standardised loss to the one that `selection` shows."""
 
-    @abstractmethod
-    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        """Return the divisor that estimates the dispersion, and that in the user's units."""
+    def scale(self, sample: Sample, fitted: AnyFitted) -> float:
+        """Return the dispersion in the user's units, or 1 for a loss that has none."""
+        return 1.0
 
     @abstractmethod
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:

@@ -199,18 +199,11 @@ class Generalized(Outcome):
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * sample.mean_weight * (fitted.scaling.scale**2 if self.loss.quadratic else 1)
 
-    def divides_by_rows(self, sample: Sample, use_t: bool) -> bool:
-        # By default the Gaussian family follows LSIR. All else follows statsmodels' GLM.
-        as_lsir = self.kind == "Gaussian" and self.chosen_scale is None
-        return as_lsir and not (use_t or sample.groups)
-
-    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        divisor = sample.n if self.divides_by_rows(sample, use_t) else fitted.df_resid
-        estimate = fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
-        return divisor, self.dispersion or estimate
+    def scale(self, sample: Sample, fitted: AnyFitted) -> float:
+        return self.dispersion or fitted.dispersion * self.loss_factor(sample, fitted) / 2
 
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
-        factor, scale = self.loss_factor(sample, fitted), self.scale(sample, fitted, False)[1]
+        factor, scale = self.loss_factor(sample, fitted), self.scale(sample, fitted)
         found = {
             "deviance": factor * fitted.value,
             "pearson_chi2": factor * fitted.pearson / 2,

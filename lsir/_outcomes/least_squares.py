@@ -36,12 +36,8 @@ class LeastSquares(Outcome):
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * fitted.scaling.scale**2 * sample.mean_weight
 
-    def divides_by_rows(self, sample: Sample, use_t: bool) -> bool:
-        return not (use_t or sample.groups)
-
-    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        divisor = sample.n if self.divides_by_rows(sample, use_t) else fitted.df_resid
-        return divisor, fitted.dispersion(divisor) * self.loss_factor(sample, fitted) / 2
+    def scale(self, sample: Sample, fitted: AnyFitted) -> float:
+        return fitted.dispersion * self.loss_factor(sample, fitted) / 2
 
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         factor, n = self.loss_factor(sample, fitted), sample.n
@@ -53,6 +49,7 @@ class LeastSquares(Outcome):
             found["rsquared_within"] = 1 - fitted.value / (fitted.problem.blank_value + TINY)
         return found | {
             "ssr": ssr,
+            "_residual_sd": float(np.sqrt(self.scale(sample, fitted) / sample.mean_weight)),
             "llf": normal_likelihood(ssr / 2, n, sample.weights).value,
             "rsquared": 1 - ssr / tss,
             "rsquared_adj": 1 - ssr / tss * (n - constants) / fitted.df_resid,

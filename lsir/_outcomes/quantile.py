@@ -55,9 +55,6 @@ class Quantile(Outcome):
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return fitted.scaling.scale * sample.mean_weight
 
-    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        return sample.n, 1.0
-
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         problem, factor = fitted.problem, self.loss_factor(sample, fitted)
         order = problem.y.argsort()

@@ -136,9 +136,6 @@ class Survival(Outcome):
     def loss_factor(self, sample: Sample, fitted: AnyFitted) -> float:
         return 2 * sample.mean_weight
 
-    def scale(self, sample: Sample, fitted: AnyFitted, use_t: bool) -> tuple[float, float]:
-        return sample.n, 1.0
-
     def statistics(self, sample: Sample, fitted: AnyFitted) -> dict[str, float]:
         size, status = sample.mean_weight, self.response(sample)
         deaths = status.sum() if sample.weights is None else status @ sample.weights

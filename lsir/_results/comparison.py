@@ -27,7 +27,7 @@ def compare(
     if not hasattr(smaller, name):
         raise ValueError(f"restricted has no {name}, so it is another kind of model than this fit.")
     fitted, fall = fit.fitted, getattr(smaller, name) - getattr(larger, name)
-    unit = fit.outcome.loss_factor(fit.sample, fitted) * fitted.dispersion(larger.df_resid) / 2
+    unit = fit.outcome.loss_factor(fit.sample, fitted) * fitted.dispersion / 2
     statistic = fall / unit
     if use_f:
         statistic /= df

@@ -43,7 +43,7 @@ class Influence:
         towards = inverse @ jacobian
         shared = np.broadcast_to(fitted.local.leverage(), sample.n)[rows]
         self.hat_matrix_diag = leverage = curvature * (jacobian * towards).sum(axis=0) + shared
-        room, dispersion = np.maximum(1 - leverage, _LEAST_ROOM), fitted.dispersion(df) + TINY
+        room, dispersion = np.maximum(1 - leverage, _LEAST_ROOM), fitted.dispersion + TINY
 
         scores = fitted.terms[0][rows]
         if (variance := problem.loss.score_variance) is not None:

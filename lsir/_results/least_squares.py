@@ -80,8 +80,17 @@ class LSIRResults(CurveResults):
             (label, fixed(self.rsquared)),
             ("Adj. R-squared:", fixed(self.rsquared_adj)),
             *([("Within R-squared:", fixed(self.rsquared_within))] if absorbs else []),
-            ("Residual std. dev.:", figure(self.scale**0.5)),
+            self._spread(),
         ]
+
+    def _spread(self) -> tuple[str, str]:
+        """Return the spread at the mean weight, unless the fit was saved without that."""
+        sd = self._fit.record.statistics.get("_residual_sd")
+        if self._fit.sample.weights is None:
+            return "Residual std. dev.:", figure(self.scale**0.5)
+        if sd is None:
+            return "Std. dev. at weight 1:", figure(self.scale**0.5)
+        return "Weighted resid. std. dev.:", figure(sd)
 
     def get_prediction(
         self,

@@ -14,7 +14,6 @@ from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
 _RULES = {"robust": "robust BIC", "bic": "BIC"}
-_NOTICEABLE = 0.05  # the share by which standard errors may be short without a note
 
 
 class Report:
@@ -30,7 +29,7 @@ class Report:
         xname: list[str] | None,
         title: str | None,
     ) -> None:
-        self.results, self.headline, self.outcome = results, headline, fit.outcome
+        self.results, self.headline = results, headline
         self.record, self.sample, parameters = fit.record, fit.sample, fit.parameters
         names = parameters.names if xname is None else list(xname)
         if len(names) != len(parameters.names):
@@ -57,15 +56,24 @@ class Report:
             held = all(own.fixes_knots for own in settings)
             return [("Knots chosen by:", "user (fixed)" if held else "user (count)")]
         rule = _RULES[first.settings.criterion]
-        if len(settings) > 1 or first.lam is None:
+        # The default search compares unpenalised fits, so no lambda has a say in it.
+        if first.lam is None or (first.settings.lam is None and first.settings.solver != "admm"):
             return [("Knots chosen by:", rule)]
         return [
             ("Knots chosen by:", f"{first.settings.penalty.upper()} and {rule}"),
             ("Lambda:", f"{first.lam:.4g}"),
         ]
 
+    def _smoothing(self) -> list[tuple[str, str]]:
+        """Name the kernel and the bandwidth, if there is a kink that they smoothed."""
+        curves = self.record.curves
+        if not any(own.n_knots and own.bandwidth and not own.settings.smooth for own in curves):
+            return []
+        bandwidth = [("Bandwidth:", f"{curves[0].bandwidth:.4g}")] * (len(curves) == 1)
+        return [("Kernel:", curves[0].settings.kernel), *bandwidth]
+
     def _facts(self) -> list[list[str]]:
-        results, record, first = self.results, self.record, self.record.curves[0]
+        results, record = self.results, self.record
         left = [
             ("Dep. Variable:", self.yname),
             ("No. Observations:", str(record.nobs)),
@@ -81,8 +89,7 @@ class Report:
             ("Log-Likelihood:", fixed(results.llf, 2)),
             ("AIC:", fixed(results.aic, 1)),
             ("BIC:", fixed(results.bic, 1)),
-            ("Kernel:", first.settings.kernel),
-            *[("Bandwidth:", f"{first.bandwidth:.4g}")] * (len(record.curves) == 1),
+            *self._smoothing(),
             ("Converged:", "yes" if record.converged else "NO"),
         ]
         return facts(left, right)
@@ -127,17 +134,7 @@ class Report:
             yield "The variables of an index share its bends. specification_test() checks that."
         if self.results.cov_type != "nonrobust":
             yield self.results.cov_kwds["description"]
-        elif self.outcome.divides_by_rows(sample, self.results.use_t):
-            yield from self._divisor_notes()
         yield from (f"Warning: {note}" for note in self.record.notes)
-
-    def _divisor_notes(self) -> Iterator[str]:
-        shortfall = 1 - np.sqrt(self.results.df_resid / self.record.nobs)
-        if shortfall > _NOTICEABLE:
-            yield (
-                "Standard errors divide by n, as in the paper. With this many parameters for the "
-                f"rows, that makes them {shortfall:.0%} too small. Fit with use_t=True."
-            )
 
     def summary(self) -> Summary:
         coefficients = []

@@ -21,7 +21,7 @@ def test_sandwich_has_the_penalty_term():
     design = jacobian(lambda p: curve(np.insert(p, 2, 0), data, 0.05), res.params)
     information = design.T @ design
     bread = np.linalg.inv(information - np.diag([0, 0, 0, 600 * data.x1.var(ddof=0) / 16 / 3, 0]))
-    assert_allclose(res.cov_params(), res.ssr / 600 * bread @ information @ bread, rtol=1e-5)
+    assert_allclose(res.cov_params(), res.ssr / 595 * bread @ information @ bread, rtol=1e-5)
 
 
 ROWS = np.arange(500)
@@ -76,7 +76,7 @@ def test_covariance_with_knots_is_the_sandwich_of_the_jacobian():
     bread, scores = np.linalg.inv(design.T @ design), design * res.resid.to_numpy()[:, None]
     leverage = ((design @ bread) * design).sum(axis=1)[:, None]
     for found, expected in [
-        (res, res.ssr / len(data) * bread),
+        (res, res.ssr / (len(data) - 8) * bread),
         (
             res.get_robustcov_results("HC3"),
             sandwich_covariance.cov_white_simple((scores / (1 - leverage), bread), False),

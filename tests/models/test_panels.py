@@ -220,19 +220,7 @@ def test_too_many_dummies_point_to_absorb():
 
 
 @pytest.mark.parametrize("kind", [LSIR, GeneralizedLSIR])
-def test_the_summary_says_when_dummies_shrink_the_errors(panel, kind):
-    def says(res):
-        return " ".join(str(res.summary()).split())
-
-    model = kind.from_formula(FORMULA + " + C(unit) + C(year)", panel)
-    res, ols = model.fit(knots=[0.2]), smf.ols(HINGES, panel).fit()
-    assert f"{1 - res.bse['z'] / ols.bse['z']:.0%} too small" in says(res)
-    cured = model.fit(knots=[0.2], use_t=True)
-    assert_allclose(cured.bse["z"], ols.bse["z"])
-    for other in (
-        cured,
-        model.fit(knots=[0.2], cov_type="HC1"),
-        kind.from_formula(FORMULA, panel).fit(knots=[0.2]),
-        kind.from_formula(FORMULA, panel, absorb=EFFECTS).fit(knots=[0.2]),
-    ):
-        assert "too small" not in says(other)
+def test_the_divisor_allows_for_many_dummies(panel, kind):
+    res = kind.from_formula(FORMULA + " + C(unit) + C(year)", panel).fit(knots=[0.2])
+    ols = smf.ols(HINGES, panel).fit()
+    assert (res.bse["z"], res.scale) == pytest.approx((ols.bse["z"], ols.scale))

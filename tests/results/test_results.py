@@ -27,7 +27,7 @@ def test_names_and_attributes(data, res):
     assert_allclose(res.index_values, data[["x1", "x2"]] @ res.beta)
     assert_allclose(res.fittedvalues, curve(res.params, data), atol=1e-12)
     assert_allclose(res.model.predict(res.params), data.y - res.resid, atol=1e-12)
-    assert (res.ssr, res.scale) == pytest.approx(((res.resid**2).sum(), (res.resid**2).mean()))
+    assert (res.ssr, res.scale * 492) == pytest.approx([(res.resid**2).sum()] * 2)
 
 
 def test_two_fits_do_not_disturb_each_other(data):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import xml.etree.ElementTree as ElementTree
 
 import maketables
@@ -78,3 +79,25 @@ def test_no_table_gives_a_knot_or_a_held_parameter_stars(data):
         }
         assert [starred[name] for name in ("knot[1]", "knot[2]", "slope[0]")] == [False] * 3
         assert starred["beta[x2]"] and starred["z1"]
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({}, {"Kernel", "Bandwidth"}),
+        ({"n_knots": 0}, set()),
+        ({"knots": [0]}, set()),
+        ({"degree": 2, "smooth": True}, set()),
+        ({"lam": 0.05}, {"Kernel", "Bandwidth", "SCAD", "Lambda"}),
+    ],
+)
+def test_the_summary_names_only_what_played_a_part(data, options, shown):
+    text = str(LSIR.from_formula("y ~ index(I(x1 - x2)) + z1", data).fit(**options).summary())
+    assert {word for word in ("Kernel", "Bandwidth", "SCAD", "Lambda") if word in text} == shown
+
+
+def test_the_residual_sd_is_in_the_units_of_the_response(data):
+    res = LSIR.from_formula(FORMULA, data, weights=1e5 * data.w).fit()
+    variance = np.average(res.resid**2, weights=data.w) * res.nobs / res.df_resid
+    assert re.search(rf"std. dev.: +{variance**0.5:.4f}", str(res.summary()))
