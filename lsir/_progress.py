@@ -34,13 +34,18 @@ class _Report:
 _current: ContextVar[_Report | None] = ContextVar("lsir_progress", default=None)
 
 
+def is_wanted() -> bool:
+    """Whether the environment allows progress to be shown."""
+    return os.environ.get("LSIR_PROGRESS") != "0"
+
+
 @contextmanager
 def reporting(task: str, *, show: bool = True) -> Iterator[None]:
     """Report on `task` if it runs long. Inside another such call, that one reports."""
     if _current.get() is not None:
         yield
         return
-    show, now = show and os.environ.get("LSIR_PROGRESS") != "0", time.monotonic()
+    show, now = show and is_wanted(), time.monotonic()
     report = _Report(task, now, now + _QUIET_SECONDS if show else float("inf"))
     token = _current.set(report)
     try:

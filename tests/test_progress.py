@@ -3,6 +3,7 @@
 from helpers import FORMULA
 
 from lsir import LSIR, _progress
+from lsir._inference import resampling
 
 
 def test_only_a_long_call_reports(data, monkeypatch, capsys):
@@ -20,3 +21,11 @@ def test_only_a_long_call_reports(data, monkeypatch, capsys):
     monkeypatch.setenv("LSIR_PROGRESS", "0")
     res.model.fit()
     assert capsys.readouterr() == ("", "")
+
+
+def test_the_switch_hides_the_bootstraps_bar(res, monkeypatch, capsys):
+    monkeypatch.setattr(resampling, "_QUIET_SECONDS", 0)
+    for switch in "1", "0":
+        monkeypatch.setenv("LSIR_PROGRESS", switch)
+        res.bootstrap(2)
+        assert ("bootstrap" in capsys.readouterr().err) == (switch == "1")

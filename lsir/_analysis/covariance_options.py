@@ -1,5 +1,6 @@
 """Checking the keywords that choose a covariance."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice, flag, integer
-from .._data.groups import named_factors
+from .._data.groups import named_factors, warn_of_look_alikes
 from .._inference.dependence import Dependence
 from .._types import Array
 
@@ -20,10 +21,13 @@ _COV_KEYS = {
 
 
 def _cluster_codes(groups: Any, per_row: Callable[[Any, str], pd.Series]) -> Array:
-    ways = list(named_factors(groups, "groups").values())
+    ways = named_factors(groups, "groups")
     if len(ways) > 2:
         raise ValueError(f"groups must have one or two columns, not {len(ways)}.")
-    codes = np.array([pd.factorize(per_row(way, "groups"))[0] for way in ways])
+    coded = {name: pd.factorize(per_row(way, "groups")) for name, way in ways.items()}
+    for name, (_, levels) in coded.items():
+        warn_of_look_alikes(name, levels)
+    codes = np.array([own for own, _ in coded.values()])
     if (codes < 0).any():
         raise ValueError(
             "groups has missing values in rows that the fit uses. Fill them, or drop those rows."
@@ -71,11 +75,25 @@ def make_dependence(
     return Dependence(kind, codes, None, corrected, df_correction)
 
 
+def _has_an_order(time: pd.Series) -> bool:
+    """Whether times sort by date. Pandas puts categories of text in alphabetical order."""
+    if not isinstance(time.dtype, pd.CategoricalDtype):
+        return pd.api.types.infer_dtype(time) != "string"
+    labels = time.dtype.categories
+    if time.dtype.ordered or labels.inferred_type != "string" or not labels.is_monotonic_increasing:
+        return True
+    # The alphabet serves for one number of a fixed width, and for dates that begin with the year.
+    pattern, *others = {re.sub(r"\d", "0", label) for label in labels}
+    numbers = re.findall("0+", pattern)
+    return not others and (len(numbers) == 1 or numbers[:1] == ["0000"])
+
+
 def _period_codes(time: pd.Series) -> Array:
     """Number the distinct times in their order."""
-    if pd.api.types.infer_dtype(time) == "string":
+    if not _has_an_order(time):
         raise ValueError(
-            "time holds text, which may not sort by date. Convert it to numbers or dates."
+            "time holds text, which may not sort by date. Convert it to numbers or dates, or to "
+            "an ordered Categorical with its categories listed by date."
         )
     codes = pd.factorize(time, sort=True)[0]
     if codes.min() < 0 or not codes.max():

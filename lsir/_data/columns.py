@@ -163,8 +163,11 @@ def _parses(text: str) -> bool:
     return True
 
 
-def as_floats(values: Any, name: str) -> Array:
-    """Return a column as float64 with NaN in its gaps, or say why it is not numeric."""
+def as_floats(values: Any, name: str, column: str | None = None) -> Array:
+    """Return a column as float64 with NaN in its gaps, or say why it is not numeric.
+
+    `column` is what the user's frame calls it, if that is not `name`.
+    """
     series = pd.Series(values).reset_index(drop=True)
     missing = is_missing(series)
     present = to_numpy_type(series[~missing] if missing.any() else series)
@@ -172,7 +175,7 @@ def as_floats(values: Any, name: str) -> Array:
         present = to_numpy_type(present.astype(object))
     if present.dtype.kind not in "biuf":
         raise ValueError(
-            diagnose(present, name)
+            diagnose(present, column or name)
             or f"{name!r} must be numeric, but holds values such as {present.iloc[0]!r}."
         )
     out = np.full(len(series), np.nan)

@@ -13,6 +13,14 @@ from .table import is_polars
 _MOST_FACTORS = 10
 
 
+def warn_of_look_alikes(name: str, levels: pd.Index) -> None:
+    if levels.dtype.kind not in "biufMm" and (twins := look_alikes(list(levels))):
+        warn(
+            f"{name!r} has the levels {twins[0]!a} and {twins[1]!a}, which look alike but "
+            "are kept apart. If they are one level, tidy the column."
+        )
+
+
 class Grouping(NamedTuple):
     """A factor's name, each row's position among its `levels`, and those."""
 
@@ -28,11 +36,7 @@ class Grouping(NamedTuple):
             codes, levels = pd.factorize(values)
         if isinstance(levels, pd.CategoricalIndex):
             levels = levels.astype(levels.categories.dtype)
-        if levels.dtype.kind not in "biufMm" and (twins := look_alikes(list(levels))):
-            warn(
-                f"{name!r} has the levels {twins[0]!a} and {twins[1]!a}, which look alike but "
-                "are kept apart. If they are one level, tidy the column."
-            )
+        warn_of_look_alikes(name, levels)
         return cls(name, codes, levels)
 
     def take(self, rows: Array) -> "Grouping":

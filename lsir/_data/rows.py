@@ -40,10 +40,12 @@ class RowArguments:
         }
         self.values, self.titles = {}, {}
         for name, value in given.items():
-            self.titles[name] = title = f"{name} ({value})" if isinstance(value, str) else name
+            column = self.sources[name]
+            self.titles[name] = f"{name} ({column})" if column else name
             if name in _OFFSETS and np.ndim(value) == 0 and not isinstance(value, str):
                 value = np.full(len(rows), value)
-            self.values[name] = as_floats(align(value, name, table, labels, n, rows), title)
+            aligned = align(value, name, table, labels, n, rows)
+            self.values[name] = as_floats(aligned, self.titles[name], column)
         for name, bad, rule in (
             ("weights", np.less, "not be negative"),
             ("freq_weights", lambda f, low: (f < low) | (f % 1 > 0), "be whole and not negative"),

@@ -25,6 +25,7 @@ from .._data.columns import (
 from .._data.table import Table
 from .._types import Array
 from .code import is_elementwise, names_in, products_in
+from .foreign import foreign_name
 from .outside import resolve
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
@@ -94,6 +95,8 @@ class Factor:
                 or (name in functions and hasattr(builtins, name))
                 or name in ("int", "float", "str", "bool")
             ):
+                if (name in functions or name[0].isupper()) and (cure := foreign_name(name)):
+                    raise ValueError(cure)
                 if name in functions:
                     raise ValueError(
                         f"The term {code!r} calls {name!r}, which is not defined. Import it, or "

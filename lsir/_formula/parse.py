@@ -13,6 +13,7 @@ from patsy.parse_formula import parse_formula
 
 from .._limits import MAX_INDICES, MAX_TERMS
 from .._types import Array
+from .foreign import warn_of_operators
 
 _EXAMPLE = "'y ~ index(x1 + x2) + z1'"
 _OPTION = re.compile(r"(\w+)\s*=(?!=)\s*(.+)", re.DOTALL)
@@ -160,6 +161,8 @@ def parse(formula: Any) -> Terms:
     if not response:
         raise ValueError(f"The formula has no response. Write it as {_EXAMPLE}.")
     calls = {code: _index_calls(code) for term in response + right for code in term}
+    for code in calls:
+        warn_of_operators(code)
     if not any(calls.values()):
         raise ValueError(
             f"The formula has no index(...). Wrap the variables that may bend, as in {_EXAMPLE}."

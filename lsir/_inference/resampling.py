@@ -11,7 +11,7 @@ from .._problem.additive import JointLayout
 from .._problem.coupling import Coupling
 from .._problem.losses import Loss
 from .._problem.scaling import CollinearError, Moments, spans, standardise
-from .._progress import reporting, tick
+from .._progress import is_wanted, reporting, tick
 from .._search.backfitting import estimate_all
 from .._search.count import Rule
 from .._search.settings import Settings, constrain
@@ -202,7 +202,7 @@ def run(
     else:
         raise ImportError(f"n_jobs={n_jobs} needs joblib. Install it, or lsir's 'parallel' extra.")
     draws: Iterator[Draw | str] = (draw for batch in batches for draw in batch)
-    bar, finished = progress and importlib.util.find_spec("tqdm") is not None, []
+    bar, finished = progress and is_wanted() and importlib.util.find_spec("tqdm") is not None, []
     if bar:
         from tqdm import tqdm
 
