@@ -9,6 +9,7 @@ from .._data.groups import Grouping, without_singletons
 from .._data.sample import Sample
 from .._outcomes.base import Outcome
 from .._problem.coupling import Coupling
+from .._problem.effects import Effects
 from .._problem.losses import SquaredLoss
 from .._problem.scaling import Moments
 from .._types import Array
@@ -33,9 +34,12 @@ def usable_rows(sample: Sample, outcome: Outcome) -> Sample:
 
 
 def _all_zero(sample: Sample, rows: Array) -> Array:
-    """Flag the rows in a level of some factor where these rows count nothing."""
+    """Flag, among these rows, the zero counts that the effects predict without error."""
     totals = [np.bincount(codes, sample.y * rows)[codes] for codes in sample.codes]
-    return np.min(totals, axis=0) == 0
+    flags = np.min(totals, axis=0) == 0
+    if (rest := rows & ~flags).any():
+        flags[rest] = Effects(sample.codes[:, rest], None).separated(sample.y[rest] > 0)
+    return flags
 
 
 def _within(sample: Sample, moments: Moments, effects: Coupling) -> Array:
@@ -114,6 +118,6 @@ def slimmed(sample: Sample, outcome: Outcome) -> tuple[Sample, Array] | None:
     slim = replace(
         sample, columns=sample.columns[kept], linear_names=linear, terms={}, groups=groups
     )
-    if outcome.discrete and _all_zero(slim, np.ones(slim.n)).any():
+    if outcome.discrete and _all_zero(slim, np.ones(slim.n, bool)).any():
         return None
     return slim, kept

@@ -42,6 +42,7 @@ class Analysis:
     @classmethod
     def new(cls, inputs: Inputs, outcome: Outcome) -> "Analysis":
         """Do as `of` does, for data that no fit has seen, some of whose rows may be of no use."""
+        inputs = replace(inputs, sample=outcome.tidied(inputs.sample))
         if inputs.sample.groups:
             if not outcome.can_absorb:
                 raise ValueError(

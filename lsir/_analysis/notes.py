@@ -73,8 +73,8 @@ def _selection_notes(fitted: FittedIndex, curve: CurveRecord) -> list[str]:
         ]
     if settings.max_knots and not room_for_knots(fitted.problem):
         return [
-            "No knot could be tried: there are too few rows for two segments. Lower min_segment, "
-            "or add data."
+            f"No knot could be tried: there are too few {fitted.problem.counted_name} for two "
+            "segments. Lower min_segment, or add data."
         ]
     row = curve.selection["chosen"].index(True)
     rival, gain, charge, inflation = (curve.selection[name][row] for name in Contest._fields)

@@ -144,10 +144,13 @@ def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
     knots = fitted.theta[lay.knots]
     held = fitted.problem.constraints.settled(fitted.theta, lay).fixed
     sizes, explained = segment_sizes(index, knots), set(held.tolist())
+    rows = fitted.problem.counted_name
+    # A partial likelihood has no leverages.
+    outliers = "get_influence()" if fitted.problem.loss.has_variances else "martingale_residuals"
     for m in (m for m in _jumps(fitted, sizes) if not {m - 1, m} & set(held)):
         explained |= {m - 1, m}
         yield (
-            f"knot[{m}] and knot[{m + 1}] are only {sizes[m]} rows apart, and a jump fits as "
+            f"knot[{m}] and knot[{m + 1}] are only {sizes[m]} {rows} apart, and a jump fits as "
             "well: they imitate a jump, which this continuous model cannot fit. "
             "Add a dummy for the jump to the linear terms, or raise min_segment."
         )
@@ -157,10 +160,10 @@ def _knots(fitted: FittedIndex, cov: Array) -> Iterator[str]:
             explained |= beside
             yield (
                 f"{' and '.join(f'knot[{m + 1}]' for m in sorted(beside))} pressed against "
-                f"min_segment: segment {segment} has {sizes[segment]} rows, and needs "
+                f"min_segment: segment {segment} has {sizes[segment]} {rows}, and needs "
                 f"{floors.required(lay.n_knots)[segment]} with two distinct index values. The "
                 "limit, not the data, sets the place, and standard errors do not apply. Look for "
-                "outliers with get_influence(), then lower min_segment or fit fewer knots."
+                f"outliers with {outliers}, then lower min_segment or fit fewer knots."
             )
     errors = np.sqrt(np.abs(cov.diagonal()))
     gaps = np.diff([index.min(), *knots, index.max()])

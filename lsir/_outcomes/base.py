@@ -77,6 +77,10 @@ class Outcome(ABC):
             )
         return sample
 
+    def tidied(self, sample: Sample) -> Sample:
+        """Return data that no fit has seen without the flaws that this outcome can mend."""
+        return sample
+
     def check_size(self, sample: Sample) -> None:
         """Raise if there are too few rows for this outcome, though enough for least squares."""
         return

@@ -166,7 +166,7 @@ class Generalized(Outcome):
                     "error, so the estimates are infinite. Remove the variable that gives the "
                     "outcome away, or fit fewer knots."
                 )
-        return separation(sample, fitted)
+        return separation(sample, fitted, _FAMILIES[self.kind].mean_range)
 
     def dispersion_notes(
         self, sample: Sample, fitted: AnyFitted, *, errors: bool, count: bool

@@ -1,7 +1,9 @@
 """Finding estimates that run to infinity, because some outcomes are predicted without error."""
 
+from itertools import product
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from .._data.sample import Sample
 from .._inference.fitted import AnyFitted
@@ -9,6 +11,7 @@ from .._solvers.linear import RIDGE
 from .._types import Array
 
 _NO_INFORMATION = 1e-7  # beside that of a row with the mean curvature
+_FLAT = 1e-10  # the variance of a combination of standardised variables that is constant
 _MAIN_PART = 0.1  # a linear term is to blame if it has this share of the runaway direction
 
 
@@ -32,13 +35,44 @@ def runaway_term(sample: Sample, fitted: AnyFitted, plain: Array) -> str | None:
     return "an end segment of the index"
 
 
-def separation(sample: Sample, fitted: AnyFitted) -> list[str]:
+def separating_variables(sample: Sample, inside: list[Array]) -> str | None:
+    """Name index variables that single out rows whose outcomes are all at one end of their range.
+
+    For each end, `inside` flags the rows that are not there. A search stops long before such
+    a weight has run away, since the knots and slopes must follow it.
+    """
+    for span, rows in product(sample.spans, inside):
+        variables = sample.columns[span]
+        if len(variables) == 1 or rows.all() or not rows.any():
+            continue
+        gaps = variables - variables[:, rows].mean(axis=1, keepdims=True)
+        gaps /= variables.std(axis=1, keepdims=True)
+        values, vectors = np.linalg.eigh(gaps[:, rows] @ gaps[:, rows].T / rows.sum())
+        if not (constant := vectors[:, values < _FLAT]).size:
+            continue
+        # Among the combinations that are constant there, is one never lower on the other rows?
+        rises = np.unique((gaps[:, ~rows].T @ constant).round(9), axis=0)
+        best = optimize.linprog(-rises.sum(axis=0), -rises, np.zeros(len(rises)), bounds=(-1, 1))
+        if best.success and -best.fun > _FLAT**0.5:
+            weights = np.abs(constant @ best.x)
+            names = np.array(sample.index_names[span])[weights > _MAIN_PART * weights.max()]
+            return " with ".join(map(repr, names.tolist()))
+    return None
+
+
+def _runaway_at_the_edge(sample: Sample, fitted: AnyFitted) -> str | None:
     """Look for a direction in which only rows with a mean at the edge of its range vary."""
     curvature = fitted.terms[1]
     assert curvature is not None
     if curvature.min() > _NO_INFORMATION * curvature.mean():
-        return []
-    if (culprit := runaway_term(sample, fitted, fitted.gram(None) * curvature.mean())) is None:
+        return None
+    return runaway_term(sample, fitted, fitted.gram(None) * curvature.mean())
+
+
+def separation(sample: Sample, fitted: AnyFitted, mean_range: tuple[float, float]) -> list[str]:
+    inside = [sample.y != end for end in mean_range]
+    culprit = separating_variables(sample, inside) or _runaway_at_the_edge(sample, fitted)
+    if culprit is None:
         return []
     return [
         f"Quasi-complete separation: {culprit} predicts some outcomes without error, so its "

@@ -14,11 +14,12 @@ from .._problem.coupling import Local
 from .._problem.risk_sets import HazardLoss, RiskSets
 from .._types import Array
 from .base import Likelihood, Outcome
-from .separation import runaway_term
+from .separation import runaway_term, separating_variables
 
 TIES = "breslow", "efron"
 _COVARIANCES = "nonrobust", "HC0", "HC1", "cluster"
 _SUSPECT_RANGE = 15  # of the log hazards; no fit without a maximum stops short of this
+_SAME_TIME = 1e-9  # of a time, or of the range of the times if that is less
 _ROUNDING, _NEARLY = 1e-13, 0.99
 
 
@@ -59,6 +60,14 @@ class Survival(Outcome):
             )
         return replace(sample, status=status)
 
+    def tidied(self, sample: Sample) -> Sample:
+        if sample.y.ndim > 1:
+            return sample
+        if sample.entry is None:
+            return replace(sample, y=_without_round_off(sample.y))
+        y, entry = np.split(_without_round_off(np.append(sample.y, sample.entry)), 2)
+        return replace(sample, y=y, entry=entry)
+
     def check_size(self, sample: Sample) -> None:
         if (events := int(self.response(sample).sum())) <= len(sample.names):
             raise ValueError(
@@ -90,7 +99,8 @@ class Survival(Outcome):
     def notes(self, sample: Sample, fitted: AnyFitted) -> list[str]:
         sets, events = fitted.problem.coupling, fitted.problem.size
         eta = fitted.problem.predictor(fitted.theta)
-        span = eta.max() - eta[sets.events].min()
+        eta = eta - sets.tops(eta)[sets.strata]
+        span = -eta[sets.events].min()
         stopped = span > _NEARLY * sets.widest_range  # and so short of where it was heading
         if np.ptp(eta) > _SUSPECT_RANGE and concordance(sets, eta) > (
             _NEARLY if stopped else 1 - _ROUNDING
@@ -102,14 +112,16 @@ class Survival(Outcome):
             )
         notes, equal = [], np.full(sample.n, events / sample.n)
         columns = fitted.columns.columns(slice(None))
-        plain = Local(0, equal, equal).information(columns - columns.mean(axis=1, keepdims=True))
+        within = columns - np.array([*map(sets.linearised(equal).imitation, columns)])
+        plain = Local(0, equal, equal).information(within)
         if stopped:
             notes.append(
                 f"The fitted hazards differ by a factor of exp({span:.0f}), too much to add up "
                 "precisely, so the estimates are not reliable. Look for outliers in the "
                 "covariates, and for a term that all but gives the times away."
             )
-        if (culprit := runaway_term(sample, fitted, plain)) is not None:
+        culprit = separating_variables(sample, [sets.events]) or runaway_term(sample, fitted, plain)
+        if culprit is not None:
             notes.append(
                 f"The partial likelihood has no maximum: it goes on rising with the coefficient "
                 f"of {culprit}, as for a group without events. That estimate and its standard "
@@ -154,3 +166,15 @@ class Survival(Outcome):
 def _entries_at_events(sets: RiskSets, entry: Array) -> int:
     present = sets.last > sets.first
     return int((sets.slot_times[sets.first[present]] == entry[present]).sum())
+
+
+def round_off(times: Array) -> Array:
+    """Return by how much round-off, as in a subtraction, may have moved each of these times."""
+    return _SAME_TIME * np.minimum(np.abs(times), np.ptp(times) if len(times) else 0)
+
+
+def _without_round_off(times: Array) -> Array:
+    """Give times that differ only by round-off their lowest value."""
+    distinct, positions = np.unique(times, return_inverse=True)
+    firsts = np.diff(distinct, prepend=-np.inf) > round_off(distinct)
+    return distinct[firsts][firsts.cumsum() - 1][positions]

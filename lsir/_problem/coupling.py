@@ -8,7 +8,7 @@ predictor, so the Hessian of columns J is not J'WJ: it has lost what they can im
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -93,6 +93,7 @@ class Coupling(ABC):
     """The shared parameters of some rows, which are weighted by `weights`."""
 
     weights: Array | None
+    informative_name: ClassVar[str] = "rows"  # what messages call the rows of `informative`
 
     @property
     @abstractmethod

@@ -16,7 +16,9 @@ from .sweeping import Normal, indicator
 # that in a few rounds if the factors are well connected. Newton steps help if it does not.
 _MATCHED, _PLAIN_ROUNDS, _MOST_ROUNDS = 1e-11, 20, 60
 _LONGEST_STEP = 1.0
-_WIDEST_RANGE = 150  # of the log means, beyond which the loss counts as infinite
+_SETTLED, _RUNNING = 1e-4, 0.3  # steps in a log mean that has a limit, and in one that has none
+# Ranges of the log means: one that needs no care, and one beyond which the loss counts as infinite.
+_PLAIN_RANGE, _WIDEST_RANGE = 20, 150
 _WHOLE_UNITS = 100  # a subsample keeps units whole if they have at most this many rows on average
 _SAME = 1e-10  # whitened values this close do not vary
 
@@ -77,6 +79,10 @@ class Effects(Coupling):
         """Return the effects in a regression of each column on them, as (levels, columns)."""
         return self.normal.solve(cell_sums(self._cells, columns, width, self.weights))
 
+    def imitation(self, values: Array) -> Array:
+        """Return the fitted values of that regression for one column."""
+        return self.dummies @ self.fit(lambda rows: values[None, rows], 1)[:, 0]
+
     def by_factor(self, effects: Array) -> list[Array]:
         """Split values for all levels into those of each factor, in the order first given."""
         parts = np.split(effects, np.cumsum(self.sizes)[:-1])
@@ -85,20 +91,60 @@ class Effects(Coupling):
     def at(self, loss: Loss, y: Array, eta: Array) -> "_Swept":
         if loss.quadratic:
             gaps = y - eta
-            shift = self.dummies @ self.fit(lambda rows: gaps[None, rows], 1)[:, 0]
+            shift = self.imitation(gaps)
             gaps -= shift
             resid = gaps if self.weights is None else gaps * self.weights
             return _Swept(0.5 * float(resid @ gaps), resid, self.weights, shift, effects=self)
         assert isinstance(loss, PoissonLoss)
-        if not np.ptp(eta) * loss.scale <= _WIDEST_RANGE:
+        # Only what the effects cannot imitate of the predictor has to fit in the exponent.
+        within = eta
+        if _PLAIN_RANGE < np.ptp(eta) * loss.scale < np.inf:
+            within = eta - self.imitation(eta)
+        if not np.ptp(within) * loss.scale <= _WIDEST_RANGE:
             return replace(self.at(loss, y, np.zeros(len(eta))), value=np.inf)
-        shift = self._matching_totals(y, eta * loss.scale) / loss.scale
+        shift = self._matching_totals(y, within * loss.scale) / loss.scale + (within - eta)
         losses, resid, curvature = loss.working(y, eta + shift)
         if self.weights is not None:
             losses, resid, curvature = (part * self.weights for part in (losses, resid, curvature))
         return _Swept(
             float(losses.sum()), resid, curvature, shift, effects=self.weighted(curvature)
         )
+
+    def separated(self, positive: Array) -> Array:
+        """Flag the zero counts that several factors together predict without error.
+
+        Every level must have a positive count. In a fit of the effects alone, Newton's method
+        lowers the log of such a row's mean by about 1 at each step, while the others settle.
+        """
+        flags, mean = np.zeros(len(positive), bool), np.ones(len(positive))
+        if len(self.codes) == 1 or positive.all():
+            return flags
+        totals = [np.bincount(codes, positive) for codes in self.codes]
+        for rounds in range(_MOST_ROUNDS):
+            if self._rescale(mean, totals) < _SETTLED**2:
+                return np.zeros(len(positive), bool)
+            if rounds < _PLAIN_ROUNDS:
+                continue
+            step = self._newton_step(positive, mean)
+            flags = ~positive & (step < -_RUNNING) & (mean < _SETTLED)
+            if np.abs(step[~flags]).max() < _SETTLED:
+                break
+            mean *= np.exp(step / max(np.abs(step).max() / _LONGEST_STEP, 1))
+        return flags
+
+    def _rescale(self, mean: Array, totals: list[Array]) -> float:
+        """Give each factor's levels their totals in turn, in place. Returns the largest change."""
+        worst = 0.0
+        for codes, total in zip(self.codes, totals, strict=True):
+            ratio = total / np.maximum(np.bincount(codes, mean), TINY)
+            mean *= ratio[codes]
+            worst = max(worst, np.abs(ratio[total > 0] - 1).max(initial=0))
+        return worst
+
+    def _newton_step(self, observed: Array, mean: Array) -> Array:
+        """Return what Newton's method would add to the log of each mean."""
+        gaps = self._cells @ (observed - mean)
+        return self.dummies @ self.weighted(mean).normal.solve(gaps[:, None])[:, 0]
 
     def _matching_totals(self, y: Array, eta: Array) -> Array:
         """Return what to add to the log of the means, for each level's total to be y's."""
@@ -107,16 +153,10 @@ class Effects(Coupling):
         mean, observed = start.copy(), weights * y
         totals = [np.bincount(codes, observed) for codes in self.codes]
         for rounds in range(_MOST_ROUNDS):
-            worst = 0.0
-            for codes, total in zip(self.codes, totals, strict=True):
-                ratio = total / np.maximum(np.bincount(codes, mean), TINY)
-                mean *= ratio[codes]
-                worst = max(worst, np.abs(ratio[total > 0] - 1).max(initial=0))
-            if worst < _MATCHED or len(totals) == 1:
+            if self._rescale(mean, totals) < _MATCHED or len(totals) == 1:
                 break
             if rounds >= _PLAIN_ROUNDS:
-                gaps = self._cells @ (observed - mean)
-                step = self.dummies @ self.weighted(mean).normal.solve(gaps[:, None])[:, 0]
+                step = self._newton_step(observed, mean)
                 mean *= np.exp(step / max(np.abs(step).max() / _LONGEST_STEP, 1))
         return np.log(np.maximum(mean / start, TINY)) - top
 

@@ -392,6 +392,11 @@ class Problem(BaseProblem[Design]):
     def n_counted(self) -> int:
         return int(self.floor_variables.shape[1])
 
+    @property
+    def counted_name(self) -> str:
+        """What messages call the rows that count towards the floors."""
+        return "rows" if self.coupling is None else self.coupling.informative_name
+
     def take(self, rows: Array) -> "Problem":
         taken = super().take(rows)
         return taken if self.counted is None else replace(taken, counted=self.counted[rows])

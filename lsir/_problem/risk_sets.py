@@ -74,6 +74,8 @@ class RiskSets(Coupling):
     As in statsmodels, that includes a slot at the very time of its entry.
     """
 
+    informative_name = "events"
+
     def __init__(
         self,
         times: Array,
@@ -136,7 +138,7 @@ class RiskSets(Coupling):
 
     @property
     def widest_range(self) -> float:
-        """The range of the predictor up to which the sums over the risk sets are precise.
+        """The range of the predictor in a stratum up to which sums over risk sets are precise.
 
         Beyond it the loss counts as infinite.
         """
@@ -179,11 +181,20 @@ class RiskSets(Coupling):
         spared = self.by_slot(by_term * self.fractions[:, None]) if self.tied else None
         return _Exposure(self, self.running(self.by_slot(by_term)), spared)
 
+    def tops(self, eta: Array) -> Array:
+        """Return the highest predictor in each stratum, whose baseline hazard absorbs it."""
+        if not self.strata.any():
+            return eta.max(keepdims=True)
+        tops = np.full(self.strata.max() + 1, -np.inf)
+        np.maximum.at(tops, self.strata, eta)
+        return tops
+
     def at(self, loss: Loss, y: Array, eta: Array) -> "AtRisk":
-        top, weights = eta.max(), 1 if self.weights is None else self.weights
-        if not top - eta[self.events].min() <= self.widest_range:
-            return replace(self.at(loss, y, np.zeros(len(eta))), value=np.inf)
+        tops, weights = self.tops(eta), 1 if self.weights is None else self.weights
+        top = tops[self.strata] if len(tops) > 1 else tops[0]
         eta = np.maximum(eta - top, -2 * _LARGEST_EXPONENT)
+        if not -eta[self.events].min() <= self.widest_range:
+            return replace(self.at(loss, y, np.zeros(len(eta))), value=np.inf)
         risks, deaths = weights * np.exp(eta), weights * y
         sums = self.risk_sums(lambda rows: risks[None, rows], 1, None)[:, 0]
         # Rounding must not leave less at risk than those who die.
@@ -201,7 +212,7 @@ class RiskSets(Coupling):
             risks=risks,
             sums=sums,
             hazards=hazards,
-            top=float(top),
+            tops=tops,
         )
 
 
@@ -224,7 +235,7 @@ class _Exposure:
 
 @dataclass(frozen=True, kw_only=True)
 class AtRisk(Local):
-    """`risks` and each term's `sums` of them are relative to a predictor of `top`.
+    """`risks` and each term's `sums` of them are relative to their stratum's entry in `tops`.
 
     `hazards` are the rows' cumulative baseline hazards on that scale.
     """
@@ -233,7 +244,7 @@ class AtRisk(Local):
     risks: Array
     sums: Array
     hazards: Array
-    top: float
+    tops: Array
 
     @property
     def pearson(self) -> float:
@@ -250,7 +261,7 @@ class AtRisk(Local):
         """Return the log of the cumulative hazard at each slot, for a predictor of zero."""
         sets = self.sets
         totals = sets.running(sets.by_slot(sets.masses / self.sums))[1:]
-        return np.log(totals.astype(float)) - self.top
+        return np.log(totals.astype(float)) - self.tops[sets.slot_strata]
 
 
 @dataclass(frozen=True)

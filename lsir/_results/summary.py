@@ -111,7 +111,7 @@ class Report:
         if sample.n_singletons:
             yield f"{sample.n_singletons} row(s) that were alone in a level were dropped."
         if sample.n_all_zero:
-            yield f"{sample.n_all_zero} row(s) in levels with only zero counts were dropped."
+            yield f"{sample.n_all_zero} zero count(s) that the effects give away were dropped."
         for name in (sample.names[j] for j in self.record.absorbed_variables):
             yield (
                 f"The effects absorb {name}, so its beta is identified only by how it moves the "

@@ -14,7 +14,7 @@ from .._checks import choice, number, numbers
 from .._data.table import align
 from .._inference.concordance import concordance
 from .._limits import MAX_CELLS
-from .._outcomes.survival import Survival
+from .._outcomes.survival import Survival, round_off
 from .._types import Array, Labelled
 from . import figures
 from .curve import CurveResults
@@ -222,7 +222,7 @@ class CoxLSIRResults(CurveResults):
         curves = np.full((len(grid), rows.n), np.nan)
         for code in np.unique(codes[codes >= 0]):
             own, logs = self._baseline(code)
-            steps = np.append(-np.inf, logs)[own.searchsorted(grid, "right")]
+            steps = np.append(-np.inf, logs)[(own - round_off(own)).searchsorted(grid, "right")]
             with np.errstate(over="ignore"):
                 curves[:, codes == code] = np.exp(-np.exp(steps[:, None] + eta[codes == code]))
         return pd.DataFrame(curves, pd.Index(grid, name="time"), rows.labels)

@@ -46,9 +46,9 @@ def listed_knot_starts(
             break
     else:
         raise ValueError(
-            "The listed knots leave a segment with too few rows or under two distinct index "
-            "values. Give knots inside the range of the index, in the units of its first "
-            "variable, or lower min_segment."
+            f"The listed knots leave a segment with too few {problem.counted_name} or under two "
+            "distinct index values. Give knots inside the range of the index, in the units of "
+            "its first variable, or lower min_segment."
         )
     if constraints.fixes_all and design.d == 1:
         return problem, starts[:1]

@@ -102,10 +102,11 @@ class Task:
 def no_room(problem: Problem, count: int) -> ValueError:
     assert problem.floors is not None
     floors = problem.lowest_floors if problem.floors.soft else problem.floors
+    rows = problem.counted_name
     return ValueError(
         f"There is no room for {count} knot(s): each segment needs at least "
-        f"{floors.end} rows and two distinct index values, and the model needs "
-        f"more rows than parameters ({problem.n} rows, {problem.n_free(count)} "
+        f"{floors.end} {rows} and two distinct index values, and the model needs "
+        f"more {rows} than parameters ({problem.size} {rows}, {problem.n_free(count)} "
         "parameters). Ask for fewer knots (n_knots), or lower min_segment."
     )
 

@@ -1,6 +1,7 @@
 """Generalised linear and quantile models."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from numpy.testing import assert_allclose
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
+from lsir import LSIR, CoxLSIR, GeneralizedLSIR, QuantileLSIR
 
 SIMULATED = pd.read_csv(REFERENCE / "simulated.csv").assign(
     trials=lambda d: 5 + d.index % 4,
@@ -302,3 +303,28 @@ def test_a_mean_on_the_edge_of_its_range_is_named():
     family = families.Poisson(families.links.Identity())
     with pytest.raises(ValueError, match="edge of the family's range"):
         GeneralizedLSIR.from_formula("y ~ index(x) + z", data, family=family).fit(n_knots=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "level", "outcome", "culprit"),
+    [
+        ("poisson", "b", 0, r"'g\[T.b\]' pre"),
+        ("poisson", "a", 0, r"'g\[T.b\]' with 'g\[T.c\]' pre"),
+        ("logit", "c", 1, r"'g\[T.c\]' pre"),
+        ("cox", "b", 0, r"'g\[T.b\]', as for"),
+        ("poisson", None, 0, None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_separation_inside_an_index(data, recwarn, kind, level, outcome, culprit):
+    rng = np.random.default_rng(0)
+    data["y"] = rng.poisson(np.exp(0.3 * data.x1 + 0.5 * hinge(data.x1)))
+    data["y"] = (data.y if kind == "poisson" else data.y.clip(0, 1)).mask(data.g == level, outcome)
+    if kind == "cox":
+        model = CoxLSIR.from_formula("w ~ index(x1 + g)", data, status="y")
+    else:
+        family = families.Poisson() if kind == "poisson" else families.Binomial()
+        model = GeneralizedLSIR.from_formula("y ~ index(x1 + g)", data, family=family)
+    model.fit(n_knots=1)
+    said = " ".join(str(warning.message) for warning in recwarn)
+    assert re.search(culprit, said) if culprit else "separation" not in said

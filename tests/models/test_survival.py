@@ -206,3 +206,39 @@ def test_warnings(cohort, change, options, message):
     with pytest.warns(LSIRWarning) as caught:
         CoxLSIR.from_formula(FORMULA, cohort.assign(**change), **ALL, **options).fit()
     assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_a_covariate_may_differ_far_between_strata(cohort, ties):
+    near, far = (
+        CoxLSIR.from_formula(FORMULA, data, ties=ties, **ALL).fit(knots=0.2)
+        for data in (cohort, cohort.assign(z=cohort.z + 4000 * cohort.site))
+    )
+    assert_allclose(far.conf_int(), near.conf_int(), rtol=1e-6)
+    assert_allclose(far.predict_survival(), near.predict_survival(), atol=1e-6)
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_times_that_differ_by_round_off_are_tied(cohort, ties):
+    age = np.random.default_rng(0).uniform(40, 80, len(cohort)).round(1)
+    exact = cohort.assign(time=cohort.time / 10, entry=cohort.entry / 10)
+    rough = exact.assign(time=(age + exact.time) - age)
+    assert rough.time.nunique() > exact.time.nunique()
+    first, second = (
+        CoxLSIR.from_formula(FORMULA, data, ties=ties, **ALL).fit(knots=0.2)
+        for data in (exact, rough)
+    )
+    assert_allclose(second.params, first.params)
+    times = np.arange(40) / 10
+    assert_allclose(second.predict_survival(times=times), first.predict_survival(times=times))
+    seconds = CoxLSIR.from_formula(FORMULA, cohort.assign(time=cohort.time + 2e9), status="died")
+    assert len(np.unique(seconds.endog)) == cohort.time.nunique()
+
+
+def test_messages_count_events(cohort):
+    model = CoxLSIR.from_formula(FORMULA, cohort, status="died")
+    with pytest.warns(LSIRWarning, match="has 170 events.*martingale_residuals"):
+        model.fit(n_knots=1, min_segment=170)
+    with pytest.raises(ValueError, match=rf"300 events.*\({cohort.died.sum()} events"):
+        model.fit(n_knots=1, min_segment=300)
