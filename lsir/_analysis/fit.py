@@ -163,10 +163,18 @@ class Fit:
         return columns.T
 
     def as_design(self, exog: Any) -> Any:
-        """Map rows of `regressors`, which users get as ``model.exog``, to their design rows."""
-        own = vars(self).get("regressors")
-        if own is None or not isinstance(exog, np.ndarray) or exog.shape[-1:] != own.shape[1:]:
+        """Map rows of `regressors`, which users get as ``model.exog``, to their design rows.
+
+        Where the two are equally wide, values cannot tell them apart. Then only that array
+        itself, or a slice of it, is mapped.
+        """
+        width = len(self.record.params)
+        if not (self.sample.n and isinstance(exog, np.ndarray) and exog.shape[-1:] == (width,)):
             return exog
+        handed_out = vars(self).get("regressors", np.empty(0))
+        if width == len(self.sample.names) and not np.may_share_memory(exog, handed_out):
+            return exog
+        own = self.regressors
         rows = np.atleast_2d(exog)
         if not len(rows) or not (own == rows[0]).all(axis=1).any():
             return exog

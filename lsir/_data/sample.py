@@ -11,6 +11,8 @@ from .._problem.scaling import CollinearError, Moments, spans
 from .._types import Array
 from .groups import Grouping
 
+_ROUNDING = 1e-12  # of a sum of shares
+
 
 class IndexTerm(NamedTuple):
     """An index: its name, its number of variables, and the options written inside it."""
@@ -156,6 +158,14 @@ class Sample:
     @property
     def frequencies(self) -> Array:
         return self.totals(np.ones(self.n, np.intp))
+
+    def median(self, values: Array) -> float:
+        """Return the median of a value for each row, as if the weights repeated the rows."""
+        if self.weights is None:
+            return float(np.median(values))
+        order = values.argsort()
+        shares = self.weights[order].cumsum() / self.weights.sum()
+        return float(values[order[shares.searchsorted(0.5 + _ROUNDING * np.array([-1, 1]))]].mean())
 
     def emptied(self) -> "Sample":
         labels = None if self.input_labels is None else pd.RangeIndex(0)

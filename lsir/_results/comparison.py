@@ -1,8 +1,10 @@
 """Tests of one fit against a larger one."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from .._analysis.curve import Curve, curves_of
@@ -16,6 +18,7 @@ from .._search.settings import smoothing_for
 from .knot_test import DRAWS, GRID, without_knots
 
 _LOSSES = "ssr", "deviance", "check_loss"
+_SLACK = 1.0  # chi-squared units by which a search may fall short of a fit that it contains
 
 
 def compare(
@@ -26,9 +29,16 @@ def compare(
     name, df = next(name for name in _LOSSES if hasattr(larger, name)), _nesting(larger, smaller)
     if not hasattr(smaller, name):
         raise ValueError(f"restricted has no {name}, so it is another kind of model than this fit.")
+    ours, theirs = _loss_of(larger.model, fit), _loss_of(smaller.model, restricted)
+    if differences := [key for key in ours if _differs(ours[key], theirs.get(key, ours[key]))]:
+        raise ValueError(
+            f"restricted differs in its {' and '.join(differences)}, so the two losses cannot be "
+            "compared. Fit both alike."
+        )
     fitted, fall = fit.fitted, getattr(smaller, name) - getattr(larger, name)
     unit = fit.outcome.loss_factor(fit.sample, fitted) * fitted.dispersion / 2
-    statistic = fall / unit
+    if (statistic := fall / unit) < -_SLACK:
+        warn("restricted fits better than this fit, so it is not nested in it and p is not valid.")
     if use_f:
         statistic /= df
     elif fitted.problem.loss.quadratic and fitted.problem.loss.dispersion is None:
@@ -58,6 +68,33 @@ def _nesting(larger: Any, smaller: Any) -> float:
     if getattr(smaller, "q", None) != getattr(larger, "q", None):
         raise ValueError("restricted is a fit of another quantile. Use the same q for both.")
     return df
+
+
+def _loss_of(model: Any, fit: Fit | None) -> dict[str, Any]:
+    """Return what defines a fit's loss, beside its response. Statsmodels' results have no `fit`."""
+    found: dict[str, Any] = {}
+    if (family := getattr(model, "family", None)) is not None:
+        found["family"] = f"{type(family).__name__} {getattr(family, 'alpha', '')}"
+        found["link"] = f"{type(family.link).__name__} {getattr(family.link, 'power', '')}"
+    if fit is None:
+        names = ["var_weights", "freq_weights", "n_trials"] if family else ["weights"]
+        parts = [getattr(model, name, 1) for name in names]
+        return found if model.endog is None else found | {"weights": math.prod(parts)}
+    sample = fit.sample
+    found["ties"] = getattr(fit.outcome, "ties", "")
+    if not sample.n:
+        return found
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    return found | {
+        "weights": sample.totals(weights),
+        "status": 1 if sample.status is None else sample.status,
+        "entry": 0 if sample.entry is None else sample.entry,
+        "strata": 0 if sample.strata is None else pd.factorize(sample.strata.codes)[0],
+    }
+
+
+def _differs(first: Any, second: Any) -> bool:
+    return first != second if isinstance(first, str) else not np.allclose(first, second, atol=0)
 
 
 class _Pair(NamedTuple):

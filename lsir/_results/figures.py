@@ -132,7 +132,7 @@ def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) 
     curve.fit.require_data("plot_fit")
     sample, shift = curve.fit.sample, other_means(curve) @ curve.beta
     index = curve.index(sample.columns)
-    place = float(np.median(index)) if reference is None else reference + shift
+    place = sample.median(index) if reference is None else reference + shift
     places, design = _line(curve, index, place)
     at = int(places.searchsorted(place))
     heights = design.fitted(curve.theta, EXACT)

@@ -17,7 +17,7 @@ class Influence:
     """Measures of influence from `get_influence`, by one Newton step away from each row.
 
     They are exact for least squares without estimated knots or index weights. The names
-    are statsmodels'.
+    are statsmodels'. Absorbed effects count as their dummies would.
 
     Attributes
     ----------
@@ -37,7 +37,8 @@ class Influence:
     def __init__(self, fit: Fit, observed: bool) -> None:
         fit.require_data("get_influence")
         fitted, sample, df = fit.fitted, fit.sample, fit.df_resid
-        problem, rows, k = fitted.problem, sample.once(np.arange(sample.n)), fit.record.n_free
+        problem, rows = fitted.problem, sample.once(np.arange(sample.n))
+        k = fit.record.n_free + fit.record.n_absorbed
         curvature, inverse = _information(fit, observed)
         jacobian, curvature = fitted.jacobian(rows), curvature[rows]
         towards = inverse @ jacobian
@@ -55,7 +56,8 @@ class Influence:
             scores, plain = np.sqrt(curvature) * pearson, pearson / np.sqrt(dispersion)
         self.resid_studentized = plain / np.sqrt(room)
         moves = towards * scores / room
-        shifts = (jacobian * moves).sum(axis=0)  # of each row's own predictor
+        of_effects = shared / (curvature + TINY)  # their variance at each row, over the dispersion
+        shifts = (jacobian * moves).sum(axis=0) + of_effects * scores / room  # of its own predictor
         distance = shifts * scores / (room * k * dispersion)
         self.cooks_distance = distance, stats.f.sf(distance, k, df)
         self.dfbeta = self.d_params = (fit.lift @ moves).T
@@ -64,7 +66,8 @@ class Influence:
         cov = dispersion * inverse if least_squares else fit.uncertainty.cov
         errors = np.sqrt(((fit.lift @ cov) * fit.lift).sum(axis=1))
         self.dfbetas = self.dfbeta / np.where(errors > 0, errors, np.nan)
-        self.dffits_internal = shifts / np.sqrt((jacobian * (cov @ jacobian)).sum(axis=0) + TINY)
+        variances = (jacobian * (cov @ jacobian)).sum(axis=0) + dispersion * of_effects
+        self.dffits_internal = shifts / np.sqrt(variances + TINY)
         if least_squares:
             # The ratio of the residual variance without each row to that with it.
             ratio = np.maximum(df - self.resid_studentized**2, TINY) / max(df - 1, 1)

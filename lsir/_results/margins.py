@@ -106,7 +106,7 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
     columns, averaging = sample.columns, _averaging(fit, link)
     varying, dummies = np.ptp(columns, axis=1) > 0, dummy & np.isin(columns, (0, 1)).all(axis=1)
     if at != "overall":
-        point = np.median(columns, axis=1) if at == "median" else fit.record.means
+        point = np.array([*map(sample.median, columns)]) if at == "median" else fit.record.means
         columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
         shares, offset, drift = averaging.weights / averaging.weights.sum(), *averaging[1:3]
         drift = None if drift is None else drift @ shares[:, None]

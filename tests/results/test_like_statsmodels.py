@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from statsmodels.stats import outliers_influence, sandwich_covariance
 
-from lsir import LSIR, GeneralizedLSIR
+from lsir import LSIR, CoxLSIR, GeneralizedLSIR
 from lsir.datasets import simulate
 
 DATA = pd.read_csv(REFERENCE / "simulated.csv")[:150].assign(
@@ -240,3 +240,74 @@ def test_sandwich_functions_give_the_fits_own_covariance(options):
         sandwich_covariance.cov_cluster(res, groups, False), own.cov_params(), 1e-6, 1e-12
     )
     assert np.linalg.matrix_rank(res.model.exog) == res.df_model + 1
+
+
+def test_reading_exog_changes_no_prediction():
+    rng = np.random.default_rng(0)
+    x, z = rng.integers(0, 6, (2, 300)).astype(float)
+    res = LSIR(2 * x - z + rng.normal(size=300), x, z).fit(n_knots=0)
+    new, exog = np.array([[1.0, 4], [5, 0]]), res.model.exog
+    assert_allclose(res.predict(new), new @ res.params[::-1])
+    assert_allclose(res.predict(exog), res.fittedvalues)
+
+
+@pytest.mark.parametrize("response", ["gaussian", "poisson"])
+@quiet
+def test_influence_with_absorbed_effects(response):
+    ours, theirs = f"{response} ~ index(x) + z", f"{response} ~ z + x + bend + C(firm)"
+    names = "hat_matrix_diag resid_studentized cooks_distance"
+    if response == "gaussian":
+        res, peer = LSIR.from_formula(ours, DATA, absorb="firm"), smf.ols(theirs, DATA).fit()
+        names += " cov_ratio resid_studentized_external"
+    else:
+        res = GeneralizedLSIR.from_formula(ours, DATA, family=FAMILIES[response], absorb="firm")
+        peer = smf.glm(theirs, DATA, family=FAMILIES[response]).fit(tol=1e-13)
+    found, expected = res.fit(knots=6).get_influence(), peer.get_influence()
+    assert_same(found, expected, names)
+    columns = ["dfb_z", "dffits_internal", "dffits"][: 2 + (response == "gaussian")]
+    assert_allclose(found.summary_frame()[columns], expected.summary_frame()[columns], 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize("at", ["overall", "mean", "median"])
+@quiet
+def test_marginal_effects_take_weights_as_repeats(at):
+    weights = np.where(DATA.z > DATA.z.quantile(0.8), 30, 1)
+    weighted, repeated = (
+        GeneralizedLSIR.from_formula("poisson ~ index(x) + z", data, family=family, weights=w)
+        .fit(knots=6)
+        .get_margeff(at)
+        for family in [FAMILIES["poisson"]]
+        for data, w in ((DATA, weights), (DATA.loc[DATA.index.repeat(weights)], None))
+    )
+    assert_allclose(weighted.margeff, repeated.margeff)
+
+
+@pytest.mark.parametrize(
+    ("kind", "response", "options", "difference"),
+    [
+        (LSIR, "gaussian", {"weights": "w"}, "weights"),
+        (GeneralizedLSIR, "poisson", {"family": FAMILIES["poisson"]}, "family and link"),
+        (CoxLSIR, "Gamma", {"strata": "w"}, "strata"),
+        (CoxLSIR, "Gamma", {"status": "treated"}, "status"),
+        (CoxLSIR, "Gamma", {"entry": DATA.Gamma / 2}, "entry"),
+        (CoxLSIR, "Gamma", {"ties": "efron"}, "ties"),
+    ],
+)
+@quiet
+def test_unlike_fits_are_not_compared(kind, response, options, difference):
+    def fit(terms, **given):
+        return kind.from_formula(f"{response} ~ {terms}", DATA, **given).fit(n_knots=0)
+
+    larger = fit("index(x) + z", **options)
+    assert larger.compare_lr_test(fit("index(x)", **options))[2] == 1
+    others = [fit("index(x)")] + [smf.ols("gaussian ~ x", DATA).fit()] * (kind is LSIR)
+    for other in others:
+        with pytest.raises(ValueError, match=f"differs in its {difference},"):
+            larger.compare_lr_test(other)
+
+
+@quiet
+def test_a_better_restricted_fit_is_not_nested():
+    larger = LSIR.from_formula("gaussian ~ index(w) + treated", DATA).fit(n_knots=0)
+    with pytest.warns(UserWarning, match="not nested"):
+        larger.compare_f_test(smf.ols("gaussian ~ z", DATA).fit())
