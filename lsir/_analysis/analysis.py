@@ -84,6 +84,12 @@ class Analysis:
     def sample(self) -> Sample:
         return self.inputs.sample
 
+    @property
+    def factors(self) -> Array:
+        """The codes of the absorbed factors or the strata, in rows."""
+        none = np.empty((0, self.sample.n), np.intp)
+        return none if self.coupling is None else self.coupling.factors
+
     def without_data(self) -> "Analysis":
         return Analysis(Inputs(self.sample.emptied(), self.inputs.formula), self.outcome, None)
 

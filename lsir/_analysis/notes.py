@@ -48,6 +48,7 @@ def notes_on(
     chosen = any(own.n_knots is None for own in settings)
     by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
     notes = outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
+    notes += _small_level_notes(analysis, dependence)
     for j, span in enumerate(sample.spans):
         along = fitted.along(j, exact=False)
         found = diagnose(along, fitted.cov_for(along, j, cov), sample.index_names[span])
@@ -60,6 +61,23 @@ def notes_on(
             ]
         notes += [about(sample, j, note) for note in found]
     return notes + [_NOT_IDENTIFIED] * (not fitted.inverse[1])
+
+
+def _small_level_notes(analysis: Analysis, dependence: Dependence) -> list[str]:
+    """Warn of a robust covariance that makes no allowance for many effects or strata."""
+    sample, kind = analysis.sample, dependence.kind
+    if sample.strata is not None:
+        allows, name = kind == "nonrobust", sample.strata.name
+        cure = f"Pass groups={name!r}"
+    else:
+        allows = kind in ("nonrobust", "HC1", "HC2", "HC3") or bool(dependence.use_correction)
+        cure = "Use use_correction=True" if dependence.correlated else "Use cov_type='HC1'"
+    if allows or not dependence.takes_apart(analysis.factors):
+        return []
+    return [
+        f"cov_type={kind!r} takes the rows of small levels or strata as independent, though their "
+        f"residuals are not, so the standard errors are too small. {cure}."
+    ]
 
 
 def _selection_notes(fitted: FittedIndex, curve: CurveRecord) -> list[str]:

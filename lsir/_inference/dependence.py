@@ -1,9 +1,13 @@
-"""How the errors may depend on each other, and the variance of a sum of scores."""
+"""Which rows are independent, and so what the variance of a sum of scores is.
+
+The covariance, the count, the tests and the bootstrap all ask a `Dependence`.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from .._problem.spline import blocks
 from .._types import Array, Rows
@@ -13,6 +17,11 @@ Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 # Blocks of a series are at least this long, as few lags understate a slow drift in the errors.
 _BLOCK_PER_ROOT_N = 1.25
 _WIDEST_BLOCK = 64  # more scores do not shorten a block of rows, whose lags reach back beyond it
+
+_MOST_DIRECT_LAGS = 24  # beyond this, Fourier transforms add up the lags sooner
+_ENOUGH_UNITS = 40  # to resample; see `with_units`
+# With more shared parameters for each row than this, taking rows apart is off by about a tenth.
+_MANY_SHARED = 0.15
 
 
 @dataclass(frozen=True)
@@ -111,17 +120,51 @@ class Dependence:
                 total += sign * (factor if self.use_correction else 1) * (sums @ sums.T)
         return total
 
+    def take(self, rows: Array) -> "Dependence":
+        if self.groups is None:
+            return self
+        codes = [np.unique(way[rows], return_inverse=True)[1] for way in self.groups]
+        return replace(self, groups=np.array(codes))
+
+    def with_units(self, factors: Array) -> "Dependence":
+        """Return what a resample must keep together, given the factors of effects or strata.
+
+        Resampling the T rows of a level is off by about 1/T, and resampling G whole levels by
+        about 1/G. So a small level of the widest factor is one unit, and a large one is not.
+        """
+        if self.correlated or not len(factors):
+            return self
+        codes, n = max(factors, key=np.max), factors.shape[1]
+        small = np.bincount(codes)[codes] <= max(np.sqrt(n), n / _ENOUGH_UNITS)
+        if not small.any():
+            return self
+        units = np.unique(np.where(small, codes, -1 - np.arange(n)), return_inverse=True)[1]
+        return Dependence("cluster", units[None])
+
+    def levels_apart(self, factors: Array) -> int:
+        """Count the levels of these factors whose rows are taken to be independent."""
+        ways = [np.arange(factors.shape[1])] if self.groups is None else self.groups
+        return sum(
+            int((~np.any([within_one(codes, way) for way in ways], axis=0)).sum())
+            for codes in factors
+        )
+
+    def takes_apart(self, factors: Array, more: int = 0) -> bool:
+        """Whether so many such levels, and `more` parameters, matter beside the rows."""
+        return self.levels_apart(factors) + more > _MANY_SHARED * factors.shape[1]
+
     def with_effects(self, factors: Array) -> "Dependence":
         """Count the effects of these factors, except those that are nested in clusters."""
         ways = self.groups if self.groups is not None and self.clustered else ()
-        free = [codes for codes in factors if not any(_nested(codes, way) for way in ways)]
+        free = [own for own in factors if not any(within_one(own, way).all() for way in ways)]
         return replace(self, absorbed=1 + sum(int(codes.max()) for codes in free))
 
 
-def _nested(levels: Array, clusters: Array) -> bool:
+def within_one(levels: Array, clusters: Array) -> Array:
+    """Flag the levels whose rows all lie in one cluster."""
     cluster_of = np.empty(levels.max() + 1, clusters.dtype)
     cluster_of[levels] = clusters
-    return bool((cluster_of[levels] == clusters).all())
+    return np.bincount(levels, cluster_of[levels] != clusters) == 0
 
 
 def cluster_sums(scores: Scores, width: int, codes: Array) -> Iterator[Array]:
@@ -140,17 +183,33 @@ def cluster_sums(scores: Scores, width: int, codes: Array) -> Iterator[Array]:
 
 
 def _by_lag(scores: Scores, width: int, n: int, weights: Array) -> Array:
+    """Return the sum over rows i and j of weights[|i - j|] * s_i s_j'."""
     total, lags = np.zeros((width, width)), len(weights) - 1
-    for block in blocks(n, min(width, _WIDEST_BLOCK)):
-        if not lags:
+    if not lags:
+        for block in blocks(n, min(width, _WIDEST_BLOCK)):
             part = scores(block)
             total += part @ part.T
-            continue
-        lead = min(lags, block.start)
-        part = scores(slice(block.start - lead, block.stop))
-        past = 0.5 * weights[0] * part
-        for lag in range(1, min(lags, part.shape[1] - 1) + 1):
-            past[:, lag:] += weights[lag] * part[:, :-lag]
-        cross = part[:, lead:] @ past[:, lead:].T
+        return total
+    halved = np.append(weights[0] / 2, weights[1:])
+    # A block is no shorter than the lags, or most of its work would be on the rows before it.
+    size = max(next(blocks(n, min(width, _WIDEST_BLOCK))).stop, lags)
+    for start in range(0, n, size):
+        lead = min(lags, start)
+        part = scores(slice(start - lead, min(start + size, n)))
+        cross = part[:, lead:] @ _lagged_sums(part, halved)[:, lead:].T
         total += cross + cross.T
     return total
+
+
+def _lagged_sums(series: Array, weights: Array) -> Array:
+    """Return the sum over lags l of weights[l] * series[:, i - l], at each i."""
+    n, sums = series.shape[1], weights[0] * series
+    if len(weights) <= _MOST_DIRECT_LAGS:
+        for lag in range(1, min(len(weights), n)):
+            sums[:, lag:] += weights[lag] * series[:, :-lag]
+        return sums
+    size = fft.next_fast_len(n + len(weights), real=True)
+    kernel = fft.rfft(weights, size)
+    for row, values in zip(sums, series, strict=True):
+        row[:] = fft.irfft(fft.rfft(values, size) * kernel, size)[:n]
+    return sums

@@ -17,6 +17,7 @@ from .._search.count import Rule
 from .._search.settings import Settings, constrain
 from .._types import Array
 from .dependence import Dependence
+from .draws import resample, signs
 
 _QUIET_SECONDS = 2  # before the progress bar shows
 _TASK = 10  # resamples sent to a worker at a time
@@ -32,6 +33,13 @@ class _Usable(NamedTuple):
     moments: Moments
     lost: Array
     shifted: Array
+
+
+class Wild(NamedTuple):
+    """The fitted values, and the errors whose signs the wild bootstrap flips."""
+
+    fitted: Array
+    errors: Array
 
 
 class Draw(NamedTuple):
@@ -101,14 +109,14 @@ def _with_gaps(theta: Array, lay: JointLayout, usable: _Usable, widths: Sequence
 class Resampler:
     """Everything a worker needs to draw and refit a resample, in the user's units."""
 
-    method: str
     columns: Array
     widths: list[int]
     y: Array
     weights: Array | None
     offset: Array | None
     coupling: Coupling | None
-    resid: Array
+    factors: Array
+    wild: Wild | None
     dependence: Dependence
     loss: Loss
     settings: list[Settings]
@@ -116,32 +124,14 @@ class Resampler:
     theta: Array
     layout: JointLayout
 
-    def _rows(self, rng: np.random.Generator) -> Array:
-        n = len(self.y)
-        if self.method == "pairs":
-            return rng.integers(n, size=n)
-        if self.method == "block":
-            assert self.dependence.lag_weights is not None
-            periods = np.arange(n) if self.dependence.groups is None else self.dependence.groups[0]
-            length, count = len(self.dependence.lag_weights), int(periods.max()) + 1
-            starts = rng.integers(count, size=-(-count // length))
-            drawn = ((starts[:, None] + np.arange(length)) % count).ravel()[:count]
-            return np.repeat(np.arange(n), np.bincount(drawn, minlength=count)[periods])
-        assert self.dependence.groups is not None
-        # With two ways of clustering, each is resampled and a row's counts multiply.
-        repeats = np.ones(n, int)
-        for codes, count in zip(self.dependence.groups, self.dependence.n_groups, strict=True):
-            repeats *= np.bincount(rng.integers(count, size=count), minlength=count)[codes]
-        return np.repeat(np.arange(n), repeats)
-
     def refit(self, seed: np.random.SeedSequence) -> Draw | str:
         """Return one resample's estimate, or the reason that there is none."""
-        rng, y, rows = np.random.default_rng(seed), self.y, np.arange(len(self.y))
-        if self.method == "wild":
-            codes = rows if self.dependence.groups is None else self.dependence.groups[0]
-            y = y - 2 * self.resid * rng.integers(2, size=codes.max() + 1)[codes]
+        rng, y, n = np.random.default_rng(seed), self.y, len(self.y)
+        if self.wild is None:
+            rows, factors = resample(self.dependence, self.factors, rng)
         else:
-            rows = self._rows(rng)
+            rows, factors = np.arange(n), self.factors
+            y = self.wild.fitted + self.wild.errors * signs(self.dependence, n, rng)
         if len(rows) <= len(self.columns):
             return "too few rows"
         weights, offset = (
@@ -155,7 +145,7 @@ class Resampler:
         lay = _narrowed(self.layout, [*widths, len(kept) - sum(widths)])
         like = _moved(self.theta, self.layout, lay, self.theta[_by_column(self.layout)][kept])
         rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
-        coupling = None if self.coupling is None else self.coupling.take(rows)
+        coupling = None if self.coupling is None else self.coupling.take(rows, factors)
         try:
             problems, scaling = standardise(
                 columns[kept], widths, usable.moments, y[rows], self.loss, weights, offset, coupling

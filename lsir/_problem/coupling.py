@@ -106,6 +106,11 @@ class Coupling(ABC):
         """The number of observations that the rows are worth beside them."""
 
     @property
+    @abstractmethod
+    def factors(self) -> Array:
+        """For each factor, a row of codes: rows with the same code share parameters."""
+
+    @property
     def units(self) -> Array | None:
         """Codes of the groups of rows that a subsample must keep whole, if there are any."""
         return None
@@ -115,7 +120,8 @@ class Coupling(ABC):
         """Flag the rows that can say something of a knot in these index variables."""
 
     @abstractmethod
-    def take(self, rows: Array) -> "Coupling": ...
+    def take(self, rows: Array, factors: Array | None = None) -> "Coupling":
+        """Return the same for some rows, which may get other `factors`."""
 
     @abstractmethod
     def weighted(self, weights: Array | None) -> "Coupling":

@@ -10,7 +10,7 @@ from .._types import TINY, Array, Rows
 from .coupling import Centred, Columns, Coupling, Local, cell_sums
 from .deviance import PoissonLoss
 from .losses import Loss
-from .sweeping import Normal, indicator
+from .sweeping import MOST_FACTORISED, Normal, indicator
 
 # Poisson effects match each level's total to this share. Rescaling the levels in turn does
 # that in a few rounds if the factors are well connected. Newton steps help if it does not.
@@ -43,6 +43,14 @@ class Effects(Coupling):
         return max(self.codes.shape[1] - self.absorbed, 1)
 
     @property
+    def factors(self) -> Array:
+        return self.codes
+
+    @property
+    def has_leverages(self) -> bool:
+        return self.sizes[1:].sum() <= MOST_FACTORISED
+
+    @property
     def units(self) -> Array | None:
         return self.codes[0] if self.codes.shape[1] <= _WHOLE_UNITS * self.sizes[0] else None
 
@@ -60,9 +68,9 @@ class Effects(Coupling):
             flags &= (np.bincount(codes, differs) > 0)[codes]
         return flags
 
-    def take(self, rows: Array) -> "Effects":
+    def take(self, rows: Array, factors: Array | None = None) -> "Effects":
         weights = None if self.weights is None else self.weights[rows]
-        return Effects(self.codes[:, rows], weights)
+        return Effects(self.codes[:, rows] if factors is None else factors, weights)
 
     def weighted(self, weights: Array | None) -> "Effects":
         if weights is self.weights:

@@ -137,6 +137,10 @@ class RiskSets(Coupling):
         return max(len(self.slot), 1)
 
     @property
+    def factors(self) -> Array:
+        return self.strata[None]
+
+    @property
     def widest_range(self) -> float:
         """The range of the predictor in a stratum up to which sums over risk sets are precise.
 
@@ -149,10 +153,11 @@ class RiskSets(Coupling):
     def informative(self, index: Array) -> Array:
         return self.events
 
-    def take(self, rows: Array) -> "RiskSets":
+    def take(self, rows: Array, factors: Array | None = None) -> "RiskSets":
         times, events, entry, strata = self._given
         entry, weights = (None if part is None else part[rows] for part in (entry, self.weights))
-        return RiskSets(times[rows], events[rows], entry, strata[rows], weights, self._efron)
+        strata = strata[rows] if factors is None else factors[0]
+        return RiskSets(times[rows], events[rows], entry, strata, weights, self._efron)
 
     def weighted(self, weights: Array | None) -> "RiskSets":
         return self if weights is self.weights else RiskSets(*self._given, weights, self._efron)

@@ -1,6 +1,7 @@
 """The bootstrap of a fit: its options and its results."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,14 @@ from .._analysis.fit import Fit
 from .._checks import choice, flag, generator, integer, number, warn
 from .._inference import resampling
 from .._inference.dependence import Dependence
+from .._inference.draws import error_scale, n_independent
 from .._limits import MAX_RESAMPLES
 from .._search.settings import Settings
 from .._types import Array
 from .tables import Displayed, Summary, Table, bounds, figure
+
+_METHODS = "pairs", "wild", "cluster", "block"
+_FEWEST_UNITS = 10  # clusters or blocks to draw from; and levels, for a factor to have many
 
 
 def percentiles(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -117,7 +122,7 @@ class BootstrapResults(Displayed):
 
 def _method(method: str | None, dependence: Dependence, least_squares: bool) -> str:
     default = "cluster" if dependence.clustered else "block" if dependence.correlated else "pairs"
-    method = choice("method", method or default, ("pairs", "wild", "cluster", "block"))
+    method = method or default
     if method == "cluster" and default != method:
         raise ValueError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
     if method == "block" and default != method:
@@ -128,6 +133,27 @@ def _method(method: str | None, dependence: Dependence, least_squares: bool) -> 
             f"Use method={default!r}."
         )
     return method
+
+
+def _doubts(fit: Fit, method: str, units: Dependence) -> Iterator[str]:
+    """Say where resampling these units does not imitate how the data arose."""
+    sample, factors = fit.sample, fit.analysis.factors
+    if method == "pairs" and fit.dependence is not None and fit.dependence.correlated:
+        yield "method='pairs' takes the rows as independent, unlike cov_type. Leave method out."
+    if units.correlated and (count := n_independent(units, sample.n)) < _FEWEST_UNITS:
+        yield (
+            f"The bootstrap has only {count} independent clusters or blocks to draw from, so its "
+            "errors are unreliable, and likely too small. Use finer groups, or fewer lags."
+        )
+    dummies = sum(len(found) for found in sample.terms.values() if len(found) >= _FEWEST_UNITS)
+    shared = dummies * (method == "pairs")
+    if method != "wild" and (len(factors) or shared) and units.takes_apart(factors, shared):
+        cure = "Pass the factor as groups="
+        cure += ", or use method='wild'." if fit.outcome.loss.quadratic else "."
+        yield (
+            "The resamples break up small levels of a factor, or small strata, which makes the "
+            f"errors too large. {cure}"
+        )
 
 
 def _settings(fit: Fit, reselect: bool) -> list[Settings]:
@@ -161,24 +187,33 @@ def bootstrap(
     analysis, sample, parameters = fit.analysis, fit.sample, fit.parameters
     if groups is not None:
         dependence = analysis.dependence("cluster", {"groups": groups})
-    elif fit.record.effects and not dependence.correlated and method in (None, "cluster"):
-        # Resampled rows would leave units with copies of one row, so units are resampled.
-        widest = max(sample.groups, key=lambda group: len(group.levels))
-        dependence = Dependence("cluster", widest.codes[None])
-    method = _method(method, dependence, loss.quadratic)
-    if method == "pairs" and groups is not None:
+    given = method and choice("method", method, _METHODS)
+    if given == "pairs" and groups is not None:
         raise ValueError("method='pairs' cannot use groups. Use method='cluster'.")
+    factors = analysis.factors
+    units = dependence.with_units(factors) if given in (None, "cluster") else dependence
+    if given == "cluster" and not units.correlated and fit.record.effects:
+        units = Dependence("cluster", factors[:1])
+    method, wild = _method(given, units, loss.quadratic), None
+    if method == "pairs":
+        units = Dependence()
+    elif method == "wild":
+        fitted = fit.fitted.user_predictor(sample.offset)
+        scale = error_scale(fit.fitted, units, factors)
+        wild = resampling.Wild(fitted, (sample.y - fitted) * scale)
+    for note in _doubts(fit, method, units):
+        warn(note)
     settings = _settings(fit, flag("reselect", reselect))
     resampler = resampling.Resampler(
-        method,
         sample.columns,
         sample.widths,
         fit.outcome.response(sample),
         sample.weights,
         sample.offset,
         analysis.coupling,
-        sample.y - fit.fitted.user_predictor(sample.offset),
-        dependence,
+        factors,
+        wild,
+        units,
         loss,
         settings,
         analysis.rule(settings, dependence),

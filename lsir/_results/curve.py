@@ -114,10 +114,11 @@ class CurveResults(AboutIndices, BaseResults):
         n_boot : int
             Number of resamples, at most 100,000.
         method : {"pairs", "wild", "cluster", "block"}, optional
-            Resample rows; flip the signs of residuals (least squares only; by cluster if
-            there are groups); resample clusters; or resample blocks of ``maxlags + 1``
-            rows. By default "cluster" if there are groups, "block" under HAC, and
-            otherwise "pairs", or with absorbed effects "cluster" by the widest factor.
+            Resample rows; flip the signs of residuals (least squares only; by cluster or
+            block if the fit has those); resample clusters; or resample blocks of
+            ``maxlags + 1`` rows. By default "cluster" if there are groups, "block" under
+            HAC, and otherwise "pairs", except that a small stratum, or a small level of
+            the widest absorbed factor, is drawn whole.
         reselect : bool
             Whether to choose the number of knots anew in each resample.
         n_jobs : int, optional

@@ -32,6 +32,7 @@ COVARIANCES = [
     ("cluster", {"groups": ROWS % 9, "use_correction": False, "df_correction": False}),
     ("cluster", {"groups": np.column_stack([ROWS // 10, ROWS % 13])}),
     ("HAC", {"maxlags": 4}),
+    ("HAC", {"maxlags": 300}),
     ("HAC", {"maxlags": 2, "kernel": "uniform", "use_correction": True}),
 ]
 
@@ -85,9 +86,12 @@ def test_covariance_with_knots_is_the_sandwich_of_the_jacobian():
             res.get_robustcov_results("cluster", groups="firm"),
             sandwich_covariance.cov_cluster((scores, bread), data.firm),
         ),
-        (
-            res.get_robustcov_results("HAC", maxlags=5),
-            sandwich_covariance.cov_hac_simple((scores, bread), 5, use_correction=False),
+        *(
+            (
+                res.get_robustcov_results("HAC", maxlags=lags),
+                sandwich_covariance.cov_hac_simple((scores, bread), lags, use_correction=False),
+            )
+            for lags in (5, 200)
         ),
     ]:
         assert_allclose(found.cov_params(), expected, rtol=1e-4, atol=1e-11)
@@ -129,3 +133,15 @@ def test_weights_and_groups_follow_labels_and_dropped_rows(data):
         assert_allclose(res.bse, expected.bse)
     with pytest.raises(ValueError, match="groups has missing"):
         res.get_robustcov_results("cluster", groups=data.firm.where(data.firm > 0))
+
+
+def test_hac_with_lags_over_most_of_a_long_series():
+    """Bartlett's weights add up the squares of the scores' sums over every window of rows."""
+    n, lags = 60_000, 45_000
+    x, y = np.random.default_rng(0).normal(size=(2, n))
+    res = LSIR(y, x, np.ones(n)).fit(n_knots=0, cov_type="HAC", cov_kwds={"maxlags": lags})
+    design = np.column_stack([np.ones(n), x])
+    pulls = (design * res.resid[:, None]) @ np.linalg.inv(design.T @ design)
+    running = np.pad(pulls, [(lags + 1, lags), (0, 0)]).cumsum(axis=0)
+    windows = running[lags + 1 :] - running[: -lags - 1]
+    assert_allclose(res.cov_params(), windows.T @ windows / (lags + 1), rtol=1e-6)

@@ -1,14 +1,19 @@
 """The bootstrap."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import (
     FORMULA,
+    no_warnings,
     quiet,
 )
 from numpy.testing import assert_allclose
+from scipy import signal
 
-from lsir import LSIR
+from lsir import LSIR, CoxLSIR, LSIRWarning
 
 
 @pytest.mark.parametrize(
@@ -85,3 +90,85 @@ def test_what_is_fixed_has_no_spread_but_what_binds_may():
     y = np.maximum(x, 0) - x / 50 + rng.normal(size=200) / 4
     bound = LSIR(y, x, ones).fit(knots=[0.0], shape="increasing")
     assert bound.bse[1] == 0 < bound.bootstrap(60).bse.iloc[1]
+
+
+def levels(sizes, seed=0):
+    """Rows in levels of these sizes, each with an effect."""
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    x, z, noise = rng.standard_normal((3, len(g)))
+    eta = x + 0.7 * z + rng.standard_normal(len(sizes))[g]
+    times = rng.exponential(size=len(g)) / np.exp(eta)
+    return pd.DataFrame({"g": g, "x": x, "z": z, "y": eta + noise, "t": times})
+
+
+@no_warnings
+@pytest.mark.parametrize("method", [None, "wild"])
+@pytest.mark.parametrize(
+    "sizes", [[300] * 2, [30] * 20, [2] * 300, [400] + [2] * 100], ids=["2", "20", "300", "mixed"]
+)
+def test_the_bootstrap_follows_absorbed_levels(sizes, method):
+    data = levels(sizes)
+    res = LSIR.from_formula("y ~ index(x) + z", data, absorb="g").fit(n_knots=0)
+    within = data[["z", "x"]] - data.groupby("g")[["z", "x"]].transform("mean")
+    truth = np.sqrt(np.linalg.inv(within.T @ within).diagonal())
+    assert_allclose(res.bootstrap(200, method=method).bse, truth, rtol=0.2)
+
+
+@no_warnings
+def test_matched_sets_are_drawn_whole_and_kept_apart():
+    """Pairs have no ties, so Efron's rule is Breslow's unless copies of a pair are merged."""
+    efron, breslow = (
+        CoxLSIR.from_formula("t ~ index(x) + z", levels([2] * 300), strata="g", ties=ties).fit(
+            n_knots=0
+        )
+        for ties in ("efron", "breslow")
+    )
+    boot = efron.bootstrap(150)
+    assert_allclose(boot.bse, efron.bse, rtol=0.2)
+    assert_allclose(boot.params[:10], breslow.bootstrap(10, groups="g").params, rtol=1e-6)
+
+
+def test_wild_signs_follow_a_series():
+    x, y = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(2, 2000)))
+    res = LSIR(y, x, np.ones(2000)).fit(n_knots=0, cov_type="HAC", cov_kwds={"maxlags": 50})
+    assert_allclose(res.bootstrap(200, method="wild").bse, res.bse, rtol=0.2)
+
+
+def test_two_ways_of_clustering_are_both_resampled():
+    rng, (firm, year) = np.random.default_rng(0), np.indices((40, 40)).reshape(2, -1)
+    shocks = rng.normal(size=(2, 40))
+    y = shocks[0, firm] + shocks[1, year] + 0.1 * rng.normal(size=1600)
+    res = LSIR(y, rng.normal(size=1600), np.ones(1600)).fit(n_knots=0)
+    boot = res.bootstrap(200, groups=np.column_stack([firm, year]))
+    assert boot.bse["const"] == pytest.approx(np.sqrt(shocks.var(axis=1).sum() / 40), rel=0.12)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("terms", "absorb", "fit", "options", "message"),
+    [
+        ("", "g", {}, {"method": "pairs"}, "break up small levels.*method='wild'"),
+        ("", "g", {}, {"groups": np.arange(120) % 20}, "break up small levels"),
+        (" + C(g)", None, {}, {}, "break up small levels"),
+        ("", None, {}, {"groups": np.arange(120) % 4}, "only 4 independent"),
+        ("", None, {"cov_type": "HAC", "cov_kwds": {"maxlags": 29}}, {}, "only 4 independent"),
+        ("", None, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, {"method": "pairs"}, "unlike"),
+    ],
+)
+def test_resampling_against_the_design_warns(terms, absorb, fit, options, message):
+    model = LSIR.from_formula("y ~ index(x)" + terms, levels([3] * 40), absorb=absorb)
+    with pytest.warns(LSIRWarning, match=message):
+        model.fit(n_knots=0, **fit).bootstrap(2, **options)
+
+
+def test_errors_that_take_small_levels_apart_warn():
+    data = levels([2] * 150)
+    within = LSIR.from_formula("y ~ index(x)", data, absorb="g")
+    matched = CoxLSIR.from_formula("t ~ index(x)", data, strata="g")
+    for model, cure in (within, "cov_type='HC1'"), (matched, "groups='g'"):
+        with pytest.warns(LSIRWarning, match=f"too small.*{cure}"):
+            short = model.fit(n_knots=0, cov_type="HC0")
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            right = short.get_robustcov_results("cluster", groups="g")
+        assert (short.bse < 0.9 * right.bse).all()

@@ -1,0 +1,69 @@
+"""Drawing a resample that keeps together the rows that depend on each other."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.effects import Effects
+from .._types import Array
+from .dependence import Dependence, within_one
+from .fitted import AnyFitted
+
+
+class Resample(NamedTuple):
+    """The rows that were drawn, with their codes in each factor of effects or strata."""
+
+    rows: Array
+    factors: Array
+
+
+def _blocks(periods: int, length: int, rng: np.random.Generator) -> Array:
+    """Return how often each period is drawn, in blocks that wrap round the end."""
+    starts = rng.integers(periods, size=-(-periods // length))
+    drawn = ((starts[:, None] + np.arange(length)) % periods).ravel()[:periods]
+    return np.bincount(drawn, minlength=periods)
+
+
+def resample(dependence: Dependence, factors: Array, rng: np.random.Generator) -> Resample:
+    """Draw rows, clusters or blocks. Each copy of a whole level becomes a level of its own."""
+    n = factors.shape[1]
+    if not dependence.correlated:
+        rows: Array = rng.integers(n, size=[n])
+        return Resample(rows, factors[:, rows])
+    ways, sizes = dependence.groups, dependence.n_groups
+    if ways is None:
+        ways, sizes = np.arange(n)[None], [n]
+    if dependence.lag_weights is None:
+        drawn = [np.bincount(rng.integers(size, size=size), minlength=size) for size in sizes]
+    else:
+        drawn = [_blocks(sizes[0], len(dependence.lag_weights), rng)]
+    # With two ways of clustering, each is resampled and a row's counts multiply.
+    counts = np.array([times[codes] for times, codes in zip(drawn, ways, strict=True)])
+    repeats = counts.prod(axis=0)
+    rows = np.repeat(np.arange(n), repeats)
+    number, taken = np.arange(len(rows)) - (repeats.cumsum() - repeats)[rows], factors[:, rows]
+    for codes, times in zip(ways, counts, strict=True):
+        number, copy = np.divmod(number, times[rows])
+        for own, levels in zip(taken, factors, strict=True):
+            own += copy * within_one(levels, codes)[levels[rows]] * (own.max(initial=0) + 1)
+    return Resample(rows, taken)
+
+
+def n_independent(dependence: Dependence, n: int) -> int:
+    """Return how many clusters, blocks or rows a resample is drawn from."""
+    lags = dependence.lag_weights
+    return min(dependence.n_groups, default=n) // (1 if lags is None else len(lags))
+
+
+def signs(dependence: Dependence, n: int, rng: np.random.Generator) -> Array:
+    """Draw a sign for each row: one for each cluster, or for each block of a series."""
+    codes, *_ = dependence.clusters(n) or [np.arange(n)]
+    return 1 - 2 * rng.integers(2, size=codes.max() + 1)[codes]
+
+
+def error_scale(fitted: AnyFitted, dependence: Dependence, factors: Array) -> Array | float:
+    """Return how much larger than its residual each error is, for the wild bootstrap."""
+    n, effects = fitted.problem.n, fitted.problem.coupling
+    if dependence.correlated or (isinstance(effects, Effects) and not effects.has_leverages):
+        return float(np.sqrt(n / max(n - dependence.levels_apart(factors), 1)))
+    return fitted.adjusted(np.ones(n), Dependence("HC2"))
