@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.sample import Sample
 from .._inference.dependence import Dependence
+from .._inference.knot_test import further_knot_pvalue
 from .._limits import MAX_KNOTS
 from .._outcomes.base import Outcome
 from .._problem.coupling import Coupling
@@ -137,7 +138,8 @@ class Analysis:
 
     def rule(self, settings: Sequence[Settings], dependence: Dependence) -> Rule:
         clusters, trusted = dependence.clusters(self.sample.n), self.trusts_dispersion(dependence)
-        return Rule(settings[0].criterion, settings[0].bic_constant, clusters, trusted)
+        test = partial(further_knot_pvalue, dependence)
+        return Rule(settings[0].criterion, settings[0].bic_constant, clusters, trusted, test)
 
 
 class Slim(NamedTuple):

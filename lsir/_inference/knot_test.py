@@ -11,13 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._problem.floors import default_floors
+from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.directions import signed, spread
 from .._types import Array
-from .maxima import Maxima, by_multipliers, by_new_residuals
+from .dependence import Dependence
+from .maxima import Maxima, NoTestError, by_multipliers, by_new_residuals
 from .score_process import Null, Process
 
 LEVELS = (0.1, 0.05, 0.01)
+GRID = 100  # places, by default
+_SMALL_P_DRAWS = 200  # importance sampling needs no more for a p-value far in the tail
 _FEW_RESIDUALS = 30  # degrees of freedom, too few to estimate a variance for each place
 _TIED = 1e-9  # index values this close are one
 # By the number of index variables: fixed directions, places on each, and the share of rows
@@ -180,3 +184,32 @@ def sup_score_test(
         places[which == peak],
         found.process[which == peak],
     )
+
+
+def further_knot_pvalue(dependence: Dependence, problem: Problem, theta: Array) -> float:
+    """Test a fit against one more knot, for the count, which heeds only a tiny p-value.
+
+    Outside least squares, a pooled variance is fooled by unequal ones and a robust variance by
+    skewed scores. With independent rows both are tried, and the larger p-value counts.
+    """
+    problem, n_knots = problem.pooling(False), problem.design.layout(theta).n_knots
+    kinds = [dependence]
+    if not (dependence.correlated or problem.loss.quadratic):
+        kinds = [Dependence("nonrobust"), Dependence("HC0")]
+
+    def pvalue(kind: Dependence) -> float:
+        null = Null(problem, kind, None if problem.is_plain and not n_knots else theta)
+        return sup_score_test(
+            null,
+            default_grid(null, GRID),
+            EXACT,
+            search=not n_knots,
+            dispersion=None,
+            n_draws=_SMALL_P_DRAWS,
+            rng=np.random.default_rng(0),
+        ).pvalue
+
+    try:
+        return max(map(pvalue, kinds))
+    except NoTestError:
+        return 1.0

@@ -19,6 +19,10 @@ _JITTER = 1e-8  # makes a correlation matrix positive definite
 _FEW_BEYOND, _SMALL_P = 25, 0.025
 
 
+class NoTestError(ValueError):
+    """The data leave no place, or no residuals, with which to test for a knot."""
+
+
 class Maxima(NamedTuple):
     """The statistic at the `usable` places, draws of its maximum, and the p-value."""
 
@@ -36,7 +40,7 @@ def _batches(count: int) -> Iterator[int]:
 
 def _usable(variances: Array, scale: Array) -> Array:
     if not (usable := variances > _NO_VARIANCE * scale.max()).any():
-        raise ValueError(
+        raise NoTestError(
             "No test is possible, as no place on the grid could show a knot: the index needs at "
             "least three distinct values, and grid must lie inside its range. Leave grid=None "
             "for a default."
@@ -116,7 +120,7 @@ def by_new_residuals(
     """
     n, every = null.problem.n, slice(None)
     if (spare := n - null.k - 1) < (dispersion is None):
-        raise ValueError(
+        raise NoTestError(
             f"No test is possible: {n} rows leave nothing to judge a knot against, after the "
             f"{null.k} other parameters and the slope change. Add data, or drop variables."
         )

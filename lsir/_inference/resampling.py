@@ -3,6 +3,7 @@
 import importlib.util
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._search.settings import Settings, constrain
 from .._types import Array
 from .dependence import Dependence
 from .draws import resample, signs
+from .knot_test import further_knot_pvalue
 
 _QUIET_SECONDS = 2  # before the progress bar shows
 _TASK = 10  # resamples sent to a worker at a time
@@ -107,7 +109,10 @@ def _with_gaps(theta: Array, lay: JointLayout, usable: _Usable, widths: Sequence
 
 @dataclass(frozen=True)
 class Resampler:
-    """Everything a worker needs to draw and refit a resample, in the user's units."""
+    """Everything a worker needs to draw and refit a resample, in the user's units.
+
+    `units` says which rows are drawn together, and `dependence` is that of the fit.
+    """
 
     columns: Array
     widths: list[int]
@@ -117,6 +122,7 @@ class Resampler:
     coupling: Coupling | None
     factors: Array
     wild: Wild | None
+    units: Dependence
     dependence: Dependence
     loss: Loss
     settings: list[Settings]
@@ -128,10 +134,10 @@ class Resampler:
         """Return one resample's estimate, or the reason that there is none."""
         rng, y, n = np.random.default_rng(seed), self.y, len(self.y)
         if self.wild is None:
-            rows, factors = resample(self.dependence, self.factors, rng)
+            rows, factors = resample(self.units, self.factors, rng)
         else:
             rows, factors = np.arange(n), self.factors
-            y = self.wild.fitted + self.wild.errors * signs(self.dependence, n, rng)
+            y = self.wild.fitted + self.wild.errors * signs(self.units, n, rng)
         if len(rows) <= len(self.columns):
             return "too few rows"
         weights, offset = (
@@ -144,7 +150,11 @@ class Resampler:
         widths = [int(((kept >= s.start) & (kept < s.stop)).sum()) for s in spans(self.widths)]
         lay = _narrowed(self.layout, [*widths, len(kept) - sum(widths)])
         like = _moved(self.theta, self.layout, lay, self.theta[_by_column(self.layout)][kept])
-        rule = replace(self.rule, clusters=tuple(codes[rows] for codes in self.rule.clusters))
+        rule = replace(
+            self.rule,
+            clusters=tuple(codes[rows] for codes in self.rule.clusters),
+            test=partial(further_knot_pvalue, self.dependence.take(rows)),
+        )
         coupling = None if self.coupling is None else self.coupling.take(rows, factors)
         try:
             problems, scaling = standardise(

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.coupling import Columns
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, REACH, Smoothing, hinge
 from .._problem.spline import Design, blocks
 from .._progress import tick
 from .._search.scan import hinge_gram, tail_sums
-from .._solvers.linear import fit_line
+from .._solvers.linear import fit_line, free_directions
 from .._types import TINY, Array, Rows
 from .dependence import Dependence, Scores, cluster_sums
-from .fitted import FittedIndex
 
 _FEW_CLUSTERS = 500
 _SINGULAR = 1e-13
@@ -35,30 +35,45 @@ class Process(NamedTuple):
     parts: Array | None = None
 
 
-def _regressors(design: Design, fitted: FittedIndex | None, rows: Rows) -> Array:
-    if fitted is not None:
-        return fitted.basis.T @ fitted.columns.columns(rows)
+def _of_a_line(design: Design, rows: Rows) -> Array:
     return np.vstack([design.linear[:, rows], design.variables(rows)])
+
+
+def _of_a_fit(
+    design: Design, theta: Array, smoothing: Smoothing, basis: Array, rows: Rows
+) -> Array:
+    return basis.T @ design.jacobian(theta, smoothing, rows)
 
 
 class Null:
     """The fit under the null hypothesis, with what the test needs of each row.
 
-    That is the straight line, or `fitted` if the question is whether it lacks a knot.
+    That is the straight line, or the fit `theta` if the question is whether it lacks a knot.
     """
 
     def __init__(
-        self, problem: Problem, dependence: Dependence, fitted: FittedIndex | None
+        self,
+        problem: Problem,
+        dependence: Dependence,
+        theta: Array | None = None,
+        smoothing: Smoothing = EXACT,
     ) -> None:
-        if fitted is None:
+        self.is_line = theta is None
+        # A bound method here would make a cycle, and keep the rows in memory after the test.
+        self._raw_regressors: Columns
+        if theta is None:
+            self._raw_regressors = partial(_of_a_line, problem.design)
+            self.k = problem.design.p + problem.design.d
             theta = fit_line(problem)[0]
             for _ in range(0 if problem.loss.is_exact else _TUNINGS):
                 problem = problem.tuned(theta)
                 theta = fit_line(problem, start=theta)[0]
         else:
-            problem, theta = fitted.problem, fitted.theta
+            basis = free_directions(problem, theta, smoothing)
+            self._raw_regressors = partial(_of_a_fit, problem.design, theta, smoothing, basis)
+            self.k = basis.shape[1]
         self.problem, self.dependence, self.design = problem, dependence, problem.design
-        self.fitted, lay = fitted, self.design.layout(theta)
+        lay = self.design.layout(theta)
         self.slope, self.direction = theta[lay.slope], theta[lay.direction]
         self.knots = theta[lay.knots]
         self.local = local = problem.local(self.design.fitted(theta, EXACT))
@@ -73,9 +88,6 @@ class Null:
             self.spread = weights * problem.loss.pooled_scores(self.resid / weights, curvature)
         if not dependence.correlated:
             self.spread = self.spread * np.sqrt(problem.dilution)
-        self.k = self.design.p + self.design.d if fitted is None else fitted.basis.shape[1]
-        # A bound method here would make a cycle, and keep the rows in memory after the test.
-        self._raw_regressors = partial(_regressors, self.design, fitted)
         centred = local.centred(self._raw_regressors, self.k)
         self.regressors = centred.swept
         gram, self.gradient = np.zeros((self.k, self.k)), np.zeros(self.k)

@@ -214,6 +214,7 @@ def bootstrap(
         factors,
         wild,
         units,
+        dependence,
         loss,
         settings,
         analysis.rule(settings, dependence),

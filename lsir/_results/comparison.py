@@ -11,11 +11,11 @@ from .._analysis.curve import Curve, curves_of
 from .._analysis.fit import Fit
 from .._checks import warn
 from .._inference.dependence import Dependence
-from .._inference.knot_test import default_grid, sup_score_test
+from .._inference.knot_test import GRID, default_grid, sup_score_test
 from .._inference.score_process import Null
 from .._progress import reporting
 from .._search.settings import smoothing_for
-from .knot_test import DRAWS, GRID, without_knots
+from .knot_test import DRAWS, without_knots
 
 _LOSSES = "ssr", "deviance", "check_loss"
 _SLACK = 1.0  # chi-squared units by which a search may fall short of a fit that it contains
@@ -137,7 +137,8 @@ def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> floa
     with reporting("testing for a knot"):
         if smaller is not None and count:
             smaller.fit.require_data("Comparing fits")
-            null = Null(smaller.fitted.problem, dependence, smaller.fitted)
+            fitted = smaller.fitted
+            null = Null(fitted.problem, dependence, fitted.theta, fitted.smoothing)
         else:
             null = without_knots(analysis, curve.settings, dependence, curve)
         return sup_score_test(

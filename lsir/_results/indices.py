@@ -64,9 +64,11 @@ class AboutIndices:
 
         The columns are ``lam``, ``n_knots``, the loss and the paper's ``bic``; then the
         larger count that beats this one, or comes closest (``rival``), its ``gain`` after
-        division by ``inflation``, and the ``charge`` that the gain must exceed. The fewest
-        knots that no rival beats are ``chosen``. With several indices, each loss is given
-        the other curves as they stood when this count was chosen.
+        division by ``inflation``, and the ``charge`` that the gain must exceed. A count
+        also loses if the robust test for one more knot has a ``pvalue`` below 0.0002; that
+        is NaN where the test was not needed. The fewest knots that stand are ``chosen``.
+        With several indices, each loss is given the other curves as they stood when this
+        count was chosen.
         """
         return self._each([pd.DataFrame(curve.record.selection) for curve in self._curves])
 

@@ -9,11 +9,9 @@ from .._analysis.analysis import Analysis
 from .._analysis.curve import Curve
 from .._checks import choice, generator, integer, numbers
 from .._inference.dependence import Dependence
-from .._inference.fitted import Fitted
-from .._inference.knot_test import LEVELS, default_grid, has_few_residuals, sup_score_test
+from .._inference.knot_test import GRID, LEVELS, default_grid, has_few_residuals, sup_score_test
 from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
-from .._problem.smoothing import EXACT
 from .._progress import reporting
 from .._search.count import Rule
 from .._search.estimator import estimate
@@ -21,7 +19,7 @@ from .._search.settings import Settings, constrain, smoothing_for
 from . import plots
 from .tables import Displayed, Summary, Table, facts, fixed, shown_pvalue
 
-GRID, DRAWS = 100, 1000  # the default numbers of places and of draws
+DRAWS = 1000  # by default
 # The straight line's direction is in doubt with a larger standard error, in radians, than
 # this, or a smaller correlation with the fitted index than this.
 _VAGUE, _ALIGNED = 0.2, 0.95
@@ -101,15 +99,14 @@ def without_knots(
 ) -> Null:
     """Fit one index without knots or constraints, given any others as they were fitted."""
     if curve is None or len(analysis.sample.indices) == 1:
-        (problem,), scaling = analysis.slim.analysis.standardise()
+        (problem,), _ = analysis.slim.analysis.standardise()
     else:
-        problem, scaling = curve.fitted.problem.straightened(), curve.fitted.scaling
+        problem = curve.fitted.problem.straightened()
     if settings.degree == 1:
-        return Null(problem, dependence, None)
+        return Null(problem, dependence)
     polynomial = Settings(n_knots=0, degree=settings.degree)
     found = estimate(constrain(problem, polynomial), polynomial, Rule())
-    fitted = Fitted(found.problem.curves[0], scaling, found.solution.theta, EXACT, None)
-    return Null(fitted.problem, dependence, fitted)
+    return Null(found.problem.curves[0], dependence, found.solution.theta)
 
 
 def run_knot_test(
@@ -151,7 +148,7 @@ def run_knot_test(
             n_draws=n_boot,
             rng=generator(rng),
         )
-    reasons = ["poorly determined"] * (null.fitted is None and null.direction_error() > _VAGUE)
+    reasons = ["poorly determined"] * (null.is_line and null.direction_error() > _VAGUE)
     d = problem.design.d
     if curve is not None and abs(curve.fitted.theta[-d:] @ null.direction) < _ALIGNED:
         reasons.append("far from the fitted index")

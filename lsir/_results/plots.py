@@ -119,14 +119,16 @@ def bic(ax: Any, table: pd.DataFrame) -> Any:
 
 
 def contests(ax: Any, table: pd.DataFrame) -> Any:
-    """Draw each count's rival's gain over its charge. The first count not above 1 is chosen."""
+    """Draw each count's rival's gain over its charge. Above 1, or by the test, a count loses."""
     chosen = table["n_knots"][table["chosen"]].iloc[0]
     table = table.sort_values("rival").groupby("n_knots").first()
     ratios = (table["gain"] / table["charge"]).fillna(0)  # nothing beats the largest count
     ax.plot(ratios.index, ratios, "o-", color="C0", label="gain of a larger count / its charge")
     ax.axhline(1, color="0.3", linestyle=":", label="beaten above this line")
-    for count, rival in table["rival"].items():
+    for count, rival, pvalue in table[["rival", "pvalue"]].itertuples():
         text = "no rival" if np.isnan(rival) else f"vs {rival:.0f}"
+        if count < chosen and ratios[count] <= 1:
+            text += f", but the test\nrejects: p = {pvalue:.0e}"
         ax.annotate(text, (count, ratios[count]), xytext=(8, 8), textcoords="offset points")
     _ring(ax, chosen, ratios[chosen])
     ax.set_yscale("symlog", linthresh=2)

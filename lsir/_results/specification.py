@@ -68,7 +68,7 @@ def specification_test(fit: Fit, n_boot: int, rng: Any) -> SpecificationTestResu
         fitted = fit.fitted.along(0)
         trusted = fit.analysis.trusts_dispersion(dependence)
         found, which, places = own_bends(
-            Null(fitted.problem, dependence, fitted),
+            Null(fitted.problem, dependence, fitted.theta, fitted.smoothing),
             (columns - means[:, None]) / sds[:, None],
             fitted.problem.loss.dispersion if trusted else None,
             n_boot,

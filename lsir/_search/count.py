@@ -1,7 +1,7 @@
 """How many knots to keep: the fewest that no larger count beats by what its knots cost."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import pairwise
@@ -17,6 +17,9 @@ CRITERIA = "robust", "bic"
 _LEVEL = 0.02  # of the test that a knot must also pass; it binds below about 150 rows
 _PRIOR_ROWS = 8  # with this many residual degrees of freedom, half the log inflation is believed
 _REMEMBERED = 512  # charges, each of which a search asks for many times
+BEYOND_DOUBT = 2e-4  # a count is rejected if the test for one more knot has a p-value below this
+# Such a p-value needs a statistic near 18. The test is spared unless one knot gains half of that.
+_WORTH_A_TEST = 9.0
 CLOSE = 0.25  # a contest is close when the gain is within this share of the charge
 
 
@@ -37,15 +40,19 @@ class Contest(NamedTuple):
     """A candidate against a larger one, in chi-squared units.
 
     `gain` allows for `inflation`, which is NaN where the gain falls well short without it.
+    `pvalue` is that of the robust test for one more knot, where the choice came to rest on it.
     """
 
     rival: float = np.nan
     gain: float = np.nan
     charge: float = np.nan
     inflation: float = np.nan
+    pvalue: float = np.nan
 
     @property
     def margin(self) -> float:
+        if self.pvalue < BEYOND_DOUBT:
+            return np.inf
         return -np.inf if np.isnan(self.rival) else self.gain - self.charge
 
 
@@ -82,13 +89,15 @@ def bic_misfit(problem: Problem, value: float) -> float:
 class Rule:
     """A criterion, with the paper's C_n (None for the default) and what is known of the errors.
 
-    If `trusted`, the loss's stated dispersion is a lower bound for the true one.
+    If `trusted`, the loss's stated dispersion is a lower bound for the true one. `test` gives
+    the p-value of the robust test that a fit lacks a knot.
     """
 
     criterion: str = "robust"
     bic_constant: float | None = None
     clusters: tuple[Array, ...] = ()
     trusted: bool = False
+    test: Callable[[Problem, Array], float] | None = None
 
     def _knows_dispersion(self, problem: Problem) -> bool:
         return self.trusted or not problem.loss.is_exact
@@ -139,7 +148,7 @@ class Rule:
 
     def contests(self, evidence: Evidence, candidates: Sequence[Candidate]) -> list[Contest]:
         """Return for each count, ascending, a rival that beats it or else the closest one."""
-        problem, found = evidence.problem, []
+        problem, found = evidence.problem, list[Contest]()
         for position, small in enumerate(candidates):
             rivals = sorted(
                 candidates[position + 1 :],
@@ -153,8 +162,31 @@ class Rule:
                 closest = max(closest, contest, key=lambda contest: contest.margin)
                 if closest.margin > 0:
                     break
+            if closest.margin <= 0 and all(contest.margin > 0 for contest in found):
+                closest = closest._replace(pvalue=self._second_opinion(evidence, small, rivals))
             found.append(closest)
         return found
+
+    def _second_opinion(
+        self, evidence: Evidence, leader: Candidate, rivals: Sequence[Candidate]
+    ) -> float:
+        """Return the test's p-value for a count that no rival beats, or NaN if none comes near.
+
+        A few large residuals beside a bend inflate the noise of a gain, since the larger fit
+        chases them. The test weighs every place against the smaller fit's residuals.
+        """
+        problem = evidence.problem
+        if self.test is None or self.criterion == "bic" or self.bic_constant:
+            return np.nan
+        gains = [
+            problem.gain(leader.value, large.value) / (large.n_knots - leader.n_knots)
+            for large in rivals
+        ]
+        if not gains or max(gains) <= _WORTH_A_TEST * evidence.quietest(leader.theta):
+            return np.nan
+        if (key := leader.theta.tobytes()) not in evidence.pvalues:
+            evidence.pvalues[key] = self.test(problem, leader.theta)
+        return evidence.pvalues[key]
 
 
 def winner(contests: Sequence[Contest]) -> int:

@@ -26,16 +26,19 @@ _LEVERAGE_SLACK = 0.05
 # Only rows and clusters with at least this share of sum W D^2 have leverage that matters.
 _HEAVY_ROW, _HEAVY_CLUSTER = 1e-3, 5e-3
 
+_STRETCHES, _STRETCH_ROWS = 10, 100  # of the index, whose variances are compared, and their rows
+
 
 @dataclass(frozen=True)
 class Evidence:
     """Units of noise for comparing fits. `clusters` has codes 0, 1, ... for each way.
 
-    A fit's predictor and scores are remembered, since each meets several rivals.
+    A fit's predictor, scores and p-value are remembered, since each meets several rivals.
     """
 
     problem: Problem
     clusters: tuple[Array, ...] = ()
+    pvalues: dict[bytes, float] = field(default_factory=dict)
     _predictors: dict[bytes, Array] = field(default_factory=dict)
     _scores: dict[bytes, Local] = field(default_factory=dict)
     _sandwiches: dict[bytes, float] = field(default_factory=dict)
@@ -56,6 +59,22 @@ class Evidence:
         if problem.loss.quadratic or not problem.loss.is_exact:
             return problem.noise(value)
         return max(self._scores_of(theta).pearson, 2 * problem.perfect) / problem.size
+
+    def quietest(self, theta: Array) -> float:
+        """Return the least variance of the errors along a fit's index, over their mean variance.
+
+        A bend there is that much surer than its gain says. Other losses than the squared error
+        model their variances, and get 1.
+        """
+        problem = self.problem
+        if not problem.loss.quadratic:
+            return 1.0
+        local, direction = self._scores_of(theta), theta[problem.design.layout(theta).direction]
+        rows = slice(None) if problem.sketch is None else problem.sketch
+        squares = local.resid[rows] ** 2 / (1 if local.curvature is None else local.curvature[rows])
+        ordered = squares[np.dot(direction, problem.design.index[:, rows]).argsort()]
+        parts = np.array_split(ordered, min(_STRETCHES, len(ordered) // _STRETCH_ROWS + 1))
+        return float(min(part.mean() for part in parts) / (squares.mean() + TINY))
 
     def sandwich(self, smaller: Array, larger: Array, information: Array | None) -> float:
         """Return the unit for any variances and these clusters, given the larger fit's Hessian."""

@@ -77,7 +77,17 @@ def _from_2(old: State) -> State:
     }
 
 
-_STEPS = {1: _from_1, 2: _from_2}
+def _from_3(old: State) -> State:
+    def untested(table: State) -> State:
+        return table | {"pvalue": [math.nan] * len(table["chosen"])}
+
+    return old | {
+        "format": 4,
+        "curves": [curve | {"selection": untested(curve["selection"])} for curve in old["curves"]],
+    }
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrated(state: State) -> State:

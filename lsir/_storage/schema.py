@@ -27,7 +27,7 @@ from .._outcomes.survival import Survival
 from .._search.settings import Settings
 from .plain import decode, encode, encode_outside
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 
 # For each part, its keys. Each is also the name of the attribute that holds it today;
