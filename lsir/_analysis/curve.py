@@ -13,7 +13,11 @@ from .fit import Fit
 
 
 class Curve:
-    """The index at `position`. `theta` is its block of the fit's, laid out as `layout` says."""
+    """The index at `position`.
+
+    `theta` is its block of the fit's, laid out as `layout` says, with the variables measured from
+    `origin`. `reported` is the same block of `params`.
+    """
 
     def __init__(self, fit: Fit, position: int) -> None:
         self.fit, self.position = fit, position
@@ -25,7 +29,8 @@ class Curve:
         self.places = fit.parameters.places[position]
         self.knot_names = fit.parameters.names[self.places.knots]
         self.block, self.layout = fit.parameters.layout.parts[position]
-        self.theta = fit.theta[self.block]
+        self.theta, self.origin = fit.theta[self.block], fit.shifted.origin[self.span]
+        self.reported = fit.parameters.theta(fit.record.params)[self.block]
 
     @property
     def beta(self) -> Array:
@@ -33,7 +38,7 @@ class Curve:
 
     @property
     def knots(self) -> Array:
-        return self.theta[self.layout.knots].copy()
+        return self.reported[self.layout.knots].copy()
 
     @property
     def has_free_knots(self) -> bool:
@@ -43,6 +48,12 @@ class Curve:
     def held_knots(self) -> Array:
         """Flags for the knots that are fixed, or on a bound."""
         return np.isin(np.arange(len(self.fit.record.params))[self.places.knots], self.fit.held)
+
+    @property
+    def bound_knots(self) -> Array:
+        """Flags for the knots that are on a bound."""
+        rows = np.eye(len(self.fit.record.params))[self.places.knots]
+        return self.held_knots & ~self.fit.holds(rows, always=True)
 
     @property
     def fitted(self) -> FittedIndex:
@@ -58,7 +69,7 @@ class Curve:
 
     def design(self, variables: Array) -> Design:
         """Return this curve alone, on these values of its variables."""
-        return design_for(variables, variables[:0], None, self.settings.form)
+        return design_for(variables - self.origin[:, None], variables[:0], None, self.settings.form)
 
     def index(self, columns: Array) -> Array:
         """Return the index on rows that are laid out like a sample's columns."""
@@ -76,7 +87,7 @@ class Curve:
 
     def holds(self, gradients: Array, *, always: bool = False) -> Array:
         """Flag the functions of this curve that constraints set: here, or `always`."""
-        return self.fit.holds(self.padded(gradients)[..., self.fit.parameters.order], always=always)
+        return self.fit.sets(self.padded(gradients), always=always)
 
 
 def curves_of(fit: Fit) -> list[Curve]:

@@ -1,7 +1,7 @@
 """Everything that results know: the analysis, its estimate and that estimate's uncertainty."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from .._data.sample import Sample
 from .._inference.dependence import Dependence
 from .._inference.fitted import AnyFitted, Fitted
 from .._outcomes.base import Outcome
+from .._problem.additive import Additive, JointLayout
 from .._problem.floors import Floors
 from .._problem.joint import joined
+from .._problem.layout import evaluated, pieces, with_derivative
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.settings import constrain, smoothing_for
 from .._types import Array
@@ -19,7 +21,7 @@ from .analysis import Analysis
 from .fixed_effects import Drift, effects_at
 from .inputs import NewRows
 from .parameters import Parameters
-from .record import Record, Uncertainty, held_by
+from .record import Record, Shifted, Uncertainty, errors_of, held_by
 
 
 @dataclass(frozen=True)
@@ -60,46 +62,104 @@ class Fit:
         return Parameters(self.sample, self.record.settings, self.record.counts)
 
     @cached_property
+    def shifted(self) -> Shifted:
+        record = self.record
+        return record.shifted or Shifted(np.zeros(self.sample.d), record.params, record.jacobian)
+
+    @cached_property
     def theta(self) -> Array:
-        """The estimate in the user's units, laid out as the spline needs it."""
-        return self.parameters.theta(self.record.params)
+        """The `shifted` estimate, laid out as `design` needs it."""
+        return self.parameters.theta(self.shifted.params)
+
+    def design(self, columns: Array) -> Additive:
+        """Return the predictor on rows that are laid out like a sample's columns."""
+        return self.parameters.design(columns, self.shifted.origin)
+
+    @cached_property
+    def level(self) -> tuple[float, Array]:
+        """What `params` predict beyond `theta`, and the gradient of that.
+
+        An intercept takes it up. Without one, effects or a baseline hazard have that much less.
+        """
+        if self.record.shifted is None or self.record.has_constant:
+            return 0.0, np.zeros(len(self.theta))
+
+        def level(thetas: Array) -> Array:
+            total = 0 * thetas[..., 0]
+            for span, (block, lay) in zip(self.sample.spans, self.layout.parts, strict=True):
+                zero = -thetas[..., block][..., lay.direction] @ self.shifted.origin[span]
+                total = total - evaluated(pieces(thetas[..., block], lay)[..., 0, :], zero)
+            return total
+
+        value, gradient = with_derivative(level, self.theta)
+        return float(value), gradient
+
+    @property
+    def layout(self) -> JointLayout:
+        return self.parameters.layout
+
+    @property
+    def effects(self) -> list[Array]:
+        """The absorbed effects that go with `params`."""
+        effects = self.record.effects
+        return [own - self.level[0] * (j == 0) for j, own in enumerate(effects)]
+
+    def _held_in(self, jacobian: Array) -> list[int]:
+        flags = held_by(self.record.constraints, jacobian)
+        return [j for j in np.flatnonzero(flags).tolist() if j >= len(self.sample.linear_names)]
 
     @cached_property
     def held(self) -> list[int]:
         """The positions in `params` of the parameters that constraints have set."""
-        flags = held_by(self.record.constraints, self.record.jacobian)
-        return [j for j in np.flatnonzero(flags).tolist() if j >= len(self.sample.linear_names)]
+        return self._held_in(self.record.jacobian)
 
-    def holds(self, gradients: Array, *, always: bool = False) -> Array:
-        """Flag the functions of `params` that constraints set: here, or `always`."""
+    def holds(self, rows: Array, *, always: bool = False) -> Array:
+        """Flag the combinations of `params` that constraints set: here, or `always`."""
         constraints = self.record.equalities if always else self.record.constraints
-        return held_by(constraints, gradients @ self.record.jacobian)
+        return held_by(constraints, rows @ self.record.jacobian)
+
+    def _without_held(self, jacobian: Array) -> Array:
+        jacobian = jacobian.copy()
+        jacobian[self._held_in(jacobian)] = 0
+        return jacobian
 
     @cached_property
     def lift(self) -> Array:
         """The derivative of `params` in the standardised parameters."""
-        jacobian = self.record.jacobian.copy()
-        jacobian[self.held] = 0
-        return jacobian
+        return self._without_held(self.record.jacobian)
+
+    @cached_property
+    def _shifted_lift(self) -> Array:
+        plain = self.record.shifted is None
+        return self.lift if plain else self._without_held(self.shifted.jacobian)
+
+    def standardised(self, gradients: Array) -> Array:
+        """Turn gradients in theta, in rows, into those in the standardised parameters."""
+        return gradients[..., self.parameters.order] @ self._shifted_lift
+
+    def sets(self, gradients: Array, *, always: bool = False) -> Array:
+        """Flag the functions of theta that constraints set: here, or `always`."""
+        constraints = self.record.equalities if always else self.record.constraints
+        return held_by(constraints, gradients[..., self.parameters.order] @ self.shifted.jacobian)
 
     def errors(self, gradients: Array) -> Array:
         """Return standard errors of functions of theta, given their gradients in rows."""
-        mapped = gradients[..., self.parameters.order] @ self.lift
-        with np.errstate(invalid="ignore", over="ignore"):  # two-way variances can be negative
-            return np.sqrt(((mapped @ self.uncertainty.cov) * mapped).sum(axis=-1))
+        return errors_of(self.standardised(gradients), self.uncertainty.cov)
 
     def eta(self, rows: NewRows) -> Array:
-        eta = self.parameters.design(rows.columns).fitted(self.theta, EXACT)
+        """Return the predictor. That of a Cox model goes with the record's baseline."""
+        eta = self.design(rows.columns).fitted(self.theta, EXACT)
         eta += effects_at(self.record.effects, rows.codes)
         return eta if rows.offset is None else eta + rows.offset
 
     @cached_property
     def drift(self) -> Drift | None:
-        """How absorbed effects depend on the rest, if there are any."""
+        """How absorbed effects depend on theta, if there are any."""
         if not self.record.effects:
             return None
         self.require_data("The uncertainty of absorbed effects")
-        return Drift(self.analysis, self.fitted, self.parameters, self.theta)
+        jacobian = partial(self.design(self.sample.columns).jacobian, self.theta, EXACT)
+        return Drift(self.analysis, self.fitted, jacobian, len(self.theta))
 
     def require_data(self, what: str) -> Dependence:
         """Raise if `what` cannot be done, and otherwise return the dependence of the errors."""
@@ -120,10 +180,10 @@ class Fit:
             return whole
         return replace(whole, slim=self._rebuilt(slim.analysis, slim.narrowed(self.theta)))
 
-    def _rebuilt(self, analysis: Analysis, user: Array) -> AnyFitted:
+    def _rebuilt(self, analysis: Analysis, shifted: Array) -> AnyFitted:
         (problems, scaling), record = analysis.standardise(), self.record
         layout = Parameters(analysis.sample, record.settings, record.counts).layout
-        theta, each = scaling.to_standard(user, layout), []
+        theta, each = scaling.shifted(self.shifted.origin).to_standard(shifted, layout), []
         for j, (block, lay) in enumerate(layout.parts):
             curve, settings = record.curves[j], record.curves[j].settings
             problem = constrain(problems[j], settings)
@@ -146,13 +206,15 @@ class Fit:
 
         A parameter that is held gets a column of zeros.
         """
-        lay, every = self.parameters.layout, slice(None)
+        lay, every, theta = self.layout, slice(None), self.parameters.theta(self.record.params)
         design = self.parameters.design(self.sample.distinct.columns)
-        jacobian = design.jacobian(self.theta, self.record.smoothing(), every)
+        jacobian = design.jacobian(theta, self.record.smoothing(), every)
         # Fitted values use the exact hinge, and must lie in the span of these columns.
-        jacobian[lay.changes] = design.jacobian(self.theta, EXACT, every)[lay.changes]
-        if self.drift is not None:
-            jacobian += self.drift.gradients(self.sample.distinct.codes)
+        jacobian[lay.changes] = design.jacobian(theta, EXACT, every)[lay.changes]
+        if self.record.effects:
+            exact = partial(self.parameters.design(self.sample.columns).jacobian, theta, EXACT)
+            drift = Drift(self.analysis, self.fitted, exact, len(theta))
+            jacobian += drift.gradients(self.sample.distinct.codes)
         columns, p = jacobian[self.parameters.order], len(self.sample.linear_names)
         if len(constraints := self.record.constraints):  # only the moves that they allow
             lift = self.record.jacobian[p:]

@@ -5,21 +5,20 @@ from typing import Any
 import numpy as np
 
 from .._inference.fitted import AnyFitted
+from .._problem.coupling import Columns
 from .._problem.effects import Effects
-from .._problem.smoothing import EXACT
 from .._problem.sweeping import indicator
 from .._types import Array
 from .analysis import Analysis
-from .parameters import Parameters
 
 
-def estimated_effects(
-    analysis: Analysis, fitted: AnyFitted, parameters: Parameters, theta: Array
-) -> list[Array]:
-    """Return each factor's effects. After the first factor, each one's first level has zero."""
+def estimated_effects(analysis: Analysis, fitted: AnyFitted, rest: Array) -> list[Array]:
+    """Return each factor's effects, beside the `rest` of the predictor.
+
+    After the first factor, each one's first level has zero.
+    """
     if not isinstance(effects := analysis.coupling, Effects):
         return []
-    rest = parameters.design(analysis.sample.columns).fitted(theta, EXACT)
     total = fitted.user_predictor(None) - rest
     first, *others = effects.by_factor(effects.fit(lambda rows: total[None, rows], 1)[:, 0])
     return [first + sum(own[0] for own in others), *(own - own[0] for own in others)]
@@ -34,15 +33,12 @@ def effects_at(effects: list[Array], codes: Array | None) -> Array | float:
 
 
 class Drift:
-    """How the estimated effects move with theta in the user's units, and vary on their own."""
+    """How the estimated effects move with the coefficients of `columns`, and vary on their own."""
 
-    def __init__(
-        self, analysis: Analysis, fitted: AnyFitted, parameters: Parameters, theta: Array
-    ) -> None:
+    def __init__(self, analysis: Analysis, fitted: AnyFitted, columns: Columns, width: int) -> None:
         assert isinstance(analysis.coupling, Effects)
-        design = parameters.design(analysis.sample.columns)
         self._effects = effects = analysis.coupling.weighted(fitted.local.curvature)
-        self._table = effects.fit(lambda rows: design.jacobian(theta, EXACT, rows), len(theta))
+        self._table = effects.fit(columns, width)
         self._noise = fitted.dispersion * fitted.scaling.scale**2
 
     def _dummies(self, codes: Array) -> Any:

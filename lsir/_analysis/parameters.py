@@ -98,11 +98,13 @@ class Parameters:
         theta[self.order] = np.asarray(params, dtype=float)
         return theta
 
-    def design(self, columns: Array) -> Additive:
+    def design(self, columns: Array, origin: Array | None = None) -> Additive:
         """Return the predictor on rows that are laid out like a sample's columns."""
-        linear = columns[self._spans[-1].stop :]
+        variables, linear = np.split(columns, [self._spans[-1].stop])
+        if origin is not None and origin.any():
+            variables = variables - origin[:, None]
         curves = [
-            design_for(columns[span], linear, None, form)
+            design_for(variables[span], linear, None, form)
             for span, form in zip(self._spans, self._forms, strict=True)
         ]
         return Additive.of(linear, curves, self.counts)

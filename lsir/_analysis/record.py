@@ -1,6 +1,7 @@
 """What a fit consists of, apart from its data: plain values in the user's units."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +21,24 @@ def held_by(constraints: Array, gradients: Array) -> Array:
     gradients = gradients / (np.abs(gradients).max(axis=-1, keepdims=True) + TINY)
     left = np.linalg.norm(gradients - gradients @ axes @ axes.T, axis=-1)
     return left <= _HELD * np.linalg.norm(gradients, axis=-1)
+
+
+def errors_of(gradients: Array, cov: Array) -> Array:
+    """Return standard errors by the delta method, given gradients in rows."""
+    with np.errstate(invalid="ignore", over="ignore"):  # two-way variances can be negative
+        return np.sqrt(((gradients @ cov) * gradients).sum(axis=-1))
+
+
+class Shifted(NamedTuple):
+    """The parameters of the same fit with the index variables measured from `origin`.
+
+    Far from zero, the terms of a polynomial cancel each other beyond what floats can hold. So
+    `params` is only reported, and heights and slopes are worked out from these.
+    """
+
+    origin: Array
+    params: Array
+    jacobian: Array
 
 
 @dataclass(frozen=True)
@@ -46,12 +65,14 @@ class Record:
     constraints that always hold, and `binding` those of the others that hold this fit.
     `tuning` is the smoothing of a check loss. `effects` has an estimate for each level of
     each absorbed factor. `baseline` has three rows, for each time with an event: its
-    stratum, that time, and the log of the cumulative hazard.
+    stratum, that time, and the log of the cumulative hazard. Those two go with the `shifted`
+    parameters, if there are any.
     """
 
     curves: list[CurveRecord]
     params: Array
     jacobian: Array
+    shifted: Shifted | None
     equalities: Array
     binding: Array
     n_free: int

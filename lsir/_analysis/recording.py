@@ -16,7 +16,7 @@ from .._types import Array
 from .analysis import Analysis
 from .fixed_effects import estimated_effects
 from .parameters import Parameters
-from .record import CurveRecord, Record, held_by
+from .record import CurveRecord, Record, Shifted, held_by
 
 
 def _selection(
@@ -36,17 +36,23 @@ def _selection(
     }
 
 
-def _baseline(analysis: Analysis, parameters: Parameters, theta: Array) -> Array | None:
+def _baseline(analysis: Analysis, eta: Array) -> Array | None:
     if not isinstance(sets := analysis.coupling, RiskSets):
         return None
     sample, outcome = analysis.sample, analysis.outcome
-    eta = parameters.design(sample.columns).fitted(theta, EXACT)
     local = sets.at(
         outcome.loss,
         outcome.response(sample),
         eta + (0 if sample.offset is None else sample.offset),
     )
     return np.array([sets.slot_strata, sets.slot_times, local.log_baseline()])
+
+
+def _origin(analysis: Analysis, settings: list[Settings]) -> Array:
+    """Return the means of the variables of polynomial curves, and zeros for the others."""
+    assert analysis.moments is not None
+    curved = np.repeat([own.degree > 1 for own in settings], analysis.sample.widths)
+    return np.where(curved, analysis.moments.mean[: len(curved)], 0)
 
 
 def record_of(
@@ -82,20 +88,33 @@ def record_of(
     equalities, binding = equality_rows(problem, fitted.theta), binding_rows(problem, fitted.theta)
     if not any(curve.constraints.has_inequalities for curve in problem.curves):
         equalities, binding = np.vstack([equalities, binding]), binding[:0]
-    params, jacobian = user[parameters.order], jacobian[parameters.order]
-    zero = held_by(np.vstack([equalities, binding]), jacobian) & ~parameters.is_knot
-    params[zero & (np.arange(len(params)) >= len(sample.linear_names))] = 0
+
+    def reported(theta: Array, derivative: Array) -> tuple[Array, Array]:
+        """Put both in the order of `params`, with exact zeros for what constraints hold."""
+        params, derivative = theta[parameters.order], derivative[parameters.order]
+        zero = held_by(np.vstack([equalities, binding]), derivative) & ~parameters.is_knot
+        params[zero & (np.arange(len(params)) >= len(sample.linear_names))] = 0
+        return params, derivative
+
+    params, jacobian = reported(user, jacobian)
+    origin, shifted, eta = _origin(analysis, settings), None, np.empty(0)
+    if origin.any():
+        user, derivative = fitted.scaling.shifted(origin).to_user(fitted.theta, fitted.layout)
+        shifted = Shifted(origin, *reported(user, derivative))
+    if analysis.coupling is not None:
+        eta = parameters.design(sample.columns, origin).fitted(user, EXACT)
     return Record(
         curves=curves,
         params=params,
         jacobian=jacobian,
+        shifted=shifted,
         equalities=equalities,
         binding=binding,
         n_free=fitted.n_free,
         n_absorbed=problem.absorbed,
-        effects=estimated_effects(analysis, fitted, parameters, user),
+        effects=estimated_effects(analysis, fitted, eta),
         absorbed_variables=analysis.absorbed,
-        baseline=_baseline(analysis, parameters, user),
+        baseline=_baseline(analysis, eta),
         nobs=sample.n,
         has_constant=fitted.scaling.constant is not None,
         converged=found.solution.converged,

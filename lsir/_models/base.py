@@ -311,9 +311,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         parameters = parameters_of(self._analysis, params, self._record)
         eta = parameters.design(rows.columns).fitted(parameters.theta(params), EXACT)
         if self._analysis.sample.groups:
-            if self._record is None:
+            if self._fit is None:
                 raise ValueError("The absorbed effects are not among params. Predict from a fit.")
-            eta += effects_at(self._record.effects, rows.codes)
+            eta += effects_at(self._fit.effects, rows.codes)
         return self._analysis.outcome.mean(eta + (0 if rows.offset is None else rows.offset))
 
     @property

@@ -1,7 +1,7 @@
 """Between the user's units and the standardised problem that the search solves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -43,6 +43,12 @@ class Scaling:
     constant: Array | None
     centre: float
     scale: float
+
+    def shifted(self, origin: Array) -> "Scaling":
+        """Return the scaling for index variables that are measured from `origin`."""
+        parts = zip(self.axes, spans([len(axes.mean) for axes in self.axes]), strict=True)
+        moved = (replace(axes, mean=axes.mean - origin[span]) for axes, span in parts)
+        return replace(self, axes=tuple(moved))
 
     def to_user(self, theta: Array, lay: AnyLayout) -> tuple[Array, Array]:
         """Return theta in the user's units, and the Jacobian of that map."""

@@ -117,9 +117,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         """
         return {
             group.name: pd.Series(effects, group.levels.rename(group.name), copy=True)
-            for group, effects in zip(
-                self._fit.sample.groups, self._fit.record.effects, strict=False
-            )
+            for group, effects in zip(self._fit.sample.groups, self._fit.effects, strict=False)
         }
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:

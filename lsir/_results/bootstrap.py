@@ -218,7 +218,7 @@ def bootstrap(
         loss,
         settings,
         analysis.rule(settings, dependence),
-        fit.theta,
+        parameters.theta(fit.record.params),
         parameters.layout,
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))

@@ -147,10 +147,8 @@ class CurveReport:
     def tables(self) -> Iterator[Table]:
         resolution = np.ptp(self.curve.record.index_range) / 100
         knots = []
-        gradients = np.eye(self.curve.layout.size)[self.curve.layout.knots]
-        bound = self.curve.held_knots & ~self.curve.holds(gradients, always=True)
         for binds, (name, knot, error, low, high, below, *rest) in zip(
-            bound, self.knots.itertuples(), strict=True
+            self.curve.bound_knots, self.knots.itertuples(), strict=True
         ):
             digits = min(error or np.inf, resolution)
             first, *places = (figure(value, digits) for value in (knot, low, high, *rest))

@@ -1,10 +1,10 @@
 """Marginal effects, and their derivatives in the parameters."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.parameters import Parameters
 from .._problem.additive import Additive
 from .._problem.layout import derivative, evaluated, pieces
 from .._problem.smoothing import EXACT, density
@@ -112,7 +112,7 @@ def _average(
 
 
 def column_effects(
-    parameters: Parameters,
+    design_on: Callable[[Array], Additive],
     columns: Array,
     theta: Array,
     averaging: Averaging,
@@ -123,7 +123,8 @@ def column_effects(
     For the columns flagged in `dummies`, that is the change from 0 to 1.
     """
     columns = columns.copy()
-    design, lay = parameters.design(columns), parameters.layout
+    design = design_on(columns)
+    lay = design.lay
     by_index = [
         marginal_effects(design, theta, position, averaging) for position in range(len(lay.parts))
     ]
@@ -135,7 +136,7 @@ def column_effects(
         own, effects[j], gradients[j] = columns[j].copy(), 0, 0
         for level, sign in (1, 1), (0, -1):
             columns[j] = level
-            mean, gradient = _average(parameters.design(columns), theta, averaging, 0)
+            mean, gradient = _average(design_on(columns), theta, averaging, 0)
             effects[j] += sign * mean
             gradients[j] += sign * gradient
         columns[j] = own

@@ -43,7 +43,7 @@ def _axis_label(curve: Curve) -> str:
 def _rest_at_its_mean(curve: Curve) -> tuple[float, Array]:
     """Return the mean of what the predictor has beside this curve, and its gradient."""
     fit, weights = curve.fit, curve.fit.sample.weights
-    design = fit.parameters.design(fit.sample.columns)
+    design = fit.design(fit.sample.columns)
     shares = np.full(design.n, 1 / design.n) if weights is None else weights / weights.sum()
     gradient = np.zeros(len(fit.theta))
     for rows in blocks(design.n, len(fit.theta)):

@@ -27,7 +27,7 @@ def knots_at(curve: Curve, at_means: bool) -> tuple[Array, Array]:
     """Return the knots and their standard errors."""
     lay, base = curve.layout, other_means(curve, at_means)
     gradients = np.eye(lay.size)[lay.knots]
-    gradients[:, lay.direction] = -base
+    gradients[:, lay.direction] = curve.origin - base
     errors = np.where(curve.holds(gradients), 0, curve.errors(gradients))
     return curve.knots - base @ curve.beta, errors
 

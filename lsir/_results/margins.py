@@ -112,18 +112,18 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
         drift = None if drift is None else drift @ shares[:, None]
         averaging = Averaging(np.ones(1), float(np.sum(offset * shares)), drift, link)
     effects, gradients = column_effects(
-        fit.parameters, columns, fit.theta, averaging, dummies & varying
+        fit.design, columns, fit.theta, averaging, dummies & varying
     )
     names = pd.Index(sample.names)[varying]
     return MarginalEffects(effects[varying], fit.errors(gradients[varying]), names, fit.df, at)
 
 
 def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
-    averaging, design = _averaging(fit, link), fit.parameters.design(fit.sample.columns)
+    averaging, design = _averaging(fit, link), fit.design(fit.sample.columns)
     effects, errors, labels = [], [], list[tuple[int | str, str]]()
     for curve in curves_of(fit):
         means, gradients = marginal_effects(design, fit.theta, curve.position, averaging)
-        flat = fit.holds(gradients[..., fit.parameters.order])
+        flat = fit.sets(gradients)
         means[flat], gradients[flat] = 0, 0
         effects.append(means.ravel())
         errors.append(fit.errors(gradients).ravel())

@@ -84,10 +84,12 @@ def prediction(
     fit: Fit, rows: NewRows, link: Any = None, noise: Array | None = None
 ) -> PredictionResults:
     """Predict with standard errors. `noise` is the variance of a new observation."""
-    design, sharp = fit.parameters.design(rows.columns), fit.record.smoothing(_SHARP)
-    eta, errors = fit.eta(rows), np.empty(design.n)
+    design, sharp = fit.design(rows.columns), fit.record.smoothing(_SHARP)
+    # Hazard ratios are against the user's zero, wherever the baseline hazard has its own.
+    level, d_level = (0.0, np.zeros(1)) if fit.record.baseline is None else fit.level
+    eta, errors = fit.eta(rows) + level, np.empty(design.n)
     for block in blocks(design.n, len(fit.theta)):
-        gradients = design.jacobian(fit.theta, sharp, block)
+        gradients = design.jacobian(fit.theta, sharp, block) + d_level[:, None]
         if fit.drift is not None and rows.codes is not None:
             gradients += fit.drift.gradients(rows.codes[:, block])
         errors[block] = fit.errors(gradients.T)

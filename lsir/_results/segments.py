@@ -32,10 +32,10 @@ class Slopes(NamedTuple):
 
 
 def _edges(curve: Curve, blocks: Array) -> Array:
-    """Return the ends of the segments. The outer two are points, which move with beta."""
+    """Return the segments' ends from the origin. The outer two are points that move with beta."""
     lay = curve.layout
-    shift = (blocks[..., lay.direction] - curve.beta) @ curve.means[:, None]
-    low, high = curve.record.index_range
+    shift = (blocks[..., lay.direction] - curve.beta) @ (curve.means - curve.origin)[:, None]
+    low, high = np.array(curve.record.index_range) - curve.beta @ curve.origin
     return np.concatenate([low + shift, blocks[..., lay.knots], high + shift], axis=-1)
 
 
@@ -73,15 +73,15 @@ def _average(curve: Curve) -> Slopes:
 
 def _equations(curve: Curve, curved: bool) -> dict[str, Array]:
     """Return each segment's coefficients in the index, with any intercept of the model."""
-    sample, polynomials = curve.fit.sample, pieces(curve.theta, curve.layout)
+    sample, polynomials = curve.fit.sample, pieces(curve.reported, curve.layout)
     found = {"intercept": polynomials[:, 0]}
     for j, name in enumerate(sample.linear_names):
         if name in ("Intercept", "const"):
-            found["intercept"] = (
-                polynomials[:, 0] + curve.fit.theta[j] * curve.fit.record.means[sample.d + j]
-            )
+            record = curve.fit.record
+            found["intercept"] = polynomials[:, 0] + record.params[j] * record.means[sample.d + j]
     if curved:
-        flat = curve.holds(derivative(lambda blocks: pieces(blocks, curve.layout), curve.theta))
+        gradients = derivative(lambda blocks: pieces(blocks, curve.layout), curve.reported)
+        flat = curve.fit.holds(curve.padded(gradients)[..., curve.fit.parameters.order])
         found |= dict(
             zip(("linear", *POWERS[1:]), np.where(flat, 0, polynomials).T[1:], strict=False)
         )
@@ -90,7 +90,8 @@ def _equations(curve: Curve, curved: bool) -> dict[str, Array]:
 
 def segment_table(curve: Curve, alpha: float, percent: bool, curved: bool) -> pd.DataFrame:
     """If `curved`, each slope is given at both ends of its segment."""
-    edges, df = _edges(curve, curve.theta), curve.fit.df
+    (low, high), df = curve.record.index_range, curve.fit.df
+    edges = np.array([low, *curve.knots, high])
     suffixes = {side: f"_{side}" for side in SIDES} if curved else {"start": ""}
 
     def columns_of(slopes: Callable[[str], Slopes]) -> dict[str, Array]:

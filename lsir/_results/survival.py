@@ -68,7 +68,7 @@ class CoxLSIRResults(CurveResults):
     def fittedvalues(self) -> Labelled:
         """The log hazard ratio at each row, against one with every column at zero."""
         self._fit.require_data("fittedvalues")
-        return self._fit.eta(self._fit.new_rows(None))
+        return self._fit.eta(self._fit.new_rows(None)) + self._fit.level[0]
 
     @cached_property
     def resid(self) -> Labelled:
@@ -137,7 +137,8 @@ class CoxLSIRResults(CurveResults):
             levels = strata.levels[baseline[0].astype(int)].rename(strata.name)
             labels = pd.MultiIndex.from_arrays([levels, labels])
         with np.errstate(over="ignore"):
-            return pd.Series(np.exp(baseline[2]), labels, name="cumulative_hazard")
+            hazards = np.exp(baseline[2] - self._fit.level[0])
+        return pd.Series(hazards, labels, name="cumulative_hazard")
 
     def predict(
         self,
@@ -165,7 +166,8 @@ class CoxLSIRResults(CurveResults):
         """
         link = _link(pred_type)
         rows = self._fit.new_rows(exog, exog_linear, transform, offset=offset)
-        values = self._fit.eta(rows) if link is None else link.inverse(self._fit.eta(rows))
+        eta = self._fit.eta(rows) + self._fit.level[0]
+        values = eta if link is None else link.inverse(eta)
         return values if rows.labels is None else pd.Series(values, rows.labels)
 
     def get_prediction(

@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
+from .._checks import warn
 from .plain import decode, encode
 from .schema import FORMAT, State
+
+_CANCELLING = 1e11  # terms this many times their sum leave it about five digits
 
 
 def _factor_from_1(old: State) -> State:
@@ -77,12 +80,24 @@ def _from_2(old: State) -> State:
     }
 
 
+def _cancels(curve: State) -> bool:
+    """Whether rounding shows in a polynomial that has only its coefficients about zero."""
+    (low, high), degree = curve["index_range"], curve["settings"]["degree"]
+    return degree > 1 and max(abs(low), abs(high)) ** degree > _CANCELLING * (high - low) ** degree
+
+
 def _from_3(old: State) -> State:
     def untested(table: State) -> State:
         return table | {"pvalue": [math.nan] * len(table["chosen"])}
 
+    if any(map(_cancels, old["curves"])):
+        warn(
+            "This polynomial lies so far from zero that its saved coefficients have lost "
+            "precision, and its predictions are unreliable. Fit it again."
+        )
     return old | {
         "format": 4,
+        "shifted": None,
         "curves": [curve | {"selection": untested(curve["selection"])} for curve in old["curves"]],
     }
 

@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 from .._analysis.analysis import Analysis
 from .._analysis.fit import Fit
 from .._analysis.inputs import Inputs
-from .._analysis.record import CurveRecord, Record, Uncertainty
+from .._analysis.record import CurveRecord, Record, Shifted, Uncertainty
 from .._data.columns import ColumnType
 from .._data.groups import Grouping
 from .._data.sample import IndexTerm, Sample
@@ -44,6 +44,7 @@ _KEYS = {
     Record: "params jacobian n_free nobs has_constant converged iterations statistics tuning "
     "means notes equalities binding "
     "n_absorbed effects absorbed_variables baseline",
+    Shifted: "origin params jacobian",
     Uncertainty: "cov scale use_t df cov_type description",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     Block: "term names factors",
@@ -74,6 +75,7 @@ def write(fit: Fit) -> State:
         "indices": list(map(_write, fit.sample.indices)),
         "curves": [_write(own) | {"settings": _write(own.settings)} for own in fit.record.curves],
         "estimate": _write(fit.record),
+        "shifted": None if fit.record.shifted is None else _write(fit.record.shifted),
         "uncertainty": _write(fit.uncertainty),
         "dependence": None if fit.dependence is None else _write(fit.dependence),
         "knot_intervals": [
@@ -93,12 +95,13 @@ def read(state: State) -> Fit:
         _read(CurveRecord, curve, settings=_read(Settings, curve["settings"]))
         for curve in state["curves"]
     ]
+    shifted = None if state["shifted"] is None else _read(Shifted, state["shifted"])
     inputs = Inputs(
         _read(Sample, state["sample"], indices=indices, groups=groups, strata=strata), formula
     )
     return Fit(
         Analysis.of(inputs, _read_outcome(state["outcome"])),
-        _read(Record, state["estimate"], curves=curves),
+        _read(Record, state["estimate"], curves=curves, shifted=shifted),
         _read(Uncertainty, state["uncertainty"]),
         None if state["dependence"] is None else _read(Dependence, state["dependence"]),
         {
