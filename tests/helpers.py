@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from hypothesis import strategies as st
-from scipy import integrate
+from scipy import integrate, stats
 
 from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 from lsir.datasets import simulate
@@ -40,6 +40,39 @@ def jacobian(function, point, step=1e-6):
     return np.array(
         [(function(point + move) - function(point - move)) / (2 * step) for move in moves]
     ).T
+
+
+def smoothed_cov(res, data, meat=None):
+    """The sandwich of FORMULA with a normal kernel of twice each knot's standard error."""
+    params, k = res.params.to_numpy(), res.n_knots
+    cov, sides = res.cov_params().to_numpy(), data[["x1", "x2"]].to_numpy()
+
+    def places(p):  # of the knots, from the index's mean, in its standard deviations
+        index = sides @ [1, p[2]]
+        return (p[-k:] - index.mean()) / index.std()
+
+    gradients = jacobian(places, params)
+    widths = 2 * np.sqrt(np.diag(gradients @ cov @ gradients.T))
+
+    def mean(p):
+        index = sides @ [1, p[2]]
+        sd = widths * index.std()
+        u = (index[:, None] - p[-k:]) / sd
+        hinges = sd * (u * stats.norm.cdf(u) + stats.norm.pdf(u))
+        return p[0] + p[1] * data.z1.to_numpy() + p[3] * index + hinges @ p[4:-k]
+
+    design = jacobian(mean, params)
+    bread = np.linalg.inv(design.T @ design)
+    return res.scale * bread if meat is None else bread @ meat(design) @ bread
+
+
+def assert_like_errors(boot, res):
+    """The draws centre on the estimates, and spread as the sandwich says: closely on average."""
+    free = res.bse > 0
+    ratios = (boot.bse / res.bse)[free & res.pvalues.notna()]  # a knot's draws have long tails
+    assert ratios.between(0.75, 1.35).all() and 0.9 < ratios.mean() < 1.2, ratios
+    assert ((boot.params.median() - res.params).abs() < 0.5 * res.bse)[free].all()
+    assert (boot.bse[~free] < 1e-9).all()
 
 
 def ssr_at(y, *columns):

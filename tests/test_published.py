@@ -66,7 +66,8 @@ def test_hansen(public):
     assert res.ssr == pytest.approx(3738.267, abs=0.001)
     slopes = res.slopes()
     np.testing.assert_allclose(slopes.slope, [0.033, -0.067], atol=0.001)
-    errors = [res.bse["knot[1]"], *slopes.std_err, res.bse["gdp_lag"]]
+    second = res.t_test("slope[0] + slope_change[1] = 0").sd.item()
+    errors = [res.bse["knot[1]"], res.bse["slope[0]"], second, res.bse["gdp_lag"]]
     np.testing.assert_allclose(errors, [11.8, 0.026, 0.046, 0.09], rtol=0.05)
 
 

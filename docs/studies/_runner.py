@@ -54,11 +54,9 @@ class Study:
         self.options = parser.parse_args()
         if unknown := set(self.options.parts) - set(self._parts):
             parser.error(f"unknown part {min(unknown)!r}")
-        # Work is reused only while the numerical code is unchanged.
+        # Work is reused only while the package is unchanged.
         package = Path(lsir.__file__).parent
-        folders = "_problem", "_solvers", "_search", "_inference"
-        sources = [path for folder in folders for path in sorted(package.glob(f"{folder}/*.py"))]
-        sources.append(package / "datasets.py")
+        sources = sorted(package.rglob("*.py"))
         self._code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
     def main(self) -> None:

@@ -39,7 +39,7 @@ def _fit(rng: np.random.Generator, names: str) -> dict[str, Any]:
     return {
         "right": True,
         "knots": covered(res.knot_conf_int(), knots),
-        "beta": covered(res.conf_int().filter(like="beta", axis=0), betas),
+        "beta": covered(res.beta_conf_int(), betas),
         "slopes": covered(res.slopes()[["lower", "upper"]], slopes),
     }
 

@@ -101,6 +101,32 @@ def selection(study: Study) -> None:
     )
 
 
+def one_slope(rng: np.random.Generator, case: int, n: int, error: str) -> dict[str, Any]:
+    truth = true_params(case)
+    beta, slopes = truth["beta[x2]"], truth.filter(like="slope").cumsum()
+    res = LSIR.from_formula(FORMULA, simulate(case, n, error, rng)).fit(n_knots=len(slopes) - 1)
+    sums = np.tri(len(slopes)) @ np.eye(len(res.params))[res.params.index.str.startswith("slope")]
+    papers, table = res.t_test(sums), res.slopes()
+    return {
+        "β": covered(res.beta_conf_int(), beta),
+        "Slopes": covered(table[["lower", "upper"]], slopes),
+        "β, the paper's": covered(res.conf_int().loc["beta[x2]"], beta),
+        "Slopes, the paper's": covered(papers.conf_int(), slopes),
+        "growth": np.mean(table.std_err / papers.sd),
+    }
+
+
+def slopes(study: Study) -> None:
+    """95% intervals for β and the slopes with the count known"""
+    runs = study.run(one_slope, product((1, 2, 3), (300, 1000), ("normal", "t")), 1000)
+    names = "β", "Slopes", "β, the paper's", "Slopes, the paper's"
+    rows = [
+        [*cell, *(percent(r[name]) for name in names), f"{r.growth.median():.2f}"]
+        for cell, r in runs.items()
+    ]
+    show(["Case", "n", "Errors", *names, "Slopes' errors / the paper's"], rows)
+
+
 def dependent_sample(
     rng: np.random.Generator, case: int, kind: str, share: float
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -132,7 +158,7 @@ def robust_fit(rng: np.random.Generator, case: int, kind: str, share: float) -> 
         with_t = {"use_t": True, **options["cov_kwds"]}
         fits["crv3_"] = res.get_robustcov_results("cluster-crv3", **with_t)
     for name, fit in fits.items():
-        out[name + "beta"] = covered(fit.conf_int().loc["beta[x2]"], truth["beta[x2]"])
+        out[name + "beta"] = covered(fit.beta_conf_int(), truth["beta[x2]"])
         out[name + "slopes"] = covered(fit.slopes()[["lower", "upper"]], slopes)
     return out | one_resample(res, truth, rng)
 
@@ -290,5 +316,5 @@ def prediction(study: Study) -> None:
 
 if __name__ == "__main__":
     Study(
-        __doc__, [knots, small, selection, robust, test, small_test, comparison, prediction]
+        __doc__, [knots, small, selection, slopes, robust, test, small_test, comparison, prediction]
     ).main()

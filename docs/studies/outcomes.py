@@ -43,7 +43,7 @@ def one_fit(rng: np.random.Generator, kind: str) -> dict[str, Any]:
     out = {"right": res.n_knots == 2, "converged": res.converged}
     if res.n_knots == 2:
         out["knots"] = covered(res.knot_conf_int(), [-1, 1])
-        out["beta"] = covered(res.conf_int().loc["beta[x2]"], -1)
+        out["beta"] = covered(res.beta_conf_int(), -1)
         out["slopes"] = covered(
             res.slopes()[["lower", "upper"]], SIGNAL[kind] * np.array([1, -1, 1])
         )

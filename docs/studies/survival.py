@@ -35,7 +35,7 @@ def _fit(rng: np.random.Generator) -> dict[str, Any]:
     return one_resample(res, truth, rng) | {
         "right": True,
         "knots": covered(res.knot_conf_int(), KNOTS),
-        "beta": covered(res.conf_int().loc[["beta[x2]"]], 0.5),
+        "beta": covered(res.beta_conf_int(), 0.5),
         "slopes": covered(res.slopes()[["lower", "upper"]], SLOPES),
         "z": covered(res.conf_int().loc[["z"]], 0.5),
     }

@@ -30,6 +30,7 @@ class Fit:
 
     `intervals` remembers knot intervals, which are dear and must outlive the data. Its keys
     are the index's position, the method, whether the knots are read at the means, and alpha.
+    `allowances` does the same for the module of that name.
     `known` is the standardised estimate, unless that has to be rebuilt from the record.
     """
 
@@ -38,6 +39,7 @@ class Fit:
     uncertainty: Uncertainty
     dependence: Dependence | None
     intervals: dict[tuple[int, str, bool, float], Array] = field(default_factory=dict)
+    allowances: dict[str, list[Array]] = field(default_factory=dict)
     known: AnyFitted | None = None
 
     @property
@@ -250,5 +252,5 @@ class Fit:
         return self.analysis.inputs.new_rows(self.as_design(exog), exog_linear, transform, **given)
 
     def without_data(self) -> "Fit":
-        analysis, intervals = self.analysis.without_data(), dict(self.intervals)
-        return replace(self, analysis=analysis, dependence=None, intervals=intervals, known=None)
+        analysis, kept = self.analysis.without_data(), (dict(self.intervals), dict(self.allowances))
+        return Fit(analysis, self.record, self.uncertainty, None, *kept)

@@ -48,6 +48,16 @@ class Drift:
         """Return the derivative of each row's effects, as (parameters, rows)."""
         return -(self._dummies(codes) @ self._table).T
 
+    def mean_gradient(self, shares: Array) -> Array:
+        """Return that of the mean effect over the fit's rows, which have these shares."""
+        return -(self._effects.dummies.T @ shares) @ self._table
+
     def variances(self, codes: Array) -> Array:
         """Return their variance given theta, for independent errors."""
         return self._noise * self._effects.normal.variances(self._dummies(codes))
+
+    def error_of_a_sum(self, weights: Array) -> float:
+        """Return the root of the same for a weighted sum of the effects of the fit's rows."""
+        totals = self._effects.dummies.T @ weights
+        variance = self._noise * totals @ self._effects.normal.solve(totals[:, None])[:, 0]
+        return float(np.sqrt(abs(variance)))

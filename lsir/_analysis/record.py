@@ -109,7 +109,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The covariance of the standardised parameters, and how to use it."""
+    """The covariance of the standardised parameters, and how to use it.
+
+    A fit that was saved before format 4 makes no `allowances`, and reports what it did then.
+    """
 
     cov: Array
     scale: float
@@ -117,3 +120,4 @@ class Uncertainty:
     df: int
     cov_type: str
     description: str
+    makes_allowances: bool = True

@@ -158,15 +158,32 @@ class Fitted(Generic[Solved]):
 
     def gram(self, weights: Array | None) -> Array:
         """Return J' diag(weights) J."""
-        total = np.zeros((len(self.theta), len(self.theta)))
+        return self._products(self.jacobian, len(self.theta), weights)
+
+    def _products(self, columns: Columns, width: int, weights: Array | None) -> Array:
+        total = np.zeros((width, width))
         for rows in long_blocks(self.problem.n):
-            part = (
-                self.jacobian(rows)
-                if weights is None
-                else self.jacobian(rows) * np.sqrt(weights[rows])
-            )
+            part = columns(rows) if weights is None else columns(rows) * np.sqrt(weights[rows])
             total += part @ part.T
         return total
+
+    def information_of(self, columns: Columns, width: int) -> Array:
+        """Return the information in the coefficients that these columns would have."""
+        centred = self.local.centred(columns, width)
+        return self._products(columns, width, self.terms[1]) - self.local.lost(centred, centred)
+
+    def is_plain(self, dependence: Dependence) -> bool:
+        """Whether the scores' covariance is the dispersion times the information."""
+        return dependence.kind == "nonrobust" and self.problem.loss.score_variance is None
+
+    def score_covariance(self, columns: Columns, width: int, dependence: Dependence) -> Array:
+        """Return the covariance of the scores for these columns."""
+        if self.is_plain(dependence):
+            return self.dispersion * self.information_of(columns, width)
+        if dependence.kind != "nonrobust":
+            return self.meat(columns, width, self.adjusted(self.terms[0], dependence), dependence)
+        weights, variance = self.problem.weights, self.problem.loss.score_variance
+        return variance * self._products(columns, width, None if weights is None else weights**2)
 
     @cached_property
     def information(self) -> Array:

@@ -17,6 +17,7 @@ from .._solvers.fits import Fits
 from .._solvers.linear import GEOMETRY_PRIOR, free_directions
 from .._types import TINY, Array, Rows
 from .calibration import Calibration
+from .covariance import covariance
 from .dependence import Dependence
 from .fitted import FittedIndex, restricted_inverse
 
@@ -67,7 +68,7 @@ class KnotTests:
         theta, every = fitted.theta, np.arange(lay.n_knots)
         first = problem.unit @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
-        self.simple = dependence.kind == "nonrobust" and problem.loss.score_variance is None
+        self.simple = fitted.is_plain(dependence)
         stated = self.simple or not (problem.loss.is_exact and problem.loss.has_variances)
         noise = fitted.dispersion if stated else fitted.pearson / fitted.df_resid
         self.noise = max(noise, problem.resolution**2)
@@ -290,3 +291,22 @@ class KnotTests:
             near.thetas[inside] = fits.thetas[inside]
             near.information[inside] = fits.information[inside]
         return np.append(places[0, ::-1], places[1]), np.append(z[0, ::-1], z[1])
+
+
+def limit_from_a_bound(
+    fitted: FittedIndex, dependence: Dependence, base: Array, alpha: float, knot: int, side: int
+) -> float:
+    """Return the lower (0) or upper (1) limit of a knot that its other bound has stopped.
+
+    The score is not zero at such an estimate, so this inverts the likelihood ratio to it.
+    """
+    problem, theta = fitted.problem, fitted.theta
+    constraints = problem.constraints.settled(theta, fitted.layout, but=knot)
+    free = replace(fitted, problem=replace(problem, constraints=constraints))
+    tests = KnotTests(free, dependence, covariance(free, dependence), base, "profile", alpha)
+    tests.centre = descend(
+        problem.pooling(True), theta[None], tests.smoothing, maxiter=_CENTRE_STEPS, tol=_CENTRE_TOL
+    )
+    within = np.full((fitted.layout.n_knots, 2), np.nan)
+    within[knot, side] = np.inf if side else -np.inf
+    return float(tests.intervals(within)[knot, side])

@@ -98,11 +98,11 @@ class Constraints:
     def without_inequalities(self) -> "Constraints":
         return replace(self, shape=())._fixing({})
 
-    def settled(self, block: Array, lay: Layout) -> "Constraints":
-        """Return the constraints with knots on a bound fixed there, and no other bounds."""
+    def settled(self, block: Array, lay: Layout, but: int | None = None) -> "Constraints":
+        """Return the constraints with knots on a bound fixed there, `but` one, and no bounds."""
         knots, b = block[lay.knots], block[lay.direction]
         return self._fixing(
-            {m: at for m, _, at in self._bounds if abs(knots[m] - at @ b) <= _BINDS}
+            {m: at for m, _, at in self._bounds if m != but and abs(knots[m] - at @ b) <= _BINDS}
         )
 
     def _fixing(self, points: dict[int, Array]) -> "Constraints":

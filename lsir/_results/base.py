@@ -121,7 +121,10 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         }
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:
-        """Return Wald intervals at level 1 - `alpha`. For knots, prefer `knot_conf_int`."""
+        """Return the paper's Wald intervals at level 1 - `alpha`.
+
+        `beta_conf_int`, `slopes` and `knot_conf_int` hold their level better.
+        """
         return super().conf_int(number("alpha", alpha, 0, 1))
 
     def t_test(

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
+from .._analysis.allowances import work_out_all
 from .._analysis.curve import Curve, curves_of
 from .._analysis.estimation import with_covariance
 from .._analysis.fit import Fit
@@ -227,6 +228,7 @@ class CurveResults(AboutIndices, BaseResults):
             usual = usual_interval(curve)[0]
             for method, at_means in (usual, True), (usual, False), ("score", False):
                 knot_limits(curve, method, at_means, 0.05)
+        work_out_all(self._fit)
         super().remove_data()
 
     def get_robustcov_results(

@@ -1,4 +1,7 @@
-"""Marginal effects, and their derivatives in the parameters."""
+"""Marginal effects, and their derivatives in the parameters.
+
+Each gradient has one more entry than theta: the error that absorbed effects add of their own.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,12 +21,14 @@ class Averaging(NamedTuple):
     """The rows' weights, what is added to their predictor, and the link, if any.
 
     `drift` is the derivative of that `offset` in theta, as (parameters, rows), if it has one.
+    `own_error` gives the error, given theta, of the sum of the offsets times some numbers.
     """
 
     weights: Array
     offset: Array | float
     drift: Array | None
     link: Any
+    own_error: Callable[[Array], float]
 
     def jacobian(self, design: Additive, theta: Array, rows: slice) -> Array:
         jacobian = design.jacobian(theta, EXACT, rows)
@@ -57,18 +62,21 @@ def marginal_effects(
     own = theta[block]
     beta, knots, k = own[lay.direction], own[lay.knots], lay.n_knots
     index = beta @ variables
-    segment, (weights, offset, _, link) = knots.searchsorted(index), averaging
+    segment, (weights, offset, _, link, own_error) = knots.searchsorted(index), averaging
     mass = np.bincount(segment, weights, k + 1).astype(float)
     polynomials = pieces(own, lay)
     slopes, gain = evaluated(polynomials[segment], index, 1), weights
-    d_totals = np.zeros((k + 1, len(theta)))
+    d_totals, shared_error = np.zeros((k + 1, len(theta) + 1)), 0.0
     if link is not None:
         _, gain, bend = (
             weights * part for part in _through(link, design.fitted(theta, EXACT) + offset)
         )
+        pulls = bend * slopes
         for rows in blocks(n, len(theta)):
             inside = segment[rows] == np.arange(k + 1)[:, None]
-            d_totals += (inside * (bend * slopes)[rows]) @ averaging.jacobian(design, theta, rows).T
+            d_totals[:, :-1] += (inside * pulls[rows]) @ averaging.jacobian(design, theta, rows).T
+        d_totals[:, -1] = [own_error(pulls * (segment == m)) for m in range(k + 1)]
+        shared_error = own_error(pulls)
     totals = np.bincount(segment, gain * slopes, k + 1)
     d_polynomials = derivative(lambda blocks: pieces(blocks, lay), own)
     for power in range(1, lay.form.degree + 1):
@@ -82,6 +90,7 @@ def marginal_effects(
 
     # Moving a knot or turning the index also moves rows between segments, which changes the mean.
     d_all, width = d_totals.sum(axis=0), _SILVERMAN * float(index.std()) * n**-0.2
+    d_all[-1] = shared_error
     for m, change in enumerate(own[lay.kinks] if n > 1 else ()):
         crossing = change * gain * density(index - knots[m], "gaussian", width)
         if (flow := crossing.sum()) != 0:
@@ -101,14 +110,15 @@ def _average(
     design: Additive, theta: Array, averaging: Averaging, order: int
 ) -> tuple[float, Array]:
     """Return the average of the mean (order 0) or of its derivative (1), and its gradient."""
-    weights, offset, _, link = averaging
+    weights, offset, _, link, own_error = averaging
     values = _through(link, design.fitted(theta, EXACT) + offset)
     pulls = weights * values[order + 1]
     gradient = sum(
         averaging.jacobian(design, theta, rows) @ pulls[rows]
         for rows in blocks(design.n, len(theta))
     )
-    return float(weights @ values[order] / weights.sum()), np.asarray(gradient) / weights.sum()
+    total = weights.sum()
+    return float(weights @ values[order] / total), np.append(gradient, own_error(pulls)) / total
 
 
 def column_effects(
@@ -130,7 +140,7 @@ def column_effects(
     ]
     gain, d_gain = _average(design, theta, averaging, 1)
     effects = np.concatenate([*(means[-1] for means, _ in by_index), gain * theta[lay.linear]])
-    d_linear = np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size)[lay.linear]
+    d_linear = np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size + 1)[lay.linear]
     gradients = np.vstack([*(d_means[-1] for _, d_means in by_index), d_linear])
     for j in np.flatnonzero(dummies):
         own, effects[j], gradients[j] = columns[j].copy(), 0, 0

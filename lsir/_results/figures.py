@@ -7,6 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.allowances import (
+    alternatives,
+    drift_of_hinges,
+    hinges,
+    may_lack_a_knot,
+    spare_knots_of,
+)
 from .._analysis.curve import Curve
 from .._analysis.fixed_effects import effects_at
 from .._checks import choice, integer, number
@@ -40,11 +47,16 @@ def _axis_label(curve: Curve) -> str:
     return first if curve.d == 1 else f"index, as {first} with its other variables at their means"
 
 
+def _shares(curve: Curve) -> Array:
+    sample = curve.fit.sample
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    return weights / weights.sum()
+
+
 def _rest_at_its_mean(curve: Curve) -> tuple[float, Array]:
     """Return the mean of what the predictor has beside this curve, and its gradient."""
-    fit, weights = curve.fit, curve.fit.sample.weights
+    fit, shares = curve.fit, _shares(curve)
     design = fit.design(fit.sample.columns)
-    shares = np.full(design.n, 1 / design.n) if weights is None else weights / weights.sum()
     gradient = np.zeros(len(fit.theta))
     for rows in blocks(design.n, len(fit.theta)):
         gradient += design.jacobian(fit.theta, EXACT, rows) @ shares[rows]
@@ -54,7 +66,7 @@ def _rest_at_its_mean(curve: Curve) -> tuple[float, Array]:
     if fit.drift is None:
         return level, gradient
     level += float(shares @ effects_at(fit.record.effects, fit.sample.codes))
-    return level, gradient + fit.drift.gradients(fit.sample.codes) @ shares
+    return level, gradient + fit.drift.mean_gradient(shares)
 
 
 def _line(curve: Curve, index: Array, *marked: float) -> tuple[Array, Design]:
@@ -75,8 +87,31 @@ def _band(curve: Curve, index: Array, alpha: float) -> Array:
     level, gradient = _rest_at_its_mean(curve)
     heights, gradients = design.fitted(curve.theta, EXACT) + level, np.tile(gradient, (design.n, 1))
     gradients[:, curve.block] += design.jacobian(curve.theta, EXACT, slice(None)).T
-    half = critical_value(alpha, fit.df) * fit.errors(gradients)
-    return np.vstack([places, heights, heights - half, heights + half])
+    errors = fit.errors(gradients)
+    if fit.drift is not None:
+        errors = np.hypot(errors, fit.drift.error_of_a_sum(_shares(curve)))
+    below, above = _reach(curve, places, gradients, errors, alpha, None).T
+    return np.vstack([places, heights, heights - below, heights + above])
+
+
+def _reach(
+    curve: Curve, places: Array, gradients: Array, errors: Array, alpha: float, at: int | None
+) -> Array:
+    """Return how far the band reaches below and above, for heights or their gaps from one."""
+    half = critical_value(alpha, curve.fit.df) * errors
+    if not may_lack_a_knot(curve):
+        return np.column_stack([half, half])
+    added = hinges(curve, places, spare_knots_of(curve).places)
+    if at is not None:
+        added -= added[:, [at]]
+    elif (drift := drift_of_hinges(curve)) is not None:
+        added += drift.mean_gradient(_shares(curve))[:, None]
+    return alternatives(curve, places, gradients.T, added, errors).reach(alpha)
+
+
+def _band_label(curve: Curve, alpha: float) -> str:
+    label = f"{1 - alpha:.0%} band" + ", allowing for a missed knot" * may_lack_a_knot(curve)
+    return label + ",\nat the average of the fixed effects" * bool(curve.fit.record.effects)
 
 
 def _binned_means(curve: Curve, index: Array, band: Array) -> Array:
@@ -137,8 +172,9 @@ def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) 
     at = int(places.searchsorted(place))
     heights = design.fitted(curve.theta, EXACT)
     gradients = design.jacobian(curve.theta, EXACT, slice(None)).T
-    half = critical_value(alpha, curve.fit.df) * curve.errors(gradients - gradients[at])
-    ratios = heights - heights[at] + np.outer([0, -1, 1], half)
+    gradients = curve.padded(gradients - gradients[at])
+    below, above = _reach(curve, places, gradients, curve.fit.errors(gradients), alpha, at).T
+    ratios = heights - heights[at] + np.array([0 * below, -below, above])
     band = np.vstack([places - shift, np.exp(ratios.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))])
     spread = band[1:].max() / band[1:].min()
     plots.hazard_axes(ax, index[sample.status == 1] - shift, place - shift, spread)
@@ -146,7 +182,7 @@ def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) 
         _axis_label(curve),
         f"hazard ratio against {place - shift:.5g}",
     )
-    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels)
+    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels, _band_label(curve, alpha))
 
 
 def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> Any:
@@ -171,7 +207,8 @@ def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> A
         ylabel += ", other terms at their means"
     elif len(sample.linear_names) > 1:
         ylabel += ", linear terms at their means"
-    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, (_axis_label(curve), ylabel))
+    labels = _axis_label(curve), ylabel
+    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels, _band_label(curve, alpha))
 
 
 def selection_figure(curves: Sequence[Curve], ax: Any) -> Any:

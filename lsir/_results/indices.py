@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.allowances import slope_errors
 from .._analysis.curve import Curve
 from .._checks import choice, flag, number, warn
 from .._types import Array, Labelled
@@ -15,6 +16,7 @@ from .curve_summary import index_equation, unbounded_message
 from .knot_limits import TESTS, knot_limits, other_means, usual_interval
 from .knot_test import KnotTestResults, run_knot_test
 from .segments import segment_table
+from .wald import wald_columns
 
 
 class AboutIndices:
@@ -87,6 +89,10 @@ class AboutIndices:
     def slopes(self, alpha: float = 0.05, *, percent: bool = False) -> pd.DataFrame:
         """Return the slope of each segment.
 
+        Its error allows for the uncertainty in the knots' places, and so is a little larger than
+        the paper's, which `bse` and `t_test` have. A slope that a shape holds at zero has no
+        error, and an interval from the error that it would have without the shape.
+
         Parameters
         ----------
         alpha : float
@@ -108,6 +114,29 @@ class AboutIndices:
         percent = flag("percent", percent)
         curved = any(curve.settings.degree > 1 for curve in self._curves)
         return self._each([segment_table(curve, alpha, percent, curved) for curve in self._curves])
+
+    def beta_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a confidence interval for each estimated weight of an index.
+
+        These allow for the uncertainty in the knots' places, as `slopes` does. The intervals of
+        `conf_int` are the paper's, and cover a few points less.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``, with a row for each ``beta[...]`` of `params`.
+        """
+        fit = self._curves[0].fit
+        every = np.arange(len(fit.record.params))
+        places = np.concatenate([every[curve.places.betas] for curve in self._curves])
+        errors = slope_errors(fit, np.eye(len(fit.theta))[fit.parameters.order[places]])
+        limits = wald_columns(fit.record.params[places], errors, alpha, fit.df)
+        return pd.DataFrame(limits, [fit.parameters.names[j] for j in places])[["lower", "upper"]]
 
     def knot_conf_int(
         self,
@@ -185,6 +214,7 @@ class AboutIndices:
 
         The axis is the first index variable with the others at their means, so the knots
         and their shaded intervals are those of `summary`. The other terms are at their means.
+        If the number of knots was chosen, the band allows for one that was missed.
 
         Parameters
         ----------

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._analysis.curve import Curve
 from .._checks import number
-from .._inference.knot_intervals import KnotTests
+from .._inference.knot_intervals import KnotTests, limit_from_a_bound
 from .._progress import reporting
 from .._types import Array
 from .wald import critical_value
@@ -48,9 +48,12 @@ def knot_limits(curve: Curve, method: str, at_means: bool, alpha: float) -> Arra
     """Return the lower and upper limit of each knot, in rows."""
     knots, errors = knots_at(curve, at_means)
     wald = knots[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, curve.fit.df)
-    if method == "wald" or curve.held_knots.all():
+    if method == "wald":
         return wald
     key = curve.position, method, at_means and curve.d > 1, number("alpha", alpha, 0, 1)
+    held = _from_bounds(curve, wald, *key[2:])
+    if curve.held_knots.all():
+        return held
     if key not in curve.fit.intervals:
         with reporting("finding knot intervals"):
             curve.fit.intervals[key] = (
@@ -58,7 +61,27 @@ def knot_limits(curve: Curve, method: str, at_means: bool, alpha: float) -> Arra
                 if method == "trimmed"
                 else knot_tests(curve, *key[1:]).intervals()
             )
-    return np.where(curve.held_knots[:, None], wald, curve.fit.intervals[key])
+    return np.where(curve.held_knots[:, None], held, curve.fit.intervals[key])
+
+
+def _from_bounds(curve: Curve, wald: Array, at_means: bool, alpha: float) -> Array:
+    """Extend the interval of each knot that is on a bound, inwards, by the likelihood ratio."""
+    fit, key = curve.fit, (curve.position, "bounds", at_means, alpha)
+    saved_without = fit.dependence is None and not fit.uncertainty.makes_allowances
+    if saved_without or not curve.bound_knots.any():
+        return wald
+    if key not in fit.intervals:
+        dependence, limits = curve.dependence("An interval for a knot on its bound"), wald.copy()
+        base = other_means(curve, at_means)
+        for m in np.flatnonzero(curve.bound_knots).tolist():
+            low, high = curve.settings.knot_limits[m]
+            side = int(curve.knots[m] == low)
+            limit = limit_from_a_bound(curve.fitted, dependence, base, alpha, m, side)
+            if not at_means:  # the bounds are on the index
+                limit = np.fmin(np.fmax(limit, low), high)
+            limits[m, side] = max(limit, wald[m, 1]) if side else min(limit, wald[m, 0])
+        fit.intervals[key] = limits
+    return fit.intervals[key]
 
 
 def _trimmed(curve: Curve, at_means: bool, alpha: float) -> Array:
@@ -87,7 +110,7 @@ def usual_interval(curve: Curve) -> tuple[str, bool]:
         return "profile" if curve.settings.smooth else "score", True
     if (
         curve.fit.dependence is None
-        and curve.has_free_knots
+        and not curve.held_knots.all()
         and method not in (key[1] for key in curve.fit.intervals)
     ):
         return "score", False

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.allowances import slope_errors
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._analysis.fixed_effects import effects_at
@@ -93,8 +94,18 @@ def _averaging(fit: Fit, link: Any) -> Averaging:
     offset = effects_at(fit.record.effects, sample.codes) + (
         0 if sample.offset is None else sample.offset
     )
-    drift = None if link is None or fit.drift is None else fit.drift.gradients(sample.codes)
-    return Averaging(weights, offset, drift, link)
+    if link is None or (drift := fit.drift) is None:
+        return Averaging(weights, offset, None, link, lambda _: 0.0)
+    return Averaging(weights, offset, drift.gradients(sample.codes), link, drift.error_of_a_sum)
+
+
+def _at_one_row(averaging: Averaging) -> Averaging:
+    """Return the same for one row that has the mean offset."""
+    weights, offset, drift, link, own_error = averaging
+    shares = weights / weights.sum()
+    drift, error = None if drift is None else drift @ shares[:, None], own_error(shares)
+    mean = float(np.sum(offset * shares))
+    return Averaging(np.ones(1), mean, drift, link, lambda pulls: error * abs(pulls[0]))
 
 
 def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects:
@@ -108,14 +119,15 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
     if at != "overall":
         point = np.array([*map(sample.median, columns)]) if at == "median" else fit.record.means
         columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
-        shares, offset, drift = averaging.weights / averaging.weights.sum(), *averaging[1:3]
-        drift = None if drift is None else drift @ shares[:, None]
-        averaging = Averaging(np.ones(1), float(np.sum(offset * shares)), drift, link)
+        averaging = _at_one_row(averaging)
     effects, gradients = column_effects(
         fit.design, columns, fit.theta, averaging, dummies & varying
     )
     names = pd.Index(sample.names)[varying]
-    return MarginalEffects(effects[varying], fit.errors(gradients[varying]), names, fit.df, at)
+    of_index, of_linear = np.split(gradients[:, :-1], [sample.d])
+    errors = np.append(slope_errors(fit, of_index), fit.errors(of_linear))
+    errors = np.hypot(errors, gradients[:, -1])
+    return MarginalEffects(effects[varying], errors[varying], names, fit.df, at)
 
 
 def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
@@ -123,10 +135,10 @@ def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
     effects, errors, labels = [], [], list[tuple[int | str, str]]()
     for curve in curves_of(fit):
         means, gradients = marginal_effects(design, fit.theta, curve.position, averaging)
-        flat = fit.sets(gradients)
+        flat = fit.sets(gradients[..., :-1])
         means[flat], gradients[flat] = 0, 0
         effects.append(means.ravel())
-        errors.append(fit.errors(gradients).ravel())
+        errors.append(np.hypot(slope_errors(fit, gradients[..., :-1]), gradients[..., -1]).ravel())
         parts: list[int | str] = [*range(curve.n_knots + 1), "average"]
         labels += product(parts, curve.variables)
     index = pd.MultiIndex.from_tuples(labels, names=["segment", "variable"])

@@ -91,10 +91,12 @@ def hazard_axes(ax: Any, events: Array, reference: float, spread: float) -> None
     ax.scatter(reference, 1, color="0.2", zorder=3, label="reference")
 
 
-def fit(ax: Any, curve: Array, knots: Array, level: float, labels: tuple[str, str]) -> Any:
+def fit(
+    ax: Any, curve: Array, knots: Array, level: float, labels: tuple[str, str], band: str
+) -> Any:
     """Draw `curve` (x, line, lower, upper) and `knots` (place, lower, upper)."""
     x, line, lower, upper = curve
-    ax.fill_between(x, lower, upper, color="C0", alpha=0.3, linewidth=0, label=f"{level:.0%} band")
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.3, linewidth=0, label=band)
     ax.plot(x, line, color="C0", linewidth=2, label="fit")
     for m, (knot, low, high) in enumerate(np.clip(knots, x[0], x[-1])):
         ax.axvline(knot, color="C1", linestyle="--", linewidth=1, label=None if m else "knot")

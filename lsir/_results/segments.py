@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._analysis.allowances import slope_errors, unbound_errors
 from .._analysis.curve import Curve
 from .._analysis.parameters import POWERS
 from .._problem.layout import derivative, evaluated, pieces
 from .._types import Array
-from .wald import wald_columns
+from .wald import critical_value, wald_columns
 
 SIDES = "start", "end"
 
@@ -21,9 +22,12 @@ class Slopes(NamedTuple):
     values: Array
     errors: Array
     binding: Array  # flags for those that an inequality has set
+    leeway: Array  # for those, the error downwards and upwards without it, in two rows
 
     def columns(self, alpha: float, df: float | None, percent: bool) -> dict[str, Array]:
         found = {"slope": self.values} | wald_columns(self.values, self.errors, alpha, df)
+        below, above = critical_value(alpha, df) * self.leeway
+        found |= {"lower": found["lower"] - below, "upper": found["upper"] + above}
         if percent:
             with np.errstate(over="ignore", invalid="ignore"):
                 found["std_err"] = 100 * np.exp(self.values) * self.errors
@@ -41,11 +45,15 @@ def _edges(curve: Curve, blocks: Array) -> Array:
 
 def _measured(curve: Curve, function: Callable[[Array], Array]) -> Slopes:
     gradients = derivative(function, curve.theta)
-    held = curve.holds(gradients)
+    held, padded = curve.holds(gradients), curve.padded(gradients)
+    binding = held & ~curve.holds(gradients, always=True)
+    shape = curve.settings.shape or ()
+    sides = [["increasing" not in shape], ["decreasing" not in shape]]
     return Slopes(
         np.where(held, 0, function(curve.theta)),
-        np.where(held, 0, curve.errors(gradients)),
-        held & ~curve.holds(gradients, always=True),
+        np.where(held, 0, slope_errors(curve.fit, padded)),
+        binding,
+        np.where(binding & sides, unbound_errors(curve.fit, padded) if binding.any() else 0, 0),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis.allowances import has_moving_kinks
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._analysis.record import held_by
@@ -29,7 +30,7 @@ class Report:
         xname: list[str] | None,
         title: str | None,
     ) -> None:
-        self.results, self.headline = results, headline
+        self.results, self.headline, self.fit = results, headline, fit
         self.record, self.sample, parameters = fit.record, fit.sample, fit.parameters
         names = parameters.names if xname is None else list(xname)
         if len(names) != len(parameters.names):
@@ -127,8 +128,19 @@ class Report:
         if any(report.curve.has_free_knots for report in self.curves):
             test = "indices[name].knot_test()" if len(self.curves) > 1 else "knot_test()"
             yield (
-                f"Inference takes the number of knots as given. Use {test} to test whether "
+                f"These tables take the number of knots as given. Use {test} to test whether "
                 "there is any knot."
+            )
+        if has_moving_kinks(self.fit):
+            also = ", and so does beta_conf_int()" * (max(sample.widths) > 1)
+            yield (
+                "The coefficients have the paper's standard errors, which take the knots' places "
+                f"as sharp and run a little short. The table of slopes allows for that{also}."
+            )
+        elif not self.fit.uncertainty.makes_allowances:
+            yield (
+                "An earlier version saved this fit, and its errors and intervals are as they were "
+                "then. Fit it again for those of this version."
             )
         if max(sample.widths) > 1:
             yield "The variables of an index share its bends. specification_test() checks that."

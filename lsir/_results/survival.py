@@ -98,21 +98,20 @@ class CoxLSIRResults(CurveResults):
             Columns ``hazard_ratio``, ``lower`` and ``upper``.
         """
         names = list(self._fit.sample.linear_names)
-        values, errors = [self.params[: len(names)]], [self.bse[: len(names)]]
+        df, linear = self._fit.df, slice(len(names))
+        limits = wald_columns(self.params[linear], self.bse[linear], alpha, df)
+        logs = [np.column_stack([self.params[linear], limits["lower"], limits["upper"]])]
         for curve in self._curves:
             sides = SIDES[: curve.settings.degree]
-            slopes = [slopes_at(curve, side) for side in sides]
-            values.append(np.column_stack([own.values for own in slopes]).ravel())
-            errors.append(np.column_stack([own.errors for own in slopes]).ravel())
+            tables = [slopes_at(curve, side).columns(alpha, df, percent=False) for side in sides]
+            by_side = [[table[name] for name in ("slope", "lower", "upper")] for table in tables]
+            logs.append(np.transpose(by_side, (2, 0, 1)).reshape(-1, 3))
             ends = [f", {side}" for side in sides] if len(sides) > 1 else [""]
             names += [
                 f"{curve.name}, segment {m}{end}" for m in range(curve.n_knots + 1) for end in ends
             ]
-        logs = np.concatenate(values)
-        limits = wald_columns(logs, np.concatenate(errors), alpha, self._fit.df)
         with np.errstate(over="ignore"):
-            ratios = np.exp([logs, limits["lower"], limits["upper"]])
-        return pd.DataFrame(ratios.T, names, ["hazard_ratio", "lower", "upper"])
+            return pd.DataFrame(np.exp(np.vstack(logs)), names, ["hazard_ratio", "lower", "upper"])
 
     @property
     def _slots(self) -> Array:

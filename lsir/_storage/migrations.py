@@ -98,6 +98,8 @@ def _from_3(old: State) -> State:
     return old | {
         "format": 4,
         "shifted": None,
+        "uncertainty": old["uncertainty"] | {"makes_allowances": False},
+        "allowances": {},
         "curves": [curve | {"selection": untested(curve["selection"])} for curve in old["curves"]],
     }
 

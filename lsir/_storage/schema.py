@@ -45,7 +45,7 @@ _KEYS = {
     "means notes equalities binding "
     "n_absorbed effects absorbed_variables baseline",
     Shifted: "origin params jacobian",
-    Uncertainty: "cov scale use_t df cov_type description",
+    Uncertainty: "cov scale use_t df cov_type description makes_allowances",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     Block: "term names factors",
     Factor: "code columns levels row_wise",
@@ -82,6 +82,7 @@ def write(fit: Fit) -> State:
             dict(zip(_INTERVAL_KEYS, key, strict=True), limits=encode(limits))
             for key, limits in fit.intervals.items()
         ],
+        "allowances": encode(fit.allowances),
     }
 
 
@@ -108,6 +109,7 @@ def read(state: State) -> Fit:
             itemgetter(*_INTERVAL_KEYS)(kept): decode(kept["limits"])
             for kept in state["knot_intervals"]
         },
+        decode(state["allowances"]),
     )
 
 

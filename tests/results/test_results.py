@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, curve, jacobian
+from helpers import FORMULA, curve, jacobian, smoothed_cov
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -63,7 +63,8 @@ def test_hypotheses(data):
     assert table.df_constraint[["C(year)", "beta[g]", "knot[2]", "beta"]].tolist() == [12, 2, 1, 4]
     assert table.statistic["beta[g]"] == pytest.approx(chi2(names[1:3]))
     middle, slopes = res.t_test("slope[0] + slope_change[1] = 0"), res.slopes(0.1)
-    assert_allclose(slopes.loc[1, ["lower", "upper"]], middle.conf_int(0.1)[0])
+    assert slopes.slope[1] == pytest.approx(middle.effect[0])
+    assert_allclose(slopes.upper - slopes.slope, stats.norm.isf(0.05) * slopes.std_err)
     assert slopes.rows.tolist() == np.bincount(res.knots.searchsorted(res.index_values)).tolist()
     with pytest.raises(ValueError, match="'x1' is fixed at 1"):
         res.wald_test_beta("x1")
@@ -157,7 +158,7 @@ def test_marginal_effects():
         gradient = jacobian(effect, res.params)
         assert frame.effect[key] == pytest.approx(effect(res.params.to_numpy()), abs=rtol / 20)
         assert frame.std_err[key] == pytest.approx(
-            np.sqrt(gradient @ res.cov_params() @ gradient), rel=rtol
+            np.sqrt(gradient @ smoothed_cov(res, data) @ gradient), rel=max(rtol, 1e-4)
         )
     assert "average: x2" in str(res.get_margeff())
 

@@ -1,0 +1,123 @@
+"""What intervals allow for beyond the paper's covariance: the knots' places, and their number.
+
+Each allowance is worked out when it is first needed, and then kept with the fit.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._inference.covariance import covariance, smoothed_covariance, without_inequalities
+from .._inference.dependence import Dependence
+from .._inference.spare_knots import Alternatives, SpareKnots, spare_knots
+from .._types import Array, Rows
+from .curve import Curve, curves_of
+from .fit import Fit
+from .fixed_effects import Drift
+from .record import errors_of
+
+_PLACES = 24  # of a spare knot, at equal shares of the rows between the floors
+
+
+def _kept(fit: Fit, name: str, work: Callable[[Dependence], list[Array]]) -> list[Array]:
+    if name not in fit.allowances:
+        fit.allowances[name] = work(fit.require_data("This interval"))
+    return fit.allowances[name]
+
+
+def has_moving_kinks(fit: Fit) -> bool:
+    """Whether the errors of slopes and of beta differ from the paper's."""
+    return fit.uncertainty.makes_allowances and any(
+        curve.n_knots and not curve.settings.smooth and (curve.d > 1 or curve.has_free_knots)
+        for curve in curves_of(fit)
+    )
+
+
+def slope_errors(fit: Fit, gradients: Array) -> Array:
+    """Return the errors of slopes or of beta, which allow for the knots' places being uncertain."""
+    if not has_moving_kinks(fit):
+        return fit.errors(gradients)
+
+    def work(dependence: Dependence) -> list[Array]:
+        return [smoothed_covariance(fit.fitted, dependence, fit.uncertainty.cov)]
+
+    return errors_of(fit.standardised(gradients), *_kept(fit, "smoothed", work))
+
+
+def unbound_errors(fit: Fit, gradients: Array) -> Array:
+    """Return the errors that functions of theta would have if no shape or bound held them."""
+    if not (fit.uncertainty.makes_allowances and len(fit.record.binding)):
+        return fit.errors(gradients)
+
+    def work(dependence: Dependence) -> list[Array]:
+        return [covariance(without_inequalities(fit.fitted), dependence)]
+
+    mapped = gradients[..., fit.parameters.order] @ fit.shifted.jacobian
+    return errors_of(mapped, *_kept(fit, "unbound", work))
+
+
+def may_lack_a_knot(curve: Curve) -> bool:
+    """Whether the curve's bands allow for a knot that the choice of the count has missed."""
+    chosen = curve.settings.n_knots is None and curve.settings.max_knots > 0
+    return chosen and curve.fit.uncertainty.makes_allowances
+
+
+def hinges(curve: Curve, index: Array, places: Array) -> Array:
+    """Return the column that a knot at each place would add, as (places, values of the index)."""
+    settings = curve.settings
+    found = np.maximum(index - places[:, None], 0) ** settings.form.powers[0]
+    if curve.n_knots and settings.degree == 1 and {-1, curve.n_knots} & {*settings.flat_segments}:
+        found -= np.maximum(index - curve.knots[-1], 0)  # so that the last segment stays flat
+    return found
+
+
+def spare_knots_of(curve: Curve) -> SpareKnots:
+    fit = curve.fit
+
+    def work(dependence: Dependence) -> list[Array]:
+        fitted, index = fit.fitted, curve.index(fit.sample.columns)
+        counted = (fitted.slim or fitted).problem.curves[curve.position].counted
+        values = np.sort(index if counted is None else index[counted])
+        end = min(curve.record.floors[0], len(values) // 2)
+        places = np.unique(values[np.linspace(end - 1, len(values) - end, _PLACES).astype(int)])
+        # Right beside a knot, another would only follow the few rows between the two.
+        apart = np.abs(values.searchsorted(places) - values.searchsorted(curve.knots)[:, None])
+        places = places[(apart >= end).all(axis=0)]
+
+        def columns(rows: Rows) -> Array:
+            return hinges(curve, index[rows], places) / fitted.scaling.scale
+
+        return list(spare_knots(fitted, dependence, places, columns))
+
+    return SpareKnots(*_kept(fit, f"spare knots {curve.position}", work))
+
+
+def drift_of_hinges(curve: Curve) -> Drift | None:
+    """Return how absorbed effects, if there are any, would make way for a spare knot."""
+    fit = curve.fit
+    if fit.drift is None:
+        return None
+    index, places = curve.index(fit.sample.columns), spare_knots_of(curve).places
+    return Drift(
+        fit.analysis, fit.fitted, lambda rows: hinges(curve, index[rows], places), len(places)
+    )
+
+
+def alternatives(
+    curve: Curve, index: Array, gradients: Array, added: Array, errors: Array
+) -> Alternatives:
+    """Return what a spare knot makes of predictions at these values of the index.
+
+    Their `gradients` in theta, and what the `hinges` have `added` to them, are in columns.
+    """
+    standardised, df = curve.fit.standardised(gradients.T), curve.fit.uncertainty.df
+    return spare_knots_of(curve).alternatives(index, standardised, added.T, errors, df)
+
+
+def work_out_all(fit: Fit) -> None:
+    """Work out the allowances, so that they outlive the data."""
+    none = np.empty((0, len(fit.theta)))
+    slope_errors(fit, none)
+    unbound_errors(fit, none)
+    for curve in filter(may_lack_a_knot, curves_of(fit)):
+        spare_knots_of(curve)
