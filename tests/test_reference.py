@@ -133,13 +133,31 @@ CHANGES = {
 }
 
 
+# The reasons for a "no". Any other error is a fault.
+REFUSALS = "|".join(
+    [
+        "absorb= needs least squares",
+        "absorb= is not for a Cox model",
+        "degree=2 needs an intercept",
+        "belong to the paper's method for one index",
+        "lam is the paper's penalty",
+        "solver='admm' is the paper's algorithm",
+        "not defined for a partial likelihood",
+        "method='wild' needs a least-squares fit",
+        "intervals are for straight segments",
+        "A Cox fit has no leverages",
+    ]
+)
+
+
 def works(frame, kind=lsir.LSIR, y="y", v="v", intercept="1", then=repr, **options):
     given = {name: options.pop(name) for name in ("family", "absorb") if name in options}
     try:
         model = kind.from_formula(f"{y} ~ index(x) + {v} + {intercept}", frame, **given)
         res = model.fit(**{"n_knots": 1} | options)
         then(res)
-    except (ValueError, NotImplementedError):
+    except (ValueError, NotImplementedError) as error:
+        assert re.search(REFUSALS, str(error)), error
         return "no"
     return "yes"
 

@@ -11,7 +11,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 from statsmodels.stats import sandwich_covariance
 
-from lsir import LSIR
+from lsir import LSIR, QuantileLSIR
 from lsir.datasets import simulate
 
 
@@ -145,3 +145,10 @@ def test_hac_with_lags_over_most_of_a_long_series():
     running = np.pad(pulls, [(lags + 1, lags), (0, 0)]).cumsum(axis=0)
     windows = running[lags + 1 :] - running[: -lags - 1]
     assert_allclose(res.cov_params(), windows.T @ windows / (lags + 1), rtol=1e-6)
+
+
+def test_weights_multiply_a_quantiles_scores(data):
+    """Every score is +-1/2 at the median, so the plain sandwich is HC0's, whatever the weights."""
+    model = QuantileLSIR.from_formula(FORMULA, data, weights=data.w**3)
+    plain = model.fit(n_knots=2)
+    assert_allclose(plain.cov_params(), plain.get_robustcov_results("HC0").cov_params(), rtol=1e-9)

@@ -143,3 +143,25 @@ def test_small_real_data_get_finite_intervals(public, r_data):
     formula = "np.log(speed) ~ index(np.log(weight)) + hoppers"
     speed = QuantileLSIR.from_formula(formula, r_data("quantreg", "Mammals")).fit(0.9, n_knots=1)
     assert np.isfinite(speed.knot_conf_int()).all(axis=None)
+
+
+@quiet
+def test_with_clusters_the_ratio_is_scaled_and_compared_with_their_t():
+    rng, groups = np.random.default_rng(2), np.arange(600) // 75
+    x = rng.uniform(-2, 2, 600)
+    y = (
+        2 * hinge(x)
+        + rng.normal(size=600) / 2
+        + np.abs(x) * rng.normal(size=8)[groups] * (x > 0) / 2
+    )
+    plain = fit_xy(x, y, n_knots=1, bandwidth=0.05)
+    res = plain.get_robustcov_results("cluster", groups=groups)
+    inflation = (res.bse[-1] / plain.bse[-1]) ** 2
+    assert not 0.7 < inflation < 1.4
+
+    def ssr(knot):
+        return ssr_at(y, np.ones(600), x, hinge(x - knot, 0.05))
+
+    for limit in res.knot_conf_int(method="profile").iloc[0]:
+        ratio = (ssr(limit) - ssr(res.knots[0])) / res.scale / inflation
+        assert ratio == pytest.approx(stats.t.isf(0.025, 7) ** 2, rel=0.04)

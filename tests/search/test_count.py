@@ -179,3 +179,19 @@ def test_a_small_gain_is_tested_only_if_some_stretch_is_quiet():
     assert max(even.selection.gain[0], uneven.selection.gain[0]) < 9
     assert np.isnan(even.selection.pvalue[0])
     assert uneven.selection.pvalue[0] == pytest.approx(uneven.knot_test().pvalue, abs=0.06)
+
+
+@quiet
+def test_two_way_inflation_adds_the_ways_and_takes_off_the_rows():
+    rng, (firm, year) = np.random.default_rng(0), np.indices((120, 120)).reshape(2, -1)
+    x, noise = rng.normal(size=(2, 120))[:, firm] + rng.normal(size=(2, 120))[:, year]
+    model = LSIR(x + 3 * hinge(x) + noise + 10 * rng.normal(size=len(x)), x, np.ones(len(x)))
+
+    def inflation(*ways):
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": np.column_stack(ways)}}
+        return model.fit(max_knots=1, **options).selection.inflation[0]
+
+    by_row = model.fit(max_knots=1).selection.inflation[0]
+    expected = inflation(firm) + inflation(year) - by_row
+    assert min(inflation(firm), inflation(year)) > 1.2 * by_row
+    assert inflation(firm, year) == pytest.approx(expected, rel=0.02)
