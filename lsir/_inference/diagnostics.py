@@ -96,9 +96,10 @@ def _at_the_floor(fitted: FittedIndex, sizes: Array) -> Array:
     """Flag the segments that could not lose a row."""
     floors, knots = fitted.problem.floors, fitted.theta[fitted.layout.knots]
     assert floors is not None
-    tight = sizes <= floors.required(len(knots))
+    spare = sizes - floors.required(len(knots))
+    tight = spare <= 0
     # Ties can stop a knot before the count does.
-    if floors.suspect(fitted.counted_index[None], knots[None])[0]:
+    if spare.min() < floors.ties or floors.suspect(fitted.counted_index[None], knots[None])[0]:
         values = np.sort(fitted.counted_index)
         flat = fitted.problem.constraints.flat_segments(len(knots))
         for m, side in np.ndindex(len(knots), 2):

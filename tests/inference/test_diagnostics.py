@@ -1,5 +1,7 @@
 """Warnings about a fit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,3 +54,91 @@ def test_a_large_gain_that_the_robust_rule_discounts_is_reported():
     x, y = rng.normal(size=(2, 12))[:, groups] + 0.2 * rng.normal(size=(2, 1200))
     with pytest.warns(LSIRWarning, match="fit far better than 0.*knot_test"):
         fit_xy(x, y, cov_type="cluster", cov_kwds={"groups": groups})
+
+
+def said(x, y, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = fit_xy(x, y, **options)
+    return res, " ".join(str(warning.message) for warning in caught)
+
+
+def unrelated_noise(*columns, seed=0):
+    """Return noise of unit variance that these columns and a constant do not explain at all."""
+    design = np.column_stack([np.ones(len(columns[0])), *columns])
+    noise = np.random.default_rng(seed).normal(size=len(design))
+    noise -= design @ np.linalg.lstsq(design, noise, rcond=None)[0]
+    return noise / noise.std()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "weak"),
+    [
+        (1.7, 6, True),
+        (2.3, 6, False),
+        (1.2, 1.5, False),
+        (6, 300, True),
+        (12, 300, False),
+        (6, 1, False),
+    ],
+)
+def test_the_first_variable_is_weak_by_its_z_or_its_share(first, second, weak):
+    """The arguments are the variables' z values in a regression. Their units play no part."""
+    a = unrelated_noise(np.arange(400), seed=1)
+    b = unrelated_noise(a, seed=2)
+    y = (first * a + second * b) / 20 + unrelated_noise(a, b)
+    _, text = said(np.column_stack([1000 * a, b]), y, n_knots=0)
+    assert ("'x1', has almost no weight" in text and "Write 'x2' first" in text) == weak
+
+
+@pytest.mark.parametrize("bend", [0.15, 0.25, 0.4, 0.6, 1.0])
+@pytest.mark.parametrize("place", [0.0, 1.4])
+def test_a_knot_is_hard_to_locate_by_its_bend_or_its_error(bend, place):
+    x = np.linspace(-2, 2, 400)
+    noise = unrelated_noise(x, *hinge(x - np.linspace(-1.95, 1.95, 60)[:, None]), x > place)
+    res, text = said(x, bend * (1 + 3 * place) * hinge(x - place) + noise, n_knots=1)
+    weak = abs(res.tvalues[2]) < 2.5 or 1.96 * res.bse[3] > 2 - abs(res.knots[0])
+    assert ("cannot locate knot[1]" in text) == weak
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize(("rows", "pressed"), [(30, True), (45, False)])
+def test_the_pressed_segment_is_named(side, rows, pressed):
+    x = np.arange(300.0)
+    y = hinge(x - 299.5 + rows) + np.abs(x - 120) / 2 + unrelated_noise(x) / 10
+    _, text = said(side * x, y, n_knots=2, min_segment=40)
+    name = (
+        "knot[2] pressed against min_segment: segment 2"
+        if side > 0
+        else "knot[1] pressed against min_segment: segment 0"
+    )
+    assert (f"{name} has 40 rows, and needs 40" in text) == pressed
+    assert text.count("pressed") == pressed
+
+
+def test_two_knots_are_pressed_against_each_other_or_against_ties():
+    x = np.arange(300.0)
+    y = hinge(x - 140) + hinge(x - 160) + unrelated_noise(x) / 10
+    _, text = said(x, y, n_knots=2, min_segment=40)
+    assert "knot[1] and knot[2] pressed against min_segment: segment 1 has 40 rows" in text
+    assert "cannot locate" not in text and "jump" not in text
+    doses = np.repeat(np.arange(8.0), 30)
+    _, text = said(
+        doses, hinge(doses - 6.5) + unrelated_noise(doses) / 100, n_knots=1, min_segment=70
+    )
+    assert "knot[1] pressed against min_segment: segment 1 has 90 rows" in text
+
+
+@pytest.mark.parametrize(
+    ("rise", "options", "jump"),
+    [
+        (lambda x: 3.0 * (x > 0.5), {}, "knot[2] and knot[3] are only 26 rows apart"),
+        (lambda x: 3 * np.clip((x - 0.46) / 0.08, 0, 1), {}, None),
+        (lambda x: 3.0 * (x > 0.5), {"knots": [None, 0.46, None]}, None),
+    ],
+)
+def test_only_two_free_knots_that_a_jump_could_replace_imitate_one(rise, options, jump):
+    x = np.linspace(0, 1, 300)
+    y = rise(x) + 9 * hinge(0.2 - x) + unrelated_noise(x) / 5
+    _, text = said(x, y, n_knots=3, min_segment=26, **options)
+    assert jump in text and "pressed" not in text if jump else "jump" not in text

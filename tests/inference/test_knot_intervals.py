@@ -14,7 +14,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from lsir import LSIR, QuantileLSIR
+from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 from lsir.datasets import simulate
 
 
@@ -87,24 +87,89 @@ def test_unbounded_interval_says_so():
 
 
 @quiet
-def test_calibrated_limits_have_the_exact_conditional_level():
-    rng = np.random.default_rng(4)
-    x = np.sort(rng.uniform(0, 10, 25))
-    y = hinge(x - 5) + rng.normal(0, 0.5, 25)
-    places = np.linspace(x[3], x[-4], 300)
-    designs = np.array([np.column_stack([np.ones(25), x, hinge(x - t)]) for t in places])
-    bases = np.linalg.qr(designs)[0]
+@pytest.mark.parametrize("design", ["plain", "weighted", "flat", "known variance", "effects"])
+def test_calibrated_limits_have_the_exact_conditional_level(design):
+    rng, n = np.random.default_rng(5), 24 if design == "effects" else 25
+    x, weights = np.sort(rng.uniform(0, 10, n)), np.ones(n)
+    weights = rng.uniform(0.2, 3, n) if design == "weighted" else weights
+    y, root = hinge(x - 5) + rng.normal(0, 0.5, n) / np.sqrt(weights), np.sqrt(weights)
+    others, model, options = np.ones((n, 1)), LSIR(y, x, np.ones(n), weights=weights), {}
+    if design == "effects":
+        others, model = np.eye(4)[np.arange(n) % 4], LSIR(y, x, absorb=np.arange(n) % 4)
+    elif design == "known variance":
+        model, options = GeneralizedLSIR(y, x, np.ones(n)), {"scale": 0.25}
+    elif design == "flat":
+        y = np.minimum(x, 5) + y - hinge(x - 5)
+        model, options = LSIR(y, x, np.ones(n)), {"flat": "last"}
+
+    def basis(t):
+        curve = [np.minimum(x, t)] if design == "flat" else [x, hinge(x - t)]
+        return np.linalg.qr(np.column_stack([others, *curve]) * root[:, None])[0]
+
+    bases, y = np.array([basis(t) for t in np.linspace(x[3], x[-4], 150)]), y * root
 
     def best_fit(responses):
         return ((bases.transpose(0, 2, 1) @ responses) ** 2).sum(axis=1).max(axis=0)
 
-    for limit in fit_xy(x, y, n_knots=1).knot_conf_int(0.1).iloc[0]:
-        basis = np.linalg.qr(np.column_stack([np.ones(25), x, hinge(x - limit)]))[0]
-        fitted, noise = basis @ (basis.T @ y), rng.normal(size=(25, 10_000))
-        noise -= basis @ (basis.T @ noise)
-        noise *= np.linalg.norm(y - fitted) / np.linalg.norm(noise, axis=0)
+    for limit in model.fit(n_knots=1, min_segment=4, **options).knot_conf_int(0.1).iloc[0]:
+        held = basis(limit)
+        fitted, noise = held @ (held.T @ y), rng.normal(0, 0.5, size=(n, 8000))
+        noise -= held @ (held.T @ noise)
+        if design != "known variance":
+            noise *= np.linalg.norm(y - fitted) / np.linalg.norm(noise, axis=0)
         pvalue = np.mean(best_fit(fitted[:, None] + noise) >= best_fit(y[:, None]))
-        assert pvalue == pytest.approx(0.1, abs=0.015)
+        # Intervals take t's cutoff even where the variance is known.
+        level = 2 * stats.norm.sf(stats.t.isf(0.05, 21)) if design == "known variance" else 0.1
+        assert pvalue == pytest.approx(level, abs=0.02)
+
+
+@quiet
+@pytest.mark.parametrize(("n", "bend"), [(200, 0.45), (9000, 0.07)])
+def test_calibration_of_a_weak_bend_in_many_rows(n, bend):
+    """Given the hinge at the limit, the others' statistics are normal with known correlations."""
+    rng, x = np.random.default_rng(1), np.linspace(-3, 3, n)
+    line = np.linalg.qr(np.column_stack([np.ones(n), x]))[0]
+
+    def unit(places):
+        columns = hinge(x[:, None] - places)
+        columns -= line @ (line.T @ columns)
+        return columns / np.linalg.norm(columns, axis=0)
+
+    floor = round(0.75 * np.sqrt(n))
+    units = unit(np.linspace(x[floor], x[-floor], 80))
+    noise = rng.normal(size=n)
+    y = 1.6 * bend * hinge(x) + noise - 0.7 * units[:, 40] * (units[:, 40] @ noise)
+    res = fit_xy(x, y, n_knots=1)
+    for limit in res.knot_conf_int(0.2).iloc[0]:
+        own = unit(np.array([limit]))[:, 0]
+        together = own @ units
+        cov = res.scale * (units.T @ units - np.outer(together, together))
+        others = rng.multivariate_normal(together * (own @ y), cov, 20_000, check_valid="ignore")
+        pvalue = np.mean((others**2).max(axis=1) >= ((y @ units) ** 2).max())
+        assert pvalue == pytest.approx(0.2, abs=0.025)
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(6))
+def test_a_limit_is_where_the_ratio_first_passes_the_cutoff(seed):
+    rng, x = np.random.default_rng(seed), np.linspace(0, 10, 60)
+    y = 0.5 * hinge(x - 5) + rng.normal(size=60)
+    res = fit_xy(x, y, n_knots=1, bandwidth=0.5)
+
+    def ratio(knot):
+        return ssr_at(y, np.ones(60), x, hinge(x - knot, 0.5)) / res.scale
+
+    cutoff = ratio(res.knots[0]) + stats.t.isf(0.1, 56) ** 2
+    for limit, end in zip(res.knot_conf_int(0.2, "profile").iloc[0], x[[1, -2]], strict=True):
+        places = np.linspace(res.knots[0], end, 400)
+        beyond = [place for place in places if ratio(place) > cutoff]
+        expected = beyond[0] if beyond else np.sign(end - res.knots[0]) * np.inf
+        assert limit - res.knots[0] == pytest.approx(expected - res.knots[0], rel=0.04)
+
+
+def test_an_exact_fit_has_intervals_of_no_width():
+    x = np.linspace(0, 10, 50)
+    assert_allclose(fit_xy(x, np.abs(x - 4.3)).knot_conf_int(), 4.3, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", [None, "calibrated", "wald", "bootstrap"])

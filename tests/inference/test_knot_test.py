@@ -119,3 +119,132 @@ def test_deaths_agree_with_a_parametric_bootstrap(public):
 def test_says_when_no_test_is_possible(x):
     with pytest.raises(ValueError, match="No test is possible"):
         LSIR(np.sin(np.arange(len(x))), x, np.ones(len(x))).knot_test()
+
+
+def test_the_default_grid_spans_what_a_fit_could_reach():
+    rng = np.random.default_rng(0)
+    x, y = np.sort(rng.normal(size=400)), rng.normal(size=400)
+    test = LSIR(y, x, np.ones(400)).knot_test()
+    assert_allclose(test.process.index, np.linspace(x[15], x[-16], 100))
+    assert_allclose(LSIR(y, x, np.ones(400)).knot_test(grid=1).process.index, (x[15] + x[-16]) / 2)
+    few = LSIR(y[::20], x[::20], np.ones(20)).knot_test(grid=5)
+    assert_allclose(few.process.index, np.linspace(x[20], x[-40], 5))
+    tied = LSIR(y, x.round().clip(-2, 1), np.ones(400)).knot_test(grid=3)
+    assert_allclose(tied.process.index, [-1, -0.5, 0], atol=1e-9)
+
+
+def test_a_grid_leaves_out_ends_with_few_events():
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.normal(size=900))
+    y, family = rng.poisson(np.exp(2 * x - 2)), sm.families.Poisson()
+    places = GeneralizedLSIR(y, x, np.ones(900), family=family).knot_test().process.index
+    mean = sm.GLM(y, sm.add_constant(x), family).fit().mu
+    assert (
+        mean[x < places[0] - 1e-9].sum() < mean.sum() * 22 / 900 < mean[x < places[0] + 1e-9].sum()
+    )
+    assert places[-1] == pytest.approx(x[-23])
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_the_process_of_a_poisson_model(cov_type):
+    rng, grid = np.random.default_rng(0), np.array([-1.0, 0, 0.7])
+    x, w = rng.normal(size=300), rng.uniform(1, 3, 300)
+    y, family = rng.poisson(np.exp(1 + x / 2 + hinge(x) / 5)), sm.families.Poisson()
+    glm = sm.GLM(y, design := sm.add_constant(x), family, var_weights=w).fit(tol=1e-12)
+    hinges, weighted = hinge(x[:, None] - grid), design.T * w * glm.mu
+    left = hinges - design @ np.linalg.solve(weighted @ design, weighted @ hinges)
+    squares = (y - glm.mu) ** 2
+    variances = squares if cov_type == "HC0" else glm.mu * squares.sum() / glm.mu.sum()
+    model = GeneralizedLSIR(y, x, np.ones(300), family=family, weights=w)
+    test = model.knot_test(grid=grid, bandwidth=1e-9, cov_type=cov_type)
+    assert_allclose(
+        test.process, (w * (y - glm.mu) @ left) ** 2 / (w**2 * variances @ left**2), 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("absorb", "options"),
+    [
+        (None, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}),
+        ("firm", {}),
+        ("firm", {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}),
+    ],
+)
+def test_the_process_with_effects_and_lags(data, absorb, options):
+    formula, grid = "{} ~ x1" + " + C(firm)" * bool(absorb), [-1, 0.5]
+    resid, expected = smf.ols(formula.format("y"), data).fit().resid.to_numpy(), []
+    for place in grid:
+        parts = smf.ols(formula.format(f"hinge(x1 - {place})"), data).fit().resid.to_numpy() * resid
+        variance = parts @ parts * (1 if options else 500 / 450)
+        for lag in (1, 2) if options else ():
+            variance += 2 * (1 - lag / 3) * parts[lag:] @ parts[:-lag]
+        expected.append(parts.sum() ** 2 / variance)
+    model = LSIR.from_formula("y ~ index(x1)", data, absorb=absorb)
+    assert_allclose(model.knot_test(grid=grid, bandwidth=1e-9, **options).process, expected, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["plain", "robust", "counts", "overdispersed"])
+def test_one_place_in_few_rows_is_an_ordinary_test(kind):
+    rng, x = np.random.default_rng(3), np.linspace(0, 1, 14)
+    y = rng.poisson(np.exp(3 + hinge(x - 0.5)) * (1 + (kind == "overdispersed") * (x * 13 % 2)))
+    design, options = np.column_stack([np.ones(14), x, hinge(x - 0.5)]), {}
+    if kind in ("plain", "robust"):
+        model, weights, resid = LSIR(y, x, np.ones(14)), 1, sm.OLS(y, design[:, :2]).fit().resid
+    else:
+        family = sm.families.Poisson()
+        model = GeneralizedLSIR(y, x, np.ones(14), family=family)
+        weights = sm.GLM(y, design[:, :2], family).fit(tol=1e-12).mu
+        resid = (y - weights) / np.sqrt(weights)
+    design = design * np.sqrt(weights * np.ones(14))[:, None]
+    left = sm.OLS(design[:, 2], design[:, :2]).fit().resid
+    statistic = sm.OLS(resid, design).fit().tvalues[2] ** 2
+    pvalue = stats.f.sf(statistic, 1, 11)
+    if kind == "counts":
+        statistic = (left @ resid) ** 2 / (left @ left)
+        pvalue = stats.chi2.sf(statistic, 1)
+    elif kind == "robust":
+        options, statistic = {"cov_type": "HC0"}, (left @ resid) ** 2 / (left**2 @ resid**2)
+        others = sm.OLS(rng.normal(size=(14, 20_000)), design[:, :2]).fit().resid
+        pvalue = np.mean((left @ others) ** 2 / (left**2 @ others**2) >= statistic)
+    test = model.knot_test(grid=[0.5], n_boot=20_000, bandwidth=1e-9, **options)
+    assert test.statistic == pytest.approx(statistic, rel=1e-5)
+    assert test.pvalue == pytest.approx(pvalue, abs=0.012)
+
+
+def test_a_counted_pvalue_counts_the_sample_too(data):
+    model = LSIR.from_formula(
+        "y ~ index(I(x1 - x2))", data.assign(y=hinge(data.x1 - data.x2) + data.w)
+    )
+    test = model.knot_test(n_boot=99, cov_type="cluster", cov_kwds={"groups": "firm"})
+    assert test.pvalue == 0.01
+
+
+def test_two_way_clusters_with_a_covariance_that_is_not_positive(data):
+    model = LSIR.from_formula("z1 ~ index(x1)", data)
+    test = model.knot_test(cov_type="cluster", cov_kwds={"groups": ["g", "year"]}, n_boot=4000)
+    assert (stats.chi2.isf([0.1, 0.05, 0.01], 1) < test.critical_values).all()
+    assert (test.critical_values < stats.chi2.isf(np.array([0.1, 0.05, 0.01]) / 100, 1)).all()
+
+
+def test_an_exact_line_has_no_knot():
+    x = np.linspace(0, 1, 50)
+    test = LSIR(1 + 2 * x, x, np.ones(50)).knot_test()
+    assert (test.statistic, test.pvalue) == (0, 1)
+
+
+def test_the_note_on_a_vague_direction_follows_its_error():
+    rng = np.random.default_rng(0)
+    x = np.linalg.qr(np.c_[np.ones(400), rng.normal(size=(400, 3))])[0][:, 1:] * 20
+    for slope, vague in (0.2, True), (0.32, False):  # the error is 0.05 / slope radians
+        model = LSIR(slope * (x[:, 0] + x[:, 1]) / np.sqrt(2) + x[:, 2], x[:, :2], np.ones(400))
+        assert bool(model.knot_test().notes) == vague
+
+
+def test_the_specification_test_tries_each_columns_quantiles(data):
+    res = LSIR.from_formula("y ~ index(x1) + z1", data).fit(n_knots=0)
+    table, ols = res.specification_test().table, smf.ols("y ~ x1 + z1", data).fit()
+    for name in "x1", "z1":
+        places = np.quantile(np.sort(data[name])[25:-25], np.linspace(0, 1, 15), method="nearest")
+        left = sm.OLS(hinge(data[[name]].to_numpy() - places), ols.model.exog).fit().resid
+        process = (ols.resid.to_numpy() @ left) ** 2 / (ols.resid.to_numpy() ** 2 @ left**2)
+        assert_allclose(table.loc[name][:2], [places[process.argmax()], process.max()], rtol=1e-6)
