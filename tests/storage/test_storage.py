@@ -8,7 +8,6 @@ import pickletools
 import subprocess
 import sys
 from decimal import Decimal
-from itertools import product
 
 import dateutil.tz
 import numpy as np
@@ -24,6 +23,7 @@ from numpy.testing import assert_allclose
 import lsir
 from lsir import LSIR
 
+SAVED_FITS = {2: 5, 3: 6, 4: 10}  # in the file of each format
 STATEFUL = (
     "y ~ index(standardize(x1) + center(x2)) + bs(z1, knots=inner) + cr(w, df=3, "
     "constraints='center') + C(g, Sum) + np.sqrt(firm)"
@@ -199,7 +199,15 @@ def test_format_1_with_a_zone_and_small_results_opens():
     assert str(effects) == str(res.get_margeff())
 
 
-@pytest.mark.parametrize(("number", "position"), [*product([2], range(5)), *product([3], range(6))])
+def test_an_old_polynomial_far_from_zero_says_that_it_is_imprecise():
+    with pytest.warns(lsir.LSIRWarning, match="lost precision"):
+        lsir.load(REFERENCE / "format3_far_from_zero.pickle")  # a cubic in x + 1e5
+
+
+@pytest.mark.parametrize(
+    ("number", "position"),
+    [(number, position) for number, count in SAVED_FITS.items() for position in range(count)],
+)
 def test_a_saved_fit_reports_what_its_release_did(number, position):
     res, then = pickle.loads((REFERENCE / f"format{number}.pickle").read_bytes())[position]
     rows = pd.read_csv(REFERENCE / "simulated.csv")[:3].assign(unit=0, year=range(3))
