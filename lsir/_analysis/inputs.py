@@ -11,7 +11,7 @@ from .._checks import flag, warn
 from .._data.arrays import new_columns
 from .._data.rows import RowArguments
 from .._data.sample import Sample
-from .._data.table import Table, align
+from .._data.user_frame import UserFrame, align
 from .._formula.formula import Formula, bind
 from .._types import Array
 
@@ -25,7 +25,7 @@ class NewRows(NamedTuple):
     columns: Array
     offset: Array | None = None
     labels: pd.Index | None = None
-    table: Table | None = None
+    table: UserFrame | None = None
     codes: Array | None = None
 
     @property
@@ -39,7 +39,7 @@ class Inputs:
 
     sample: Sample
     formula: Formula | None = None
-    table: Table | None = None
+    table: UserFrame | None = None
 
     @classmethod
     def from_formula(
@@ -51,7 +51,7 @@ class Inputs:
         missing: str,
         **row_arguments: Any,
     ) -> "Inputs":
-        table = Table(data)
+        table = UserFrame(data)
         levelled = row_arguments.get("absorb") is not None or "status" in row_arguments
         bound, sample = bind(formula, table, namespace, subset, row_arguments, missing, levelled)
         return cls(sample, bound, table)
@@ -84,7 +84,7 @@ class Inputs:
                     "exog_linear is for models built from arrays. Put every variable of the "
                     "formula in exog."
                 )
-            table = Table(exog, "exog")
+            table = UserFrame(exog, "exog")
             columns, labels = self.formula.new_columns(table), table.labels
         else:
             columns, labels = new_columns(sample, exog, exog_linear)
@@ -105,10 +105,10 @@ class Inputs:
     def _levels(self, exog: Any) -> Array | None:
         if not (groups := self.sample.groups):
             return None
-        if not (isinstance(exog, Table | Mapping | pd.Series) or hasattr(exog, "columns")):
+        if not (isinstance(exog, UserFrame | Mapping | pd.Series) or hasattr(exog, "columns")):
             raise ValueError(
                 f"Predictions need each row's level of {[group.name for group in groups]}. Pass "
                 "exog as a frame that has those columns too."
             )
-        table = exog if isinstance(exog, Table) else Table(exog, "exog")
+        table = exog if isinstance(exog, UserFrame) else UserFrame(exog, "exog")
         return np.array([group.find(table.column(group.name)) for group in groups])

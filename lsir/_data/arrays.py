@@ -10,7 +10,7 @@ from .._types import Array
 from .columns import as_floats
 from .rows import RowArguments, complete_rows
 from .sample import IndexTerm, Sample
-from .table import Table, from_polars, is_polars
+from .user_frame import UserFrame, from_polars, is_polars
 
 
 def _shape(data: Any, argument: str) -> tuple[int, int]:
@@ -127,7 +127,7 @@ def new_columns(sample: Sample, exog: Any, exog_linear: Any) -> tuple[Array, pd.
         one_row = isinstance(data, pd.Series) and set(names) <= set(data.index)
         named = hasattr(data, "columns") and any(isinstance(name, str) for name in data.columns)
         if one_row or named or isinstance(data, dict):
-            table = Table(data, argument)
+            table = UserFrame(data, argument)
             block = np.array([as_floats(table.column(name), name) for name in names])
             found = table.labels
         else:

@@ -8,7 +8,7 @@ import pandas as pd
 from .._checks import warn
 from .._types import Array
 from .columns import look_alikes
-from .table import is_polars
+from .user_frame import is_polars
 
 _MOST_FACTORS = 10
 

@@ -9,7 +9,7 @@ from .._checks import choice
 from .._types import Array
 from .columns import as_floats, is_missing
 from .groups import Grouping, named_factors
-from .table import Table, align
+from .user_frame import UserFrame, align
 
 _WEIGHTS, _OFFSETS = ("weights", "freq_weights"), ("offset", "exposure")
 
@@ -20,7 +20,7 @@ class RowArguments:
     def __init__(
         self,
         given: dict[str, Any],
-        table: Table | None,
+        table: UserFrame | None,
         labels: pd.Index | None,
         n: int,
         rows: Array,

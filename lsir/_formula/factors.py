@@ -22,7 +22,7 @@ from .._data.columns import (
     require_finite,
     to_numpy_type,
 )
-from .._data.table import Table
+from .._data.user_frame import UserFrame
 from .._types import Array
 from .code import is_elementwise, names_in, products_in
 from .foreign import foreign_name
@@ -63,7 +63,7 @@ class Factor:
 
     @classmethod
     def locate(
-        cls, code: str, table: Table, namespace: Mapping[str, Any]
+        cls, code: str, table: UserFrame, namespace: Mapping[str, Any]
     ) -> tuple["Factor", dict[str, Any]]:
         """Find each name in the data or the caller's scope, and return the scope's columns."""
         if code in table.names:

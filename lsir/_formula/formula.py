@@ -18,7 +18,7 @@ from .._checks import warn
 from .._data.columns import is_missing, require_finite, to_numpy_type
 from .._data.rows import RowArguments, complete_rows
 from .._data.sample import IndexTerm, Sample
-from .._data.table import Table, align, select_rows
+from .._data.user_frame import UserFrame, align, select_rows
 from .._limits import check_width
 from .._types import Array
 from .factors import Categories, Factor
@@ -65,7 +65,7 @@ class Formula:
             start += len(block.names)
         return out
 
-    def new_columns(self, table: Table) -> Array:
+    def new_columns(self, table: UserFrame) -> Array:
         """Return the design for new rows, with NaN throughout a row that has a gap."""
         raw = {
             name: table.column(name)
@@ -188,7 +188,7 @@ def _response(terms: Terms, values: dict[str, Array | Categories]) -> Array:
 
 def bind(
     text: str,
-    table: Table,
+    table: UserFrame,
     namespace: Mapping[str, Any],
     subset: Any,
     row_arguments: dict[str, Any],

@@ -19,13 +19,13 @@ from .._analysis.options import make_settings
 from .._analysis.record import Record
 from .._outcomes.base import Outcome
 from .._problem.smoothing import EXACT
-from .._results.curve import CurveResults
 from .._results.knot_test import KnotTestResults, run_knot_test
+from .._results.shared import SharedResults
 from .._results.wrapper import wrap
 from .._search.settings import Settings
 from .._types import Array
 
-Results = TypeVar("Results", bound=CurveResults)
+Results = TypeVar("Results", bound=SharedResults)
 Model = TypeVar("Model", bound="IndexModel[Any]")
 
 

@@ -1,4 +1,4 @@
-"""What each plot of a fit shows. `plots` does the drawing."""
+"""What each plot of a fit shows. `drawing` puts it on the axes."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -23,7 +23,7 @@ from .._problem.smoothing import EXACT
 from .._problem.spline import Design, blocks
 from .._progress import reporting
 from .._types import Array
-from . import plots
+from . import drawing
 from .knot_limits import (
     TESTS,
     TRIMMING_SHARE,
@@ -149,7 +149,7 @@ def _binned_means(curve: Curve, index: Array, band: Array) -> Array:
 
 def panels(curves: Sequence[Curve], ax: Any, draw: Callable[[Curve, Any], Any]) -> Any:
     """Draw each curve on axes of its own, and return the figure."""
-    axes = plots.axes_for(ax, len(curves))
+    axes = drawing.axes_for(ax, len(curves))
     for curve, own in zip(curves, axes, strict=True):
         draw(curve, own)
         if len(curves) > 1:
@@ -177,12 +177,12 @@ def hazard_figure(curve: Curve, ax: Any, alpha: float, reference: float | None) 
     ratios = heights - heights[at] + np.array([0 * below, -below, above])
     band = np.vstack([places - shift, np.exp(ratios.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))])
     spread = band[1:].max() / band[1:].min()
-    plots.hazard_axes(ax, index[sample.status == 1] - shift, place - shift, spread)
+    drawing.hazard_axes(ax, index[sample.status == 1] - shift, place - shift, spread)
     labels = (
         _axis_label(curve),
         f"hazard ratio against {place - shift:.5g}",
     )
-    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels, _band_label(curve, alpha))
+    return drawing.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels, _band_label(curve, alpha))
 
 
 def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> Any:
@@ -196,10 +196,10 @@ def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> A
     if means or outcome.discrete:
         places, heights, errors = _binned_means(curve, index, band)
         bars = heights + np.outer([0, -1, 1], errors)
-        plots.bins(ax, places - shift, outcome.mean(bars) if means else bars)
+        drawing.bins(ax, places - shift, outcome.mean(bars) if means else bars)
     else:
         resid = outcome.working_resid(sample.y, fit.fitted.user_predictor(sample.offset))
-        plots.scatter(ax, index - shift, np.interp(index, band[0], band[1]) + resid, band[1])
+        drawing.scatter(ax, index - shift, np.interp(index, band[0], band[1]) + resid, band[1])
     band = np.vstack([band[0] - shift, outcome.mean(band[1:]) if means else band[1:]])
     ylabel = sample.response + " (link scale)" * (outcome.link is not None and not means)
     ylabel += " without the offset" * (sample.offset is not None)
@@ -208,7 +208,7 @@ def fit_figure(curve: Curve, ax: Any, *, alpha: float, means: bool = False) -> A
     elif len(sample.linear_names) > 1:
         ylabel += ", linear terms at their means"
     labels = _axis_label(curve), ylabel
-    return plots.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels, _band_label(curve, alpha))
+    return drawing.fit(ax, band, _knots(curve, alpha), 1 - alpha, labels, _band_label(curve, alpha))
 
 
 def selection_figure(curves: Sequence[Curve], ax: Any) -> Any:
@@ -217,7 +217,7 @@ def selection_figure(curves: Sequence[Curve], ax: Any) -> Any:
             "The number of knots was given, so there is no selection to plot. Fit without "
             "n_knots or knots."
         )
-    draw = plots.contests if chosen[0].settings.criterion == "robust" else plots.bic
+    draw = drawing.contests if chosen[0].settings.criterion == "robust" else drawing.bic
     return panels(chosen, ax, lambda curve, own: draw(own, pd.DataFrame(curve.record.selection)))
 
 
@@ -249,10 +249,10 @@ def _profiles(curve: Curve, ax: Any, knot: int | None, method: str | None, alpha
         limits = knot_limits(curve, method, True, alpha)
         curves = {f"knot[{m + 1}]": _profile(tests, m, limits[m]) for m in which}
     labels = _axis_label(curve), f"{method} test statistic"
-    return plots.profiles(ax, curves, tests[0].critical ** 2, 1 - alpha, labels)
+    return drawing.profiles(ax, curves, tests[0].critical ** 2, 1 - alpha, labels)
 
 
-def _profile(tests: list[KnotTests], knot: int, limits: Array) -> plots.Profile:
+def _profile(tests: list[KnotTests], knot: int, limits: Array) -> drawing.Profile:
     """Return the statistic that rejects most strongly, on the scale of the first test's."""
     main, bounded = tests[0], np.isfinite(limits)
     estimate, critical = main.estimates[knot], main.critical
@@ -267,4 +267,4 @@ def _profile(tests: list[KnotTests], knot: int, limits: Array) -> plots.Profile:
     places = np.concatenate([places, limits[bounded], [estimate]])
     z = np.concatenate([z, critical * np.array([-1, 1])[bounded], [0]])[places.argsort()]
     dense = np.union1d(places, np.linspace(places.min(), places.max(), _CURVE_POINTS))
-    return plots.Profile(estimate, dense, np.interp(dense, np.sort(places), z) ** 2, limits)
+    return drawing.Profile(estimate, dense, np.interp(dense, np.sort(places), z) ** 2, limits)

@@ -10,14 +10,14 @@ from .._checks import choice, flag
 from .._outcomes.generalized import Generalized
 from .._types import Labelled
 from . import figures
-from .curve import CurveResults
 from .influence import Influence
 from .margins import MarginalEffects, margins
 from .prediction import PredictionResults, predict, prediction
+from .shared import SharedResults
 from .tables import figure
 
 
-class GeneralizedLSIRResults(CurveResults):
+class GeneralizedLSIRResults(SharedResults):
     """The results of `GeneralizedLSIR.fit`. Slopes are on the scale of the link.
 
     Attributes

@@ -16,7 +16,7 @@ from .._progress import reporting
 from .._search.count import Rule
 from .._search.estimator import estimate
 from .._search.settings import Settings, constrain, smoothing_for
-from . import plots
+from . import drawing
 from .tables import Displayed, Summary, Table, facts, fixed, shown_pvalue
 
 DRAWS = 1000  # by default
@@ -89,8 +89,8 @@ class KnotTestResults(Displayed):
         -------
         matplotlib.figure.Figure
         """
-        return plots.score_process(
-            plots.axes_for(ax, 1)[0], self.process, self.critical_values, self.pvalue
+        return drawing.score_process(
+            drawing.axes_for(ax, 1)[0], self.process, self.critical_values, self.pvalue
         )
 
 

@@ -9,12 +9,12 @@ from scipy import stats
 from .._analysis.linearised import f_statistic
 from .._data.rows import RowArguments
 from .._types import Labelled
-from .curve import CurveResults
 from .prediction import PredictionResults, prediction
+from .shared import SharedResults
 from .tables import figure, fixed
 
 
-class LSIRResults(CurveResults):
+class LSIRResults(SharedResults):
     """The results of `LSIR.fit`.
 
     Attributes

@@ -12,7 +12,7 @@ from .._analysis.fit import Fit
 from .._analysis.fixed_effects import effects_at
 from .._checks import choice, flag
 from .._types import Array
-from .effects import Averaging, column_effects, marginal_effects
+from .margin_gradients import Averaging, column_effects, marginal_effects
 from .tables import Displayed, Summary, Table, bounds, figure, fixed
 from .wald import wald_columns
 

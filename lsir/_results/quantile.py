@@ -1,10 +1,10 @@
 """The results of a quantile fit."""
 
-from .curve import CurveResults
+from .shared import SharedResults
 from .tables import figure, fixed
 
 
-class QuantileLSIRResults(CurveResults):
+class QuantileLSIRResults(SharedResults):
     """The results of `QuantileLSIR.fit`.
 
     Attributes

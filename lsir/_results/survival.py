@@ -11,20 +11,20 @@ from statsmodels.genmod.families.links import Log
 from .._analysis.curve import Curve
 from .._analysis.inputs import NewRows
 from .._checks import choice, number, numbers
-from .._data.table import align
+from .._data.user_frame import align
 from .._inference.concordance import concordance
 from .._limits import MAX_CELLS
 from .._outcomes.survival import Survival, round_off
 from .._types import Array, Labelled
 from . import figures
-from .curve import CurveResults
 from .prediction import PredictionResults, prediction
 from .segments import SIDES, slopes_at
+from .shared import SharedResults
 from .tables import fixed
 from .wald import wald_columns
 
 
-class CoxLSIRResults(CurveResults):
+class CoxLSIRResults(SharedResults):
     """The results of `CoxLSIR.fit`. Coefficients and slopes are log hazard ratios.
 
     Attributes

@@ -26,10 +26,10 @@ from .summary import Report
 from .tables import FrameSummary, Summary
 from .wrapper import wrap
 
-Self = TypeVar("Self", bound="CurveResults")
+Self = TypeVar("Self", bound="SharedResults")
 
 
-class CurveResults(AboutIndices, BaseResults):
+class SharedResults(AboutIndices, BaseResults):
     """The results that all models share."""
 
     @property
@@ -284,4 +284,4 @@ class CurveResults(AboutIndices, BaseResults):
 
 
 def _fit_of(results: Any) -> Fit | None:
-    return results._fit if isinstance(results, CurveResults) else None
+    return results._fit if isinstance(results, SharedResults) else None

@@ -26,7 +26,7 @@ def from_polars(series: Any) -> pd.Series:
     return pd.Series(series.to_numpy())
 
 
-class Table:
+class UserFrame:
     """Named columns with row labels. Columns are converted only when asked for."""
 
     def __init__(self, data: Any, argument: str = "data") -> None:
@@ -112,7 +112,7 @@ def select_rows(labels: pd.Index, subset: Any) -> Array:
 
 
 def align(
-    value: Any, name: str, table: Table | None, labels: pd.Index | None, n: int, rows: Array
+    value: Any, name: str, table: UserFrame | None, labels: pd.Index | None, n: int, rows: Array
 ) -> pd.Series:
     """Return one value for each of `rows`, which are positions among n input rows.
 
