@@ -198,7 +198,7 @@ def further_knot_pvalue(dependence: Dependence, problem: Problem, theta: Array) 
         kinds = [Dependence("nonrobust"), Dependence("HC0")]
 
     def pvalue(kind: Dependence) -> float:
-        null = Null(problem, kind, None if problem.is_plain and not n_knots else theta)
+        null = Null(problem, kind, None if problem.is_plain and not n_knots else theta, wary=True)
         return sup_score_test(
             null,
             default_grid(null, GRID),

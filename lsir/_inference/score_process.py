@@ -17,6 +17,7 @@ from .dependence import Dependence, Scores, cluster_sums
 
 _FEW_CLUSTERS = 500
 _SINGULAR = 1e-13
+_LEAST_ROOM = 1e-6  # of one less a leverage
 _TUNINGS = 2  # of a smoothed loss, to the straight line
 # The score's variance is that of the exact hinge. So smoothing may add only this share of
 # it, which binds where tied rows at an end leave the exact hinge almost a straight line.
@@ -49,6 +50,8 @@ class Null:
     """The fit under the null hypothesis, with what the test needs of each row.
 
     That is the straight line, or the fit `theta` if the question is whether it lacks a knot.
+    If `wary`, independent residuals are enlarged as for HC3, since a row that has dragged the
+    fit hides its own error and leaves a pattern in all the others.
     """
 
     def __init__(
@@ -57,6 +60,8 @@ class Null:
         dependence: Dependence,
         theta: Array | None = None,
         smoothing: Smoothing = EXACT,
+        *,
+        wary: bool = False,
     ) -> None:
         self.is_line = theta is None
         # A bound method here would make a cycle, and keep the rows in memory after the test.
@@ -98,7 +103,16 @@ class Null:
         self.inverse = np.linalg.pinv(
             gram - local.lost(centred, centred), _SINGULAR, hermitian=True
         )
+        if wary and not dependence.correlated:
+            self.spread = self.spread / np.maximum(1 - self._leverages(), _LEAST_ROOM)
         self.meat = self._meat(partial(centred.scores, resid=self.spread), self.k)
+
+    def _leverages(self) -> Array:
+        found = np.empty(self.problem.n)
+        for rows in blocks(self.problem.n, self.k):
+            regressors = self.regressors(rows)
+            found[rows] = (self._weighted(regressors, rows) * (self.inverse @ regressors)).sum(0)
+        return found
 
     def _meat(self, scores: Scores, width: int) -> Array:
         return self.dependence.meat(scores, width, self.problem.n, self.k)

@@ -1,14 +1,30 @@
 """Running the search: for a count that is given, or until the rule's choice is settled."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
+
 from .._problem.problem import Problem
+from .._solvers.continuation import MARGIN, refine
 from .._types import Array
 from .count import CLOSE, Contest, Rule, winner
 from .evidence import Evidence
-from .ladder import Ladder, Rung, begin, climb_to, climb_while_promising, regrown
+from .ladder import (
+    FEW_ROWS,
+    LEAST_SHORTFALL,
+    STEPS,
+    Ladder,
+    Rung,
+    bandwidths,
+    begin,
+    climb_to,
+    climb_while_promising,
+    merged,
+    regrown,
+)
+from .placement import deletions
 from .restarts import settle
 
 _NARROW_WIN = 0.5  # a count beaten by less than this share of the charge may yet hold
@@ -69,14 +85,54 @@ def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> 
         rungs = {k: known[k] for k in sorted(known) if k <= most}
         contests = rule.contests(evidence, [rung.candidate for rung in rungs.values()])
         chosen = list(rungs)[winner(contests)]
-        waiting = [k for k in _contenders(list(rungs), contests) if k not in settled]
-        if not waiting:
-            return Choice(rungs, chosen, evidence)
+        pressed = _pressed_knots(rungs, chosen) if rule.has_second_opinion else []
+        contenders = _contenders(list(rungs), contests) + [chosen - 1] * bool(pressed)
+        if not (waiting := [k for k in contenders if k not in settled]):
+            choice = Choice(rungs, chosen, evidence)
+            return _without_a_knot(choice, rule, pressed) if pressed else choice
         count = waiting[0]
         if rungs[count].fits.value > ladder.problem.perfect:
             ladder = climb_to(ladder, min(count + 1, room))
         settled[count] = settle(ladder, count, thorough=thorough, below=settled.get(count - 1))
         grown |= regrown(ladder.rungs | grown | settled, count)
+
+
+def _pressed_knots(rungs: dict[int, Rung], count: int) -> list[int]:
+    """Return which of the first (0) and last (-1) of several knots are against their floors."""
+    problem, theta = rungs[count].problem, rungs[count].fits.theta
+    # With few rows, many a true segment is no longer than its floor.
+    if count < 2 or count - 1 not in rungs or problem.n <= FEW_ROWS:
+        return []
+    assert problem.floors is not None
+    spare = problem.segment_sizes(theta) - problem.floors.required(count)
+    return [end for end in (0, -1) if spare[end] <= problem.design.d]
+
+
+def _without_a_knot(choice: Choice, rule: Rule, pressed: list[int]) -> Choice:
+    """Drop one of the `pressed` knots, unless it earns its charge against the fit without it.
+
+    Such a knot may follow a few noisy rows. Those rows drag every fit that lacks it, which the
+    test takes for a missing knot, so it has no say here. They may even move a true knot over to
+    them in the best fit with one knot fewer, so that fit need not be the one to compare with.
+    """
+    count, rungs = choice.n_knots, choice.rungs
+    above, below = rungs[count], rungs[count - 1]
+    problem, widths = below.problem, bandwidths(below.problem)[-2:]
+    # It would have gone on into a short segment, and so owes the least that one costs.
+    owing = replace(above, shortfall=max(above.shortfall, below.shortfall + LEAST_SHORTFALL))
+    for knot in pressed:
+        start = deletions(above.problem, above.fits)[knot].theta
+        fits = refine(problem, start[None], widths, steps=STEPS, keep=1)
+        if not np.isfinite(fits.value):
+            continue
+        if problem.gain(fits.value, below.fits.value) < MARGIN:
+            fits = merged(problem, below.fits, fits)
+        trial = rungs | {count - 1: replace(below, fits=fits), count: owing}
+        evidence = choice.evidence.waiving_the_test_of(fits.theta)
+        contests = rule.contests(evidence, [rung.candidate for rung in trial.values()])
+        if list(trial)[winner(contests)] == count - 1:
+            return Choice(trial, count - 1, evidence)
+    return choice
 
 
 def _contenders(counts: list[int], contests: list[Contest]) -> list[int]:

@@ -99,6 +99,10 @@ class Rule:
     trusted: bool = False
     test: Callable[[Problem, Array], float] | None = None
 
+    @property
+    def has_second_opinion(self) -> bool:
+        return self.test is not None and self.criterion != "bic" and not self.bic_constant
+
     def _knows_dispersion(self, problem: Problem) -> bool:
         return self.trusted or not problem.loss.is_exact
 
@@ -176,7 +180,7 @@ class Rule:
         chases them. The test weighs every place against the smaller fit's residuals.
         """
         problem = evidence.problem
-        if self.test is None or self.criterion == "bic" or self.bic_constant:
+        if self.test is None or not self.has_second_opinion:
             return np.nan
         gains = [
             problem.gain(leader.value, large.value) / (large.n_knots - leader.n_knots)

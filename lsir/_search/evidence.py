@@ -9,7 +9,7 @@ which is the dispersion if the errors are independent with equal variance. A kno
 that follows noise shrinks the residuals around it, so r is enlarged as for HC3 and CRV3.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -42,6 +42,9 @@ class Evidence:
     _predictors: dict[bytes, Array] = field(default_factory=dict)
     _scores: dict[bytes, Local] = field(default_factory=dict)
     _sandwiches: dict[bytes, float] = field(default_factory=dict)
+
+    def waiving_the_test_of(self, theta: Array) -> "Evidence":
+        return replace(self, pvalues=self.pvalues | {theta.tobytes(): np.nan})
 
     def _eta(self, theta: Array) -> Array:
         if (key := theta.tobytes()) not in self._predictors:

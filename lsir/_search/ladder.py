@@ -42,8 +42,8 @@ _OUTDONE = 3  # a count is hopeless if a higher one is predicted to beat it by t
 _LOOKAHEAD = 2  # knots added at once, since a bump needs two before either pays
 _PLACES = 3  # sets of places proposed for each count
 _CLEAR_BEND = 4  # knots' worth of gain, above which a pilot has surely seen the direction
-_FEW_ROWS = 150  # up to here the floors are a large share of the rows, and every count is tried
-_LEAST_SHORTFALL = 0.5  # knots; or every floor would give a row or two to noise
+FEW_ROWS = 150  # up to here the floors are a large share of the rows, and every count is tried
+LEAST_SHORTFALL = 0.5  # knots; or every floor would give a row or two to noise
 _POLISH_GAIN = 2  # the most that polishing is taken to add
 _WIDEST = 0.3  # index standard deviations; a wider bandwidth blurs neighbouring knots
 SHARP = 0.0  # the bandwidth of the exact hinge
@@ -280,7 +280,7 @@ def climb_while_promising(ladder: Ladder, rule: Rule, most: int, *, listing: boo
             ahead.append((values[max(values)], ladder.top + 1))
             bar = score(values[leader], leader, _WITHIN_REACH)
             hope = any(score(value, k, _WITHIN_REACH) < bar for value, k in ahead)
-            hope |= listing and (problem.n <= _FEW_ROWS or leader == ladder.top)
+            hope |= listing and (problem.n <= FEW_ROWS or leader == ladder.top)
             hope &= values[max(values)] > problem.perfect
         if hope:
             ladder = climb(ladder)
@@ -325,7 +325,7 @@ def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -
         own = [proposal for proposal in own if proposal.predicted <= max(bar, best)]
     starts = best_starts(own, count, _LARGE_STARTS if problem.n > SOME_ROWS else _STARTS)
     rough = (
-        len(starts) > 0 and problem.n > _FEW_ROWS and not _deserves_effort(ladder, count, proposals)
+        len(starts) > 0 and problem.n > FEW_ROWS and not _deserves_effort(ladder, count, proposals)
     )
     if rough and large:
         fits = refit_coefficients(problem, starts[0])
@@ -357,7 +357,7 @@ def _even_start(problem: Problem, theta: Array, count: int) -> Array:
 def _give_way(ladder: Ladder, count: int, rung: Rung | None) -> Rung | None:
     """Return a fit with shorter segments if its gain over `rung` pays for them."""
     problem, below = ladder.problem, ladder.highest
-    floors, few = problem.floors, problem.n <= _FEW_ROWS
+    floors, few = problem.floors, problem.n <= FEW_ROWS
     assert floors is not None
     # A floor that gave way for fewer knots cannot make more knots fit worse.
     forced = rung is None or rung.fits.value > below.fits.value
@@ -387,7 +387,7 @@ def _give_way(ladder: Ladder, count: int, rung: Rung | None) -> Rung | None:
     if not (shortfall := floors.shortfall(sizes)):
         return Rung(problem, fits.best())
     lowered = replace(problem, floors=floors.below(sizes, problem.freedom))
-    short = Rung(lowered, fits.best(), max(shortfall, _LEAST_SHORTFALL))
+    short = Rung(lowered, fits.best(), max(shortfall, LEAST_SHORTFALL))
     if rung is None or forced:
         return short
     contest = Rule().weigh(Evidence(problem), rung.candidate, short.candidate)

@@ -230,3 +230,18 @@ def test_with_clusters_the_ratio_is_scaled_and_compared_with_their_t():
     for limit in res.knot_conf_int(method="profile").iloc[0]:
         ratio = (ssr(limit) - ssr(res.knots[0])) / res.scale / inflation
         assert ratio == pytest.approx(stats.t.isf(0.025, 7) ** 2, rel=0.04)
+
+
+@quiet
+@pytest.mark.parametrize("seed", [1, 2])
+def test_copies_in_a_cluster_leave_a_calibrated_interval_as_it_was(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-2, 2, 150)
+    y = 1.1 * hinge(x) + rng.normal(size=150)
+
+    def limits(copies):
+        rows = np.repeat(np.arange(150), copies)
+        options = {"min_segment": 10 * copies, "cov_type": "cluster", "cov_kwds": {"groups": rows}}
+        return fit_xy(x[rows], y[rows], n_knots=1, **options).knot_conf_int(method="calibrated")
+
+    assert_allclose(limits(16), limits(1), atol=0.06)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from lsir import LSIR, GeneralizedLSIR
+from lsir._inference.dependence import Dependence
+from lsir._inference.score_process import Null
 from lsir.datasets import simulate
 
 
@@ -154,8 +156,8 @@ def test_a_few_large_residuals_do_not_hide_the_heat_threshold(public):
     assert 24 < res.knots[-1] < 29
     line = res.selection.iloc[0]
     assert line.gain < line.charge
-    robust = model.knot_test(cov_type="HC0").pvalue  # the larger of the two p-values
-    assert np.log(line.pvalue) == pytest.approx(np.log(robust), abs=0.5)
+    robust = model.knot_test(cov_type="HC0").pvalue  # the larger of the two, before leverage
+    assert np.log(line.pvalue) == pytest.approx(np.log(robust), rel=0.1)
     assert any("test" in text.get_text() for text in res.plot_selection().axes[0].texts)
     pyplot.close("all")
 
@@ -195,3 +197,27 @@ def test_two_way_inflation_adds_the_ways_and_takes_off_the_rows():
     expected = inflation(firm) + inflation(year) - by_row
     assert min(inflation(firm), inflation(year)) > 1.2 * by_row
     assert inflation(firm, year) == pytest.approx(expected, rel=0.02)
+
+
+@quiet
+@pytest.mark.parametrize("seed", [8, 9])
+def test_a_knot_beside_noisy_rows_must_earn_its_place(seed):
+    """Quiet rows bend at 1. In a thin tail of noisy ones, the last two happen to lie high."""
+    rng = np.random.default_rng(seed)
+    x = np.append(rng.uniform(0, 3, 970), np.geomspace(3, 25, 30))
+    noise = rng.normal(size=1000) * np.where(x > 3, x / 2, 0.3)
+    noise[-2:] = np.abs(noise[-2:]) + x[-2:] / 2
+    y = x + 2 * hinge(x - 1) + noise
+    assert fit_xy(x, y, n_knots=1).knots[0] > 4  # where the least loss is
+    assert_allclose(fit_xy(x, y, cov_type="HC3").knots, [1], atol=0.5)
+
+
+@quiet
+def test_the_counts_test_enlarges_residuals_as_hc3_does():
+    rng = np.random.default_rng(0)
+    x, weights = rng.lognormal(size=200), rng.uniform(1, 3, 200)
+    y, ones = x * rng.normal(size=200), np.ones(200)
+    problem = LSIR(y, x, ones, weights=weights).fit(n_knots=0)._fit.fitted.problem
+    null = Null(problem, Dependence("HC0"), wary=True)
+    whitened = sm.OLS(y, np.column_stack([ones, x]) * np.sqrt(weights)[:, None]).fit()
+    assert_allclose(null.resid / null.spread, 1 - whitened.get_influence().hat_matrix_diag)
