@@ -18,7 +18,7 @@ DESIGNS = {
     "Matched pairs": (2000, 2),
 }
 NAMES = ["z", "slope[0]", "slope_change[1]", "knot[1]"]
-RESAMPLES = 100
+RESAMPLES = 12  # errors vary more between samples than this leaves uncertain
 
 
 def fit(rng: np.random.Generator, design: str) -> Any:
@@ -45,10 +45,10 @@ def errors(rng: np.random.Generator, design: str) -> dict[str, Any]:
 
 
 def default(study: Study) -> None:
-    """The mean of the bootstrap's errors, over the estimates' standard deviation"""
+    """The root mean square of the bootstrap's errors, over the estimates' standard deviation"""
     cells = [(design,) for design in DESIGNS]
-    truth, found = study.run(estimates, cells, 600), study.run(errors, cells, 12)
-    ratios = {cell: found[cell].mean() / truth[cell].std() for cell in cells}
+    truth, found = study.run(estimates, cells, 600), study.run(errors, cells, 75)
+    ratios = {cell: np.sqrt((found[cell] ** 2).mean()) / truth[cell].std() for cell in cells}
     rows = [[*cell, *(f"{ratio:.2f}" for ratio in ratios[cell][NAMES])] for cell in cells]
     show(["Design", *NAMES], rows)
 
