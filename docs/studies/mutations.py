@@ -106,7 +106,7 @@ def results() -> Iterator[Any]:
             yield np.diff(res.get_prediction(data[:9]).conf_int())
             tests = next(iter(res.indices.values())).knot_test("search"), res.specification_test()
             yield [(test.statistic, test.pvalue) for test in tests]
-            yield res.bootstrap(4, progress=False).bse
+            yield from (res.bootstrap(4, progress=False).bse, getattr(res, "concordance", 1))
         yield [len(str(warning.message)) for warning in said]
 
 

@@ -158,3 +158,12 @@ def test_a_knot_costs_an_f_test_in_few_rows():
     k = 2 + 2 * res.selection.n_knots
     bic = np.log(res.selection.ssr / 20) + (k + 1) * np.log(np.log(20)) * np.log(20) / 40
     assert_allclose(res.selection.bic, bic)
+
+
+@pytest.mark.parametrize("clusters", [2, 3, 7, 40])
+def test_cluster_sums_across_blocks_of_rows(clusters):
+    rng = np.random.default_rng(0)
+    scores, codes = rng.normal(size=(50, 30_000)), rng.integers(clusters, size=30_000)
+    sums = scores @ np.eye(clusters)[codes]
+    dependence = Dependence("cluster", codes[None], use_correction=False)
+    assert_allclose(dependence.meat(lambda rows: scores[:, rows], 50, 30_000, 1), sums @ sums.T)

@@ -142,3 +142,11 @@ def test_only_two_free_knots_that_a_jump_could_replace_imitate_one(rise, options
     y = rise(x) + 9 * hinge(0.2 - x) + unrelated_noise(x) / 5
     _, text = said(x, y, n_knots=3, min_segment=26, **options)
     assert jump in text and "pressed" not in text if jump else "jump" not in text
+
+
+def test_a_knot_is_judged_by_its_own_segments():
+    x = np.linspace(0, 10, 600)
+    y = 0.5 * hinge(x - 4) + 60 * hinge(x - 9.6) + unrelated_noise(x)
+    res, text = said(x, y, n_knots=2)
+    assert 1.96 * res.bse[-2] > 10 - res.knots[1]  # wider than the last segment
+    assert "cannot locate" not in text

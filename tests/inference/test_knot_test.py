@@ -248,3 +248,10 @@ def test_the_specification_test_tries_each_columns_quantiles(data):
         left = sm.OLS(hinge(data[[name]].to_numpy() - places), ols.model.exog).fit().resid
         process = (ols.resid.to_numpy() @ left) ** 2 / (ols.resid.to_numpy() ** 2 @ left**2)
         assert_allclose(table.loc[name][:2], [places[process.argmax()], process.max()], rtol=1e-6)
+
+
+def test_the_grid_leaves_out_more_rows_where_effects_use_them_up():
+    x, y = np.random.default_rng(0).normal(size=(2, 800))
+    grid = LSIR(y, x, absorb=np.arange(800) // 2).knot_test().process.index
+    # The rows are worth 400, whose floor is 15, and each of those takes two rows.
+    assert min((x < grid.min()).sum(), (x > grid.max()).sum()) in (29, 30, 31)

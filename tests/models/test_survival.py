@@ -242,3 +242,16 @@ def test_messages_count_events(cohort):
         model.fit(n_knots=1, min_segment=170)
     with pytest.raises(ValueError, match=rf"300 events.*\({cohort.died.sum()} events"):
         model.fit(n_knots=1, min_segment=300)
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(4))
+def test_concordance_counts_pairs(seed):
+    rng = np.random.default_rng(seed)
+    x, time, died = rng.normal(size=40), rng.integers(1, 9, 40), rng.random(40) < 0.7
+    # The last time has only events in some samples, and only censored rows in others.
+    died[time == time.max()] = seed % 2
+    res = CoxLSIR(time, x, status=died).fit(n_knots=0)
+    outlives = (time > time[:, None]) | ((time == time[:, None]) & ~died)
+    higher = res.fittedvalues[:, None] > res.fittedvalues
+    assert res.concordance == pytest.approx(higher[outlives & died[:, None]].mean())
