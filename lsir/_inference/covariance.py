@@ -15,7 +15,10 @@ _SHARPEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations
 
 
 def covariance(fitted: AnyFitted, dependence: Dependence) -> Array:
-    """Return bread @ meat @ bread; without dependence, the paper's sandwich."""
+    """Return bread @ meat @ bread. Without dependence it is the sandwich of the paper's Theorem 3,
+
+    sigma^2 / n * (V_n + Sigma_lambda)^-1 V_n (V_n + Sigma_lambda)^-1.
+    """
     plain = fitted.is_plain(dependence)
     if plain and fitted.bread is fitted.inverse[0]:
         return fitted.dispersion * fitted.bread

@@ -3,7 +3,8 @@
     T = sup over places of (sum_i q(w_i - tau) e_i)^2 / sum_i (u_i(tau) e_i)^2,
 
 where e are the null fit's residuals and u is the hinge less its projection on that
-fit's regressors.
+fit's regressors. Against the straight line of its equation (5), this is the test of the paper's
+Section 4.
 """
 
 from dataclasses import dataclass

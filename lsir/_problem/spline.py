@@ -2,6 +2,7 @@
 
     eta = z'gamma + alpha_0 (x + origin)'b + sum_m alpha_m q(x'b - t_m)
 
+This is the paper's model (1), with its hinge f smoothed to q, as in equation (4).
 The parameters are arranged as in `layout`. All fits of a batch have as many knots.
 """
 

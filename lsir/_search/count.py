@@ -111,7 +111,7 @@ class Rule:
         return bic_misfit(problem, value) if self.criterion == "bic" else problem.misfit(value)
 
     def bic(self, problem: Problem, n_knots: int, value: float) -> float:
-        """Return the paper's criterion."""
+        """Return the paper's BIC, log(SSR / n) + (2 M + 2 + d1 + d2) C_n log(n) / (2 n)."""
         charge = (problem.n_free(n_knots) + 1) * bic_charge(problem.size, self.bic_constant) / 2
         return (bic_misfit(problem, value) + charge) / problem.size
 

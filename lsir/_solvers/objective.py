@@ -1,4 +1,12 @@
-"""What a solver minimises, and the places that it may visit."""
+"""What a solver minimises, and the places that it may visit.
+
+For least squares the objective is the paper's equation (4),
+
+    1/2 sum_i (y_i - eta_i)^2 + n sum_m p_lambda(|alpha_m|),
+
+with the smoothed predictor eta of `spline`. Without the penalty and the smoothing it is that of
+the oracle estimator, equation (2).
+"""
 
 import numpy as np
 
