@@ -27,6 +27,7 @@ from .._types import Array
 
 Results = TypeVar("Results", bound=SharedResults)
 Model = TypeVar("Model", bound="IndexModel[Any]")
+MODELS: dict[str, type["IndexModel[Any]"]] = {}  # by the name that their outcome is saved as
 
 
 class FitOptions(TypedDict, total=False):
@@ -59,7 +60,13 @@ class FitOptions(TypedDict, total=False):
 class IndexModel(LikelihoodModel, Generic[Results]):
     """A statsmodels model around an `Analysis`. A fit's own copy also holds that fit."""
 
+    _outcome_class: type[Outcome]
     _results_class: type[Results]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_outcome_class" in vars(cls):  # a user's subclass is saved as its parent
+            MODELS[cls._outcome_class.saved_as] = cls
 
     @classmethod
     def _of(cls: type[Model], analysis: Analysis) -> Model:

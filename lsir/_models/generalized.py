@@ -55,6 +55,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         As in `LSIR`, for Poisson with the log link. Levels with only zeros are dropped.
     """
 
+    _outcome_class = Generalized
     _results_class = GeneralizedLSIRResults
 
     def __init__(

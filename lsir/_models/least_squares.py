@@ -38,6 +38,7 @@ class LSIR(IndexModel[LSIRResults]):
     LSIR.from_formula
     """
 
+    _outcome_class = LeastSquares
     _results_class = LSIRResults
 
     def __init__(

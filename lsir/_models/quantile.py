@@ -29,6 +29,7 @@ class QuantileLSIR(IndexModel[QuantileLSIRResults]):
         Refused with the reason: an effect for each unit biases a quantile's slopes.
     """
 
+    _outcome_class = Quantile
     _results_class = QuantileLSIRResults
 
     def __init__(

@@ -52,6 +52,7 @@ class CoxLSIR(IndexModel[CoxLSIRResults]):
         Refused with the reason. Use `strata`.
     """
 
+    _outcome_class = Survival
     _results_class = CoxLSIRResults
 
     def __init__(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 from .._data.sample import Sample
@@ -13,6 +14,7 @@ from .._problem.losses import Loss
 from .._types import Array
 
 SMALLEST_LOSS = 1e-150  # keeps the log-likelihood of an exact fit finite
+_OWN_NAMES = "title", "loss_name", "saved_as"
 
 
 class Likelihood(NamedTuple):
@@ -23,11 +25,29 @@ class Likelihood(NamedTuple):
     second: float
 
 
+@dataclass(frozen=True)
 class Outcome(ABC):
-    """A loss for the search, and how to report a fit under it in the user's units."""
+    """A loss for the search, and how to report a fit under it in the user's units.
+
+    A saved fit holds the name `saved_as`, which each subclass sets anew, and `to_saved()`.
+    """
 
     title: ClassVar[str]
     loss_name: ClassVar[str]
+    saved_as: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        # An inherited name would bring a saved fit back as its parent's kind.
+        if lacking := [name for name in _OWN_NAMES if name not in vars(cls)]:
+            raise TypeError(f"The outcome {cls.__name__} must set {' and '.join(lacking)}.")
+
+    def to_saved(self) -> dict[str, Any]:
+        """Return the options as built-in values. Their keys are part of the saved format."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> "Outcome":
+        return cls(**{field.name: saved[field.name] for field in fields(cls)})
 
     @property
     @abstractmethod

@@ -68,15 +68,46 @@ def own_copy(family: Any) -> Any:
     return family
 
 
+def _write_family(family: Any) -> dict[str, Any]:
+    link, name = family.link, type(family.link).__name__
+    options = {
+        key: float(getattr(link, key))
+        for kind, key in (("Power", "power"), ("NegativeBinomial", "alpha"))
+        if name == kind
+    }
+    named = getattr(families.links, name, None) is type(link) and name != "CDFLink"
+    return {
+        "name": type(family).__name__,
+        "options": {"alpha": float(family.alpha)} if hasattr(family, "alpha") else {},
+        # A link of the user's own has no plain form, and is pickled as it is.
+        "link": {"name": name, "options": options} if named else link,
+    }
+
+
+def _read_family(state: dict[str, Any]) -> Any:
+    link = state["link"]
+    if isinstance(link, dict):
+        link = getattr(families.links, link["name"])(**link["options"])
+    return getattr(families, state["name"])(link=link, check_link=False, **state["options"])
+
+
 @dataclass(frozen=True)
 class Generalized(Outcome):
     """`chosen_scale` is "X2", "dev" or a number, or None for the family's own dispersion."""
 
     title = "Generalized Linear Spline Index Regression Results"
     loss_name = "deviance"
+    saved_as = "generalized"
 
     family: Any
     chosen_scale: str | float | None = None
+
+    def to_saved(self) -> dict[str, Any]:
+        return {"family": _write_family(self.family), "scale": self.chosen_scale}
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> "Generalized":
+        return cls(own_copy(_read_family(saved["family"])), saved["scale"])
 
     @property
     def kind(self) -> str:

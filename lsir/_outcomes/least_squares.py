@@ -24,6 +24,7 @@ def normal_likelihood(total: float, n: int, weights: Array | None) -> Likelihood
 class LeastSquares(Outcome):
     title = "Linear Spline Index Regression Results"
     loss_name = "ssr"
+    saved_as = "least_squares"
 
     @property
     def loss(self) -> SquaredLoss:

@@ -23,6 +23,7 @@ _TIES_PER_PARAMETER, _TIED_SHARE = 3, 0.1
 class Quantile(Outcome):
     title = "Quantile Linear Spline Index Regression Results"
     loss_name = "smoothed_loss"
+    saved_as = "quantile"
 
     q: float = 0.5
 

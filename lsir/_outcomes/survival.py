@@ -27,6 +27,7 @@ _ROUNDING, _NEARLY = 1e-13, 0.99
 class Survival(Outcome):
     title = "Cox Linear Spline Index Regression Results"
     loss_name = "deviance"
+    saved_as = "survival"
 
     ties: str = "breslow"
 

@@ -34,12 +34,6 @@ class CheckLoss(Loss):
     def dispersion(self) -> float:
         return self.unit
 
-    def noise(self, twice_mean: float) -> float:
-        return self.unit
-
-    def misfit(self, twice_mean: float) -> float:
-        return twice_mean / self.unit
-
     @property
     def score_variance(self) -> float:
         return self.q * (1 - self.q)

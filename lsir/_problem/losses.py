@@ -9,6 +9,8 @@ import numpy as np
 
 from .._types import Array
 
+_PROBED_ROWS = 200  # on which a loss is checked
+
 
 class Response(NamedTuple):
     """A response recast so that the user's predictor is centre + scale * eta."""
@@ -24,7 +26,7 @@ class Loss(ABC):
     """A loss on one row, as a function of the linear predictor eta."""
 
     quadratic: ClassVar[bool] = False
-    is_exact: ClassVar[bool] = True  # False for a smoothed loss, which needs tuning
+    is_exact: ClassVar[bool] = True  # False for a loss that is tuned to the residuals
     has_variances: ClassVar[bool] = True  # whether a squared score estimates its row's variance
     by_deviance: bool = False  # estimate the dispersion from the loss, not from Pearson's statistic
 
@@ -37,13 +39,28 @@ class Loss(ABC):
         """Return the search's own such unit, for a fit with this doubled mean loss.
 
         It is always estimated, so that overdispersion and the size of the weights
-        do not steer the search.
+        do not steer the search. A loss that is tuned has estimated it then.
         """
-        return twice_mean
+        return twice_mean if self.is_exact else self.dispersion or math.nan
 
     def misfit(self, twice_mean: float) -> float:
         """Return the integral of 1 / noise, whose differences times n are chi-squared."""
-        return math.log(twice_mean) / self.noise(1.0)
+        return (math.log(twice_mean) if self.is_exact else twice_mean) / self.noise(1.0)
+
+    def check(self, y: Array) -> None:
+        """Raise if this standardised loss lacks something that the solvers or inference need."""
+        kind, y = type(self), y[:: len(y) // _PROBED_ROWS + 1]
+        if not self.is_exact:
+            for name in "dispersion", "tuned", "tuning", "with_tuning":
+                if getattr(kind, name) is getattr(Loss, name):
+                    raise TypeError(f"{kind.__name__} has is_exact = False, so it needs {name}.")
+        start = self.start(y)
+        _, score, curvature = self.working(y, np.zeros(len(y)) if start is None else start)
+        if curvature is not None and ((curvature <= 0) & (score != 0)).any():
+            raise TypeError(
+                f"{kind.__name__}.working must give a positive curvature wherever it gives a "
+                "score. Where the loss is straight, give the score over the residual."
+            )
 
     @property
     def score_variance(self) -> float | None:

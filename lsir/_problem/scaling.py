@@ -213,6 +213,7 @@ def standardise(
     centred = intercept or coupling is not None
     p = len(columns) - d
     response = loss.standardise(y, weights, offset, centred)
+    response.loss.check(response.y)
     weights = None if weights is None else weights / weights.mean()
     coupling = None if coupling is None else coupling.weighted(weights)
     deviation = response.y - np.average(response.y, weights=weights)

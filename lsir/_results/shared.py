@@ -182,7 +182,7 @@ class SharedResults(AboutIndices, BaseResults):
 
     def _headline(self) -> list[tuple[str, str]]:
         """Return the fit statistics that head the summary."""
-        raise NotImplementedError
+        return []
 
     def summary(
         self,

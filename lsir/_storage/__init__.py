@@ -9,31 +9,20 @@ from types import ModuleType
 from typing import Any
 
 from .._formula.formula import Formula
-from .._models.generalized import GeneralizedLSIR
-from .._models.least_squares import LSIR
-from .._models.quantile import QuantileLSIR
-from .._models.survival import CoxLSIR
 from .._results.indices import IndexResults
 from .._results.knot_test import KnotTestResults
 from .._results.margins import MarginalEffects
 from .._results.prediction import PredictionResults
 from .._results.wrapper import ResultsWrapper
 from .migrations import migrated
-from .schema import State, read, read_formula, write, write_formula
-
-_MODELS: dict[str, Any] = {
-    "least_squares": LSIR,
-    "generalized": GeneralizedLSIR,
-    "quantile": QuantileLSIR,
-    "survival": CoxLSIR,
-}
+from .schema import State, model_class, read, read_formula, write, write_formula
 
 
 def restore(state: State) -> Any:
     """Rebuild results from their saved state."""
     state = migrated(state)
     fit = read(state)
-    return _MODELS[state["outcome"]["kind"]]._of(fit.analysis)._results_of(fit)
+    return model_class(state["outcome"]["kind"])._of(fit.analysis)._results_of(fit)
 
 
 def _reduce(wrapper: ResultsWrapper) -> tuple[Any, ...]:

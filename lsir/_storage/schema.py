@@ -1,13 +1,11 @@
 """The saved format: every key, written and read by name.
 
-Nothing here follows from the fields of a class, so classes can change freely. To change
-a key or its meaning, raise FORMAT and add a step to `migrations`.
+Nothing here follows from the fields of a class, so classes can change freely. Only an outcome
+writes its own keys. To change a key or its meaning, raise FORMAT and add a step to `migrations`.
 """
 
 from operator import itemgetter
 from typing import Any
-
-from statsmodels.genmod import families
 
 from .._analysis.analysis import Analysis
 from .._analysis.fit import Fit
@@ -19,11 +17,8 @@ from .._data.sample import IndexTerm, Sample
 from .._formula.factors import Factor
 from .._formula.formula import Block, Formula
 from .._inference.dependence import Dependence
+from .._models.base import MODELS
 from .._outcomes.base import Outcome
-from .._outcomes.generalized import Generalized, own_copy
-from .._outcomes.least_squares import LeastSquares
-from .._outcomes.quantile import Quantile
-from .._outcomes.survival import Survival
 from .._search.settings import Settings
 from .plain import decode, encode, encode_outside
 
@@ -113,51 +108,22 @@ def read(state: State) -> Fit:
     )
 
 
+def model_class(kind: str) -> Any:
+    if kind not in MODELS:
+        raise ValueError(
+            f"No model has an _outcome_class that is saved as {kind!r}. Upgrade lsir, or import "
+            "the module that defines that model."
+        )
+    return MODELS[kind]
+
+
 def _write_outcome(outcome: Outcome) -> State:
-    if isinstance(outcome, Survival):
-        return {"kind": "survival", "ties": outcome.ties}
-    if isinstance(outcome, Quantile):
-        return {"kind": "quantile", "q": outcome.q}
-    if isinstance(outcome, Generalized):
-        return {
-            "kind": "generalized",
-            "family": _write_family(outcome.family),
-            "scale": outcome.chosen_scale,
-        }
-    return {"kind": "least_squares"}
+    model_class(outcome.saved_as)  # so that no file is written that cannot be read
+    return {"kind": outcome.saved_as} | outcome.to_saved()
 
 
 def _read_outcome(state: State) -> Outcome:
-    if state["kind"] == "survival":
-        return Survival(state["ties"])
-    if state["kind"] == "quantile":
-        return Quantile(state["q"])
-    if state["kind"] == "generalized":
-        return Generalized(own_copy(_read_family(state["family"])), state["scale"])
-    return LeastSquares()
-
-
-def _write_family(family: Any) -> State:
-    link, name = family.link, type(family.link).__name__
-    options = {
-        key: float(getattr(link, key))
-        for kind, key in (("Power", "power"), ("NegativeBinomial", "alpha"))
-        if name == kind
-    }
-    named = getattr(families.links, name, None) is type(link) and name != "CDFLink"
-    return {
-        "name": type(family).__name__,
-        "options": {"alpha": float(family.alpha)} if hasattr(family, "alpha") else {},
-        # A link of the user's own has no plain form, and is pickled as it is.
-        "link": {"name": name, "options": options} if named else link,
-    }
-
-
-def _read_family(state: State) -> Any:
-    link = state["link"]
-    if isinstance(link, dict):
-        link = getattr(families.links, link["name"])(**link["options"])
-    return getattr(families, state["name"])(link=link, check_link=False, **state["options"])
+    return model_class(state["kind"])._outcome_class.from_saved(state)
 
 
 def write_formula(formula: Formula) -> State:
