@@ -194,6 +194,7 @@ def test_two_way_inflation_adds_the_ways_and_takes_off_the_rows():
         return model.fit(max_knots=1, **options).selection.inflation[0]
 
     by_row = model.fit(max_knots=1).selection.inflation[0]
+    assert inflation(np.arange(len(x))) == pytest.approx(by_row, rel=0.02)
     expected = inflation(firm) + inflation(year) - by_row
     assert min(inflation(firm), inflation(year)) > 1.2 * by_row
     assert inflation(firm, year) == pytest.approx(expected, rel=0.02)
