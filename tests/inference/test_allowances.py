@@ -260,3 +260,12 @@ def test_a_band_on_a_few_doses(values):
     given = 2 * stats.t.isf(0.025, 58) * prediction.se_mean
     widest = (np.diff(prediction.conf_int())[:, 0] / given).max()
     assert widest == pytest.approx(1) if values == 2 else 1 < widest < 2.5
+
+
+def test_a_choice_between_no_knot_and_one_is_a_choice(data):
+    def band(max_knots):
+        res = LSIR(data.z1, data.x1, np.ones(len(data))).fit(max_knots=max_knots)
+        return np.diff(res.get_prediction().conf_int()).mean()
+
+    assert band(1) == pytest.approx(band(5))
+    assert band(1) > 1.1 * band(0)

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from lsir import LSIR, GeneralizedLSIR
+from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 from lsir._inference.dependence import Dependence
 from lsir._inference.score_process import Null
 from lsir.datasets import simulate
@@ -222,3 +222,15 @@ def test_the_counts_test_enlarges_residuals_as_hc3_does():
     null = Null(problem, Dependence("HC0"), wary=True)
     whitened = sm.OLS(y, np.column_stack([ones, x]) * np.sqrt(weights)[:, None]).fit()
     assert_allclose(null.resid / null.spread, 1 - whitened.get_influence().hat_matrix_diag)
+
+
+@quiet
+def test_a_medians_gain_is_its_likelihood_ratio():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 4000))
+    model = QuantileLSIR(0.5 * hinge(x) + noise, x, np.ones(4000))
+    fall = model.fit(n_knots=0).check_loss - model.fit(n_knots=1).check_loss
+    line = model.fit(max_knots=1).selection.iloc[0]
+    density = 1 / np.sqrt(2 * np.pi)
+    assert line.gain * line.inflation == pytest.approx(2 * fall * density / 0.25, rel=0.15)
+    assert line.inflation < 1.15
