@@ -52,8 +52,7 @@ def unbound_errors(fit: Fit, gradients: Array) -> Array:
     def work(dependence: Dependence) -> list[Array]:
         return [covariance(without_inequalities(fit.fitted), dependence)]
 
-    mapped = gradients[..., fit.parameters.order] @ fit.shifted.jacobian
-    return errors_of(mapped, *_kept(fit, "unbound", work))
+    return errors_of(fit.standardised_as_if_free(gradients), *_kept(fit, "unbound", work))
 
 
 def may_lack_a_knot(curve: Curve) -> bool:

@@ -117,8 +117,10 @@ class Fit:
 
     def holds(self, rows: Array, *, always: bool = False) -> Array:
         """Flag the combinations of `params` that constraints set: here, or `always`."""
-        constraints = self.record.equalities if always else self.record.constraints
-        return held_by(constraints, rows @ self.record.jacobian)
+        return self._constrained(rows @ self.record.jacobian, always)
+
+    def _constrained(self, standardised: Array, always: bool) -> Array:
+        return held_by(self.record.equalities if always else self.record.constraints, standardised)
 
     def _without_held(self, jacobian: Array) -> Array:
         jacobian = jacobian.copy()
@@ -139,10 +141,13 @@ class Fit:
         """Turn gradients in theta, in rows, into those in the standardised parameters."""
         return gradients[..., self.parameters.order] @ self._shifted_lift
 
+    def standardised_as_if_free(self, gradients: Array) -> Array:
+        """Do the same, but keep the parts of the parameters that constraints have set."""
+        return gradients[..., self.parameters.order] @ self.shifted.jacobian
+
     def sets(self, gradients: Array, *, always: bool = False) -> Array:
         """Flag the functions of theta that constraints set: here, or `always`."""
-        constraints = self.record.equalities if always else self.record.constraints
-        return held_by(constraints, gradients[..., self.parameters.order] @ self.shifted.jacobian)
+        return self._constrained(self.standardised_as_if_free(gradients), always)
 
     def errors(self, gradients: Array) -> Array:
         """Return standard errors of functions of theta, given their gradients in rows."""

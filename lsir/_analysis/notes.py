@@ -95,7 +95,7 @@ def _selection_notes(fitted: FittedIndex, curve: CurveRecord) -> list[str]:
             "segments. Lower min_segment, or add data."
         ]
     row = curve.selection["chosen"].index(True)
-    rival, gain, charge, inflation = (curve.selection[name][row] for name in Contest._fields[:4])
+    rival, gain, charge, inflation, _ = (curve.selection[name][row] for name in Contest._fields)
     if gain * inflation > _DISCOUNTED * charge:
         return [
             f"{rival:.0f} knot(s) fit far better than {count}, but so few rows or clusters carry "

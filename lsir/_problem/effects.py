@@ -23,6 +23,10 @@ _WHOLE_UNITS = 100  # a subsample keeps units whole if they have at most this ma
 _SAME = 1e-10  # whitened values this close do not vary
 
 
+def _shortened(step: Array) -> Array:
+    return step / max(np.abs(step).max() / _LONGEST_STEP, 1)
+
+
 class Effects(Coupling):
     """`codes` has a row for each factor. Its levels are renumbered, and the widest put first."""
 
@@ -137,7 +141,7 @@ class Effects(Coupling):
             flags = ~positive & (step < -_RUNNING) & (mean < _SETTLED)
             if np.abs(step[~flags]).max() < _SETTLED:
                 break
-            mean *= np.exp(step / max(np.abs(step).max() / _LONGEST_STEP, 1))
+            mean *= np.exp(_shortened(step))
         return flags
 
     def _rescale(self, mean: Array, totals: list[Array]) -> float:
@@ -165,7 +169,7 @@ class Effects(Coupling):
                 break
             if rounds >= _PLAIN_ROUNDS:
                 step = self._newton_step(observed, mean)
-                mean *= np.exp(step / max(np.abs(step).max() / _LONGEST_STEP, 1))
+                mean *= np.exp(_shortened(step))
         return np.log(np.maximum(mean / start, TINY)) - top
 
 
