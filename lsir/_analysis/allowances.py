@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._inference.covariance import covariance, smoothed_covariance, without_inequalities
-from .._inference.dependence import Dependence
 from .._inference.spare_knots import Alternatives, SpareKnots, spare_knots
+from .._problem.dependence import Dependence
 from .._problem.floors import default_floors
 from .._types import Array, Rows
 from .curve import FittedCurve, curves_of

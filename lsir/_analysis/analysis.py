@@ -10,12 +10,12 @@ import numpy as np
 
 from .._data.dates import Clock
 from .._data.sample import Sample
-from .._inference.dependence import Dependence
 from .._inference.knot_test import rule_for
 from .._limits import MAX_KNOTS
 from .._options import Settings, checked_in_index, make_settings
 from .._outcomes.base import Outcome
 from .._problem.coupling import Coupling
+from .._problem.dependence import Dependence
 from .._problem.effects import Effects
 from .._problem.problem import Problem
 from .._problem.standardise import Moments, standardise

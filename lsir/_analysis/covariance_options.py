@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._checks import choice, flag, integer
 from .._data.groups import named_factors, warn_of_look_alikes
-from .._inference.dependence import Dependence
+from .._problem.dependence import Dependence
 from .._types import Array
 
 _COV_KEYS = {

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.dependence import Dependence
 from .._inference.group_fit import GroupFit, group_fit
 from .._problem.curve import Curve
+from .._problem.dependence import Dependence
 from .._problem.design import Design
 from .._search.conditional import along
 from .._solvers.fitted import Fitted

@@ -11,9 +11,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import flag, numbers, warn
 from .._inference.covariance import covariance
-from .._inference.dependence import Dependence
 from .._limits import MAX_CELLS
 from .._options import Settings
+from .._problem.dependence import Dependence
 from .._problem.problem import Problem
 from .._progress import reporting
 from .._search.backfitting import estimate_all

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._data.sample import Sample
-from .._inference.dependence import Dependence
 from .._outcomes.base import Outcome
+from .._problem.dependence import Dependence
 from .._problem.design import Design
 from .._problem.floors import Floors
 from .._problem.layout import Layout, evaluated, pieces, with_derivative

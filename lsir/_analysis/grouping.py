@@ -9,8 +9,8 @@ from .._data.groups import Grouping
 from .._data.sample import Sample
 from .._formula.formula import Block
 from .._formula.parse import as_factor
-from .._inference.dependence import Dependence, within_one
 from .._limits import check_width
+from .._problem.dependence import Dependence, within_one
 from .._problem.effects import Effects
 from .._problem.overlap import SPANNED, beyond, net_products
 from .._types import Array

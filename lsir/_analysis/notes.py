@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.sample import Sample
-from .._inference.dependence import Dependence
 from .._inference.diagnostics import diagnose, weak_first_variable
 from .._inference.group_fit import group_fit
 from .._limits import MAX_KNOTS
 from .._options import Settings
+from .._problem.dependence import Dependence
 from .._problem.floors import Floors
 from .._search.backfitting import estimate_all
 from .._search.conditional import along, cov_along

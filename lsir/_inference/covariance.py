@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from .._problem.coupling import Columns
+from .._problem.dependence import Dependence
 from .._problem.products import long_blocks
 from .._problem.smoothing import Smoothing
 from .._solvers.fitted import Fitted
 from .._types import TINY, Array
-from .dependence import Dependence
 
 _BLUR = 2.0  # standard errors of a knot, over which its hinge is smoothed
 _SHARPEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.dependence import Dependence, within_one
 from .._solvers.fitted import Fitted
 from .._types import Array
 from .covariance import adjusted
-from .dependence import Dependence, within_one
 
 
 class Resample(NamedTuple):

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._problem.dependence import Dependence
 from .._problem.effects import Effects
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.smoothing import EXACT
 from .._solvers.fitted import Fitted
 from .._solvers.polish import own_smoothing
 from .._types import TINY, Array
-from .dependence import Dependence
 from .spare_knots import SpareKnots, spare_knots
 
 _FEWEST_RESIDUALS = 3  # for a group to try one more knot

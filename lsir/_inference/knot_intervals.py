@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
+from .._problem.dependence import Dependence
 from .._problem.floors import NO_FLOORS
 from .._problem.restrictions import sharp_knots
 from .._problem.smoothing import EXACT, Smoothing
@@ -21,7 +22,6 @@ from .._solvers.linear import GEOMETRY_PRIOR, free_directions
 from .._types import TINY, Array, Rows
 from .calibration import Calibration
 from .covariance import adjusted, covariance, is_plain, meat
-from .dependence import Dependence
 
 _SCORE_WIDTH = 1.7  # standard errors of the knot, over which the score test smooths its hinge
 _NARROWEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
+from .._problem.dependence import Dependence
 from .._problem.floors import MARGIN, default_floors
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.count import Rule
 from .._search.directions import signed, spread
 from .._types import Array
-from .dependence import Dependence
 from .maxima import Maxima, NoTestError, by_multipliers, by_new_residuals
 from .score_process import Null, Process
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._options import Settings
 from .._problem.coupling import Coupling
+from .._problem.dependence import Dependence
 from .._problem.layout import Layout, layout_for
 from .._problem.losses import Loss
 from .._problem.scaling import spans
@@ -19,7 +20,6 @@ from .._search.backfitting import estimate_all
 from .._search.count import Rule
 from .._search.setup import constrain
 from .._types import Array
-from .dependence import Dependence
 from .draws import resample, signs
 
 _QUIET_SECONDS = 2  # before the progress bar shows

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.coupling import Columns
+from .._problem.dependence import Dependence, Scores, cluster_sums
 from .._problem.design import Design
 from .._problem.layout import LINEAR
 from .._problem.problem import Problem
@@ -15,7 +16,6 @@ from .._problem.tails import gram_of, loadings, tail_sums
 from .._progress import tick
 from .._solvers.linear import fit_line, free_directions
 from .._types import TINY, Array, Rows
-from .dependence import Dependence, Scores, cluster_sums
 
 _FEW_CLUSTERS = 500
 _SINGULAR = 1e-13

@@ -17,11 +17,11 @@ import numpy as np
 from scipy import stats
 
 from .._problem.coupling import Columns
+from .._problem.dependence import Dependence
 from .._problem.products import long_blocks
 from .._solvers.fitted import Fitted
 from .._types import Array, Rows
 from .covariance import is_plain, score_covariance
-from .dependence import Dependence
 
 _NO_VARIANCE = 1e-9  # the share of a hinge that is left, if the fit has it already
 # The next three lines were set by simulation, for 90% at a corner with the least width.

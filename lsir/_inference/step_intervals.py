@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.dependence import Dependence
 from .._problem.effort import restarts
 from .._solvers.fitted import Fitted
 from .._solvers.relocation import profile, refitted
 from .._types import TINY, Array, Rows
 from .covariance import adjusted, meat
-from .dependence import Dependence
 from .group_fit import group_fit
 
 _WINDOW_RATE = 0.8  # the variance is that of n to this power rows, half on each side

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 from .._data.sample import Sample
-from .._inference.dependence import Dependence
 from .._problem.coupling import Coupling
+from .._problem.dependence import Dependence
 from .._problem.effects import Effects
 from .._problem.losses import Loss
 from .._solvers.fitted import Fitted

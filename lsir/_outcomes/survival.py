@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._data.sample import Sample
-from .._inference.dependence import Dependence
 from .._problem.coupling import Coupling, Local
+from .._problem.dependence import Dependence
 from .._solvers.fitted import Fitted
 from .._types import Array
 from .base import Likelihood, Outcome

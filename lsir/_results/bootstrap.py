@@ -12,10 +12,10 @@ from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._checks import choice, flag, generator, integer, number, warn
 from .._inference import resampling
-from .._inference.dependence import Dependence
 from .._inference.draws import error_scale, n_independent
 from .._limits import MAX_RESAMPLES
 from .._options import Settings
+from .._problem.dependence import Dependence
 from .._types import Array
 from .tables import Displayed, Summary, Table, bounds, figure
 

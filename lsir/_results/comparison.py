@@ -10,9 +10,9 @@ from scipy import stats
 from .._analysis.curve import FittedCurve, curves_of
 from .._analysis.fit import Fit
 from .._checks import warn
-from .._inference.dependence import Dependence
 from .._inference.knot_test import GRID, default_grid, sup_score_test
 from .._inference.score_process import Null
+from .._problem.dependence import Dependence
 from .._progress import reporting
 from .._search.setup import smoothing_for
 from .knot_test import DRAWS, without_knots

@@ -8,11 +8,11 @@ import pandas as pd
 from .._analysis.analysis import Analysis
 from .._analysis.curve import FittedCurve
 from .._checks import choice, generator, integer, numbers
-from .._inference.dependence import Dependence
 from .._inference.knot_test import GRID, LEVELS, default_grid, has_few_residuals, sup_score_test
 from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
 from .._options import Settings
+from .._problem.dependence import Dependence
 from .._problem.layout import LINEAR
 from .._problem.own_rows import on_own_rows, with_effects
 from .._problem.problem import Problem

@@ -18,10 +18,10 @@ from .._data.groups import Grouping
 from .._data.sample import IndexTerm, Sample
 from .._formula.factors import Factor
 from .._formula.formula import Block, Formula
-from .._inference.dependence import Dependence
 from .._models.base import MODELS
 from .._options import OPTIONS, Settings
 from .._outcomes.base import Outcome
+from .._problem.dependence import Dependence
 from .._version import __version__
 from .plain import decode, encode, encode_outside
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from lsir import LSIR
 from lsir._inference import draws
-from lsir._inference.dependence import Dependence
+from lsir._problem.dependence import Dependence
 
 ROWS = np.arange(120)
 

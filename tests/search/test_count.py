@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
-from lsir._inference.dependence import Dependence
 from lsir._inference.score_process import Null
+from lsir._problem.dependence import Dependence
 from lsir.datasets import simulate
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from .._problem.products import blocks
 from .._types import Array, Rows
+from .products import blocks
 
 Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 
