@@ -80,6 +80,17 @@ def _jump(_: str, value: Any) -> bool | str:
     return choice("jump", value, ["auto"]) if isinstance(value, str) else bool(value)
 
 
+def _rows_or_share(name: str, value: Any) -> int | float:
+    if not isinstance(value, float | np.floating):
+        return integer(name, value, 1)
+    if not 0 < value < 1:
+        raise ValueError(
+            f"{name} must be a whole number of rows, such as 15, or a share of the rows between 0 "
+            f"and 1, such as 0.15, not {value!r}."
+        )
+    return float(value)
+
+
 def _names(_: str, value: Any) -> tuple[str, ...]:
     return tuple(value)
 
@@ -113,8 +124,9 @@ class Settings:
     jump: bool | str | tuple[int, ...] | None = _option(None, _jump, curve=True)
     switch: tuple[str, ...] | None = _option(None, _names, curve=True)  # in index(...) only
     share: str | None = _option(None, choice, ("knots",), curve=True)  # likewise, beside by=
-    min_segment: int | None = _option(None, integer, 1, curve=True)
-    criterion: str = _option("robust", choice, ("robust", "bic"))
+    min_segment: int | float | None = _option(None, _rows_or_share, curve=True)
+    criterion: str = _option("robust", choice, ("robust", "bic", "test"))
+    alpha: float = _option(0.05, number, 0, 1)
     penalty: str = _option("scad", choice, PENALTIES)
     concavity: float | None = _option(None, number, -np.inf)
     lam: tuple[float, ...] | None = _option(None, _lambdas)
@@ -233,6 +245,8 @@ def _check_curve(settings: Settings) -> None:
     known = settings.n_knots
     if settings.form.has_steps or not settings.degree:
         _check_steps(settings)
+    if settings.criterion == "test" and known is None:
+        _check_testable(settings)
     if settings.smooth and settings.degree == 1:
         raise ValueError("smooth=True needs degree=2 or 3: straight segments meet at an angle.")
     if known != 0 and (settings.max_knots if known is None else known) < settings.fewest_knots:
@@ -249,6 +263,21 @@ def _check_curve(settings: Settings) -> None:
         raise ValueError(
             "lam is the paper's penalty on slope changes, which does not go with shape=, "
             "degree= or numbered flat segments. Leave it out."
+        )
+
+
+def _check_testable(settings: Settings) -> None:
+    others = {
+        "lam": settings.lam,
+        "solver='admm'": settings.solver == "admm",
+        "bic_constant": settings.bic_constant,
+        "shape": settings.shape,
+        "share='knots'": settings.share,
+    }
+    if given := [name for name, value in others.items() if value]:
+        raise ValueError(
+            "criterion='test' tests one curve for one more knot of any sign, without a penalty, "
+            f"so it does not go with {given[0]}. Leave one of them out."
         )
 
 
@@ -295,12 +324,19 @@ def _check_together(each: Sequence[Settings], n_curves: int) -> None:
             )
         idle = ["criterion", "penalty", "concavity", "bic_constant"]
         when = "the number of knots is given"
+    elif settings.criterion == "test":
+        idle, when = ["penalty", "concavity"], "tests choose the count"
     elif not any(own.is_papers for own in each):
         idle = ["penalty", "concavity"]
         when = "the curve has a shape, a degree, jumps, shared knots or numbered flat segments"
     for name in idle:
         if getattr(settings, name) != getattr(default, name):
             warn(f"{name} has no effect when {when}, as that fit has no penalty. Leave it out.")
+    if settings.alpha != default.alpha and settings.criterion != "test":
+        raise ValueError(
+            "In fit(), alpha is the level of criterion='test'. Add that, or give alpha to "
+            "summary() or knot_conf_int() for the level of the intervals."
+        )
     if settings.bandwidth is not None and settings.nu != default.nu:
         raise ValueError(
             "nu sets the default bandwidth, which bandwidth= replaces. Leave one of them out."

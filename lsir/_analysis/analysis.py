@@ -171,9 +171,7 @@ class Analysis:
         return dependence.kind == "nonrobust" and self.outcome.states_dispersion(self.sample)
 
     def rule(self, settings: Sequence[Settings], dependence: Dependence) -> Rule:
-        trusted = self.trusts_dispersion(dependence)
-        rule = Rule(settings[0].criterion, settings[0].bic_constant, trusted=trusted)
-        return rule_for(rule, dependence, self.sample.n)
+        return rule_for(settings[0], dependence, self.trusts_dispersion(dependence))
 
 
 def _undated(options: Mapping[str, Any], clock: Clock | None) -> Mapping[str, Any]:

@@ -14,7 +14,7 @@ from .._problem.dependence import Dependence
 from .._problem.floors import Floors
 from .._search.backfitting import estimate_all
 from .._search.conditional import along, cov_along
-from .._search.count import Contest, Rule
+from .._search.count import CONTEST_COLUMNS, Rule
 from .._search.jumps import knot_that_jumps
 from .._search.setup import constrain, room_for_knots
 from .._solvers.fitted import Fitted
@@ -191,7 +191,7 @@ def _selection_notes(fitted: Fitted, curve: CurveRecord) -> list[str]:
             "segments. Lower min_segment, or add data."
         ]
     row = curve.selection["chosen"].index(True)
-    rival, gain, charge, inflation, _ = (curve.selection[name][row] for name in Contest._fields)
+    rival, gain, charge, inflation, _ = (curve.selection[name][row] for name in CONTEST_COLUMNS)
     if gain * inflation > _DISCOUNTED * charge:
         return [
             f"{rival:.0f} knot(s) fit far better than {count}, but so few rows or clusters carry "

@@ -61,6 +61,11 @@ def _check(analysis: Analysis, options: Mapping[str, Any]) -> None:
                 "fit_structure() chooses straight, continuous segments by itself, so it takes no "
                 f"{name}. Add that to its formula afterwards, and fit again."
             )
+    if str(options.get("criterion")).lower() == "test":
+        raise ValueError(
+            "criterion='test' counts the knots of a given formula, and no test allows for the "
+            "search of fit_structure(). Leave criterion out."
+        )
     for index in sample.indices:
         if index.options or index.by is not None or index.clock is not None:
             raise ValueError(

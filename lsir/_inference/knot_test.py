@@ -7,35 +7,29 @@ fit's regressors. Against the straight line of its equation (5), this is the tes
 Section 4.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import special
 
+from .._limits import MAX_CLASSICAL_CELLS
+from .._options import Settings
 from .._problem.dependence import Dependence
-from .._problem.floors import MARGIN, default_floors
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.count import Rule
-from .._search.directions import signed, spread
+from .._search.setup import smoothing_for
 from .._types import Array
-from .maxima import Maxima, NoTestError, by_multipliers, by_new_residuals
-from .score_process import Null, Process
+from .grids import GRID, default_grid, every_place, fixed_directions, own_grids, search_size
+from .maxima import Maxima, NoTestError, by_multipliers, by_signs
+from .refitting import by_new_errors, by_resampled_residuals
+from .score_process import Null, Places, Process
+from .series_test import series_test
 
 LEVELS = (0.1, 0.05, 0.01)
-GRID = 100  # places, by default
-_SMALL_P_DRAWS = 200  # importance sampling needs no more for a p-value far in the tail
-_FEW_RESIDUALS = 30  # degrees of freedom, too few to estimate a variance for each place
-_TIED = 1e-9  # index values this close are one
-# By the number of index variables: fixed directions, places on each, and the share of rows
-# left out at each end. More directions get fewer places, which keeps the covariance small.
-_SEARCHES = {2: (16, 9, 0.1), 3: (64, 5, 0.15), 4: (128, 5, 0.15)}
-_WIDE_SEARCH = 256, 3, 0.22
-# Places on a variable of its own: the fewest and the most, those of all variables together,
-# and the share of rows left out at each end.
-_OWN_PLACES, _ALL_OWN_PLACES, _OWN_TRIM = (3, 15), 300, 0.05
-_SKEWED_TRIM = 0.1  # of the events, at each end: the score of a few survival times is too skewed
-_SKETCH_ROWS = 5_000  # enough to place the grid on a fixed direction
+DRAWS = 1000  # by default
+_NEGLIGIBLE = 1e-4  # a bound on a p-value that no report could tell from the p-value itself
 
 
 @dataclass(frozen=True)
@@ -50,192 +44,141 @@ class SupScore:
     process: Array
 
 
-def has_few_residuals(null: Null) -> bool:
-    """Whether the test is calibrated by new residuals, and not by multipliers."""
-    few = null.problem.n - null.k < _FEW_RESIDUALS and null.problem.coupling is None
-    return few and null.problem.loss.is_exact and not null.dependence.correlated
+@dataclass(frozen=True)
+class KnotTest:
+    """How the nulls of a curve with these `settings` are tested.
 
-
-def _range(index: Array, information: Array | None, margin: int) -> tuple[float, float]:
-    """Return the ends of a grid that leaves out `margin` rows, and any tie, at each end."""
-    n, values = len(index), np.sort(index)
-    low, high = values[margin], values[-margin - 1]
-    if information is not None:
-        # Where events are rare, many rows say little and their scores are far from normal.
-        shares = np.cumsum(information[index.argsort()]) / information.sum()
-        first, last = values[shares[:-1].searchsorted([margin / n, 1 - margin / n])]
-        low, high = max(low, first), min(high, last)
-    # Outside these, every hinge is a dummy for the end value.
-    second = values[min(values.searchsorted(values[0] + _TIED), n - 1)]
-    last_but_one = values[max(values.searchsorted(values[-1] - _TIED) - 1, 0)]
-    low, high = max(low, second), min(high, last_but_one)
-    return (low, high) if high - low > _TIED else (second, last_but_one)
-
-
-def _margin(null: Null, n: int, share: float = 0) -> int:
-    """Return how many of n rows to leave out at each end: a share, or a default floor's worth."""
-    worth = null.problem.size / null.problem.n
-    share = share if null.problem.loss.has_variances else max(share, _SKEWED_TRIM)
-    floor = round(default_floors(round(n * worth))[0] / worth)
-    return min(max(int(share * n), floor), (n - 1) // 2)
-
-
-def _even(low: float, high: float, size: int) -> Array:
-    return np.unique(np.linspace(low, high, size) if size > 1 else (low + high) / 2)
-
-
-def _places(null: Null, index: Array, low: float, high: float, size: int) -> Array:
-    """Space places for a bend evenly along the index, and those for a step among its rows."""
-    if not null.curve.form.has_steps:
-        return _even(low, high, size)
-    inside = index[(index >= min(low, high)) & (index <= max(low, high))]
-    return np.unique(np.quantile(inside, _even(0, 1, size), method="lower")) + MARGIN
-
-
-def default_grid(null: Null, size: int) -> Array:
-    """Return even places along the null fit's index where a default fit could put a knot."""
-    index, n = null.direction @ null.curve.index, null.design.n
-    margin = 1 if has_few_residuals(null) and not null.problem.has_steps else _margin(null, n)
-    grid = _places(null, index, *_range(index, null.information, margin), size)
-    if len(null.knots):  # beside a knot, a hinge shows only the error in that knot's place
-        ranks, taken = (np.sort(index).searchsorted(places) for places in (grid, null.knots))
-        apart = (np.abs(ranks - taken[:, None]) >= margin).all(axis=0)
-        grid = grid[apart] if apart.any() else grid
-    return grid
-
-
-def _fixed_directions(null: Null) -> list[tuple[Array, Array]]:
-    """Return each fixed direction of the search, with its places."""
-    design, information = null.design, null.information
-    count, size, trim = _SEARCHES.get(null.curve.d, _WIDE_SEARCH)
-    rows = np.argsort(null.direction @ null.curve.index)[:: design.n // _SKETCH_ROWS + 1]
-    variables, n = null.curve.index[:, rows], len(rows)
-    margin = _margin(null, n, trim)
-    information = None if information is None else information[rows]
-    return [
-        (b, _places(null, b @ variables, *_range(b @ variables, information, margin), size))
-        for b in signed(null.problem, spread(null.curve.d, count))
-    ]
-
-
-def _maxima(
-    null: Null,
-    variables: Array,
-    directions: Array,
-    places: Array,
-    smoothing: Smoothing | None,
-    dispersion: float | None,
-    n_draws: int,
-    rng: np.random.Generator,
-) -> Maxima:
-    """Test for a knot at any of `places`, each along its own direction among `variables`."""
-    if null.is_perfect:
-        ones = np.ones(len(places))
-        return by_multipliers(Process(0 * ones, np.diag(ones), ones), n_draws, rng)
-    if smoothing is not None and has_few_residuals(null):
-        gaps = directions @ variables - places[:, None]
-        return by_new_residuals(null, gaps, smoothing, dispersion, n_draws, rng)
-    return by_multipliers(null.anywhere(variables, directions, places, smoothing), n_draws, rng)
-
-
-def own_bends(
-    null: Null, variables: Array, dispersion: float | None, n_draws: int, rng: np.random.Generator
-) -> tuple[Maxima, Array, Array]:
-    """Test for a knot in any one of some standardised variables.
-
-    Also returns the variable and the place of each entry in the process.
+    If `trusted`, the loss's stated dispersion holds. A `classical` test is the sup-F.
     """
-    size = int(np.clip(_ALL_OWN_PLACES // len(variables), *_OWN_PLACES))
-    margin = _margin(null, null.design.n, _OWN_TRIM)
-    grids = []
-    for values in variables:
-        low, high = _range(values, null.information, margin)
-        inside = values[(values >= low) & (values <= high)]
-        grids.append(np.unique(np.quantile(inside, np.linspace(0, 1, size), method="nearest")))
-    which = np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
-    directions, places = np.eye(len(grids))[which], np.concatenate(grids)
-    found = _maxima(null, variables, directions, places, EXACT, dispersion, n_draws, rng)
-    return found, which[found.usable], places[found.usable]
 
+    settings: Settings
+    trusted: bool
+    n_draws: int = DRAWS
+    rng: int | np.random.Generator = 0
+    classical: bool = False
 
-def sup_score_test(
-    null: Null,
-    grid: Array,
-    smoothing: Smoothing,
-    *,
-    search: bool,
-    dispersion: float | None,
-    n_draws: int,
-    rng: np.random.Generator,
-) -> SupScore:
-    """Run the test on `grid` along the null fit's direction and, with `search`, others too.
+    def _maxima(self, null: Null, places: Places, along_index: bool = False) -> Maxima:
+        """Choose the statistic and its null distribution by what is known of the errors."""
+        count, rng = self.n_draws, np.random.default_rng(self.rng)
+        problem, dependence, smoothing = null.problem, null.dependence, places.smoothing
+        if null.is_perfect:
+            ones = np.ones(len(places.grid))
+            return by_multipliers(Process(0 * ones, np.diag(ones), ones), count, rng)
+        if self.classical:
+            return by_resampled_residuals(null, places, count, rng)
+        if dependence.serial:
+            return series_test(null, places, count, rng)
+        if null.has_few_residuals:
+            dispersion = problem.loss.dispersion if self.trusted else None
+            return by_new_errors(null, places, dispersion, count, rng)
+        plain = not (dependence.correlated or null.has_few_rows(1)) and problem.coupling is None
+        if along_index and plain and smoothing is not None:
+            return by_multipliers(null.along_index(places.grid, smoothing), count, rng)
+        if (process := null.anywhere(places)).parts is None:
+            return by_multipliers(process, count, rng)
+        found = by_signs(process, count, rng)
+        if dependence.correlated or (found.draws >= found.process.max()).any():
+            return found
+        # Beyond the reach of the draws, the normal's heavier tail bounds that of the signs.
+        normal = by_multipliers(process._replace(cov=process.parts @ process.parts.T), count, rng)
+        return found._replace(pvalue=min(found.pvalue, normal.pvalue))
 
-    `dispersion` is the stated one, if that can be trusted.
-    """
-    lines, steps = [(null.direction, grid)], null.curve.form.has_steps
-    if search and null.curve.d > 1:
-        lines += _fixed_directions(null)
-    which = np.repeat(np.arange(len(lines)), [len(places) for _, places in lines])
-    directions = np.array([direction for direction, _ in lines])[which]
-    places = np.concatenate([places for _, places in lines])
-    independent = not (null.dependence.correlated or steps) and null.problem.coupling is None
-    if len(lines) == 1 and independent and not (null.is_perfect or has_few_residuals(null)):
-        found = by_multipliers(null.along_index(places, smoothing), n_draws, rng)
-    else:
-        own = None if steps else smoothing
-        found = _maxima(null, null.curve.index, directions, places, own, dispersion, n_draws, rng)
-    which, places = which[found.usable], places[found.usable]
-    peak = which[found.process.argmax()]
-    return SupScore(
-        float(found.process.max()),
-        found.pvalue,
-        np.quantile(found.draws, 1 - np.array(LEVELS)),
-        lines[peak][0],
-        places[which == peak],
-        found.process[which == peak],
-    )
-
-
-def further_knot_pvalue(dependence: Dependence, problem: Problem, theta: Array) -> float:
-    """Test a fit against one more knot, for the count, which heeds only a tiny p-value.
-
-    Outside least squares, a pooled variance is fooled by unequal ones and a robust variance by
-    skewed scores. With independent rows both are tried, and the larger p-value counts.
-    """
-    problem, n_knots = problem.pooling(False), problem.layout(theta).n_knots
-    kinds = [dependence]
-    if not (dependence.correlated or problem.loss.quadratic):
-        kinds = [Dependence("nonrobust"), Dependence("HC0")]
-
-    def pvalue(kind: Dependence) -> float:
-        null = Null(
-            problem, kind, None if problem.curve.is_plain and not n_knots else theta, wary=True
+    def on_grid(self, null: Null, grid: Array, *, search: bool) -> SupScore:
+        """Run the test on `grid` along the null fit's direction and, with `search`, others too."""
+        lines = [(null.direction, grid)]
+        if search and null.curve.d > 1:
+            lines += fixed_directions(null)
+        which = np.repeat(np.arange(len(lines)), [len(places) for _, places in lines])
+        directions = np.array([direction for direction, _ in lines])[which]
+        grid = np.concatenate([places for _, places in lines])
+        smoothing = None if null.problem.has_steps else smoothing_for(null.problem, [self.settings])
+        places = Places(null.curve.index, directions, grid, smoothing)
+        if self.classical and smoothing is not None:
+            places = places._replace(smoothing=EXACT)
+        found = self._maxima(null, places, along_index=len(lines) == 1)
+        which, grid = which[found.usable], grid[found.usable]
+        peak = which[found.process.argmax()]
+        return SupScore(
+            float(found.process.max()),
+            found.pvalue,
+            np.quantile(found.draws, 1 - np.array(LEVELS)),
+            lines[peak][0],
+            grid[which == peak],
+            found.process[which == peak],
         )
-        return sup_score_test(
-            null,
-            default_grid(null, GRID),
-            EXACT,
-            search=not n_knots,
-            dispersion=None,
-            n_draws=_SMALL_P_DRAWS,
-            rng=np.random.default_rng(0),
-        ).pvalue
 
+    def one_more(self, null: Null) -> SupScore:
+        """Test a fit against one more knot. A straight line may miss the direction of that."""
+        if not self.classical:
+            grid = default_grid(null, GRID)
+        elif not len(grid := every_place(null, _classical_places(null))):
+            raise NoTestError("No test is possible: min_segment leaves no room for one more knot.")
+        return self.on_grid(null, grid, search=not len(null.knots))
+
+    def pvalue(self, null: Null) -> float:
+        """Return that of `one_more`, or a negligible bound on it, if that spares a search."""
+        searches = null.curve.d > 1 and not len(null.knots)
+        if searches and not (null.dependence.serial or null.has_few_residuals):
+            statistic = self.on_grid(null, default_grid(null, GRID), search=False).statistic
+            columns = null.curve.form.columns if null.problem.has_steps else 1
+            bound = search_size(null.curve.d) * float(special.chdtrc(columns, statistic))
+            if bound < _NEGLIGIBLE:
+                return bound
+        return self.one_more(null).pvalue
+
+    def own_bends(self, null: Null, variables: Array) -> tuple[Maxima, Array, Array]:
+        """Test for a knot in any one of some standardised variables.
+
+        Also returns the variable and the place of each entry in the process.
+        """
+        grids = own_grids(null, variables)
+        which = np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
+        places = Places(variables, np.eye(len(grids))[which], np.concatenate(grids), EXACT)
+        found = self._maxima(null, places)
+        return found, which[found.usable], places.grid[found.usable]
+
+
+def _classical_places(null: Null) -> int:
+    """Return how many places along the index the sup-F has memory for."""
+    cells, d = null.problem.n * null.curve.form.columns, null.curve.d
+    if cells * (GRID if d == 1 else search_size(d)) > MAX_CLASSICAL_CELLS:
+        raise ValueError(
+            f"method='F' keeps a number for each row, place and column of a knot, and the limit "
+            f"is {MAX_CLASSICAL_CELLS:,}. With so many rows, leave method out."
+        )
+    return MAX_CLASSICAL_CELLS // cells if d == 1 else GRID
+
+
+def null_of(problem: Problem, dependence: Dependence, theta: Array, smoothing: Smoothing) -> Null:
+    """Return a fit as the hypothesis that it lacks no knot."""
+    problem = problem.pooling(False)
+    if problem.is_line(theta):
+        return Null(problem, dependence)
+    return Null(problem, dependence, theta, smoothing)
+
+
+def _further_knot_pvalue(
+    test: KnotTest, dependence: Dependence, problem: Problem, theta: Array
+) -> float:
+    smoothing = smoothing_for(problem, [test.settings])
     try:
-        return max(map(pvalue, kinds))
+        return test.pvalue(null_of(problem, dependence, theta, smoothing))
     except NoTestError:
-        return 1.0
+        return np.nan
 
 
-def rule_for(rule: Rule, dependence: Dependence, n: int) -> Rule:
-    """Return a criterion that allows for the dependence among n rows."""
-    return replace(
-        rule,
-        clusters=dependence.clusters(n),
-        test=partial(further_knot_pvalue, dependence),
-        within=partial(_rule_within, rule, dependence),
+def rule_for(settings: Settings, dependence: Dependence, trusted: bool) -> Rule:
+    """Return the criterion of these settings, with the test that goes with the dependence."""
+    return Rule(
+        settings.criterion,
+        settings.bic_constant,
+        settings.alpha,
+        dependence,
+        trusted,
+        test=partial(_further_knot_pvalue, KnotTest(settings, trusted), dependence),
+        within=partial(_rule_within, settings, dependence, trusted),
     )
 
 
-def _rule_within(rule: Rule, dependence: Dependence, rows: Array) -> Rule:
-    return rule_for(rule, dependence.take(rows), len(rows))
+def _rule_within(settings: Settings, dependence: Dependence, trusted: bool, rows: Array) -> Rule:
+    return rule_for(settings, dependence.take(rows), trusted)

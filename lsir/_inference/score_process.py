@@ -1,12 +1,12 @@
 """The score for a new knot at each place, and its covariance."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.coupling import Columns
-from .._problem.dependence import Dependence, Scores, cluster_sums
+from .._problem.dependence import INDEPENDENT, Dependence, Scores, cluster_sums
 from .._problem.design import Design
 from .._problem.layout import LINEAR
 from .._problem.problem import Problem
@@ -18,6 +18,9 @@ from .._solvers.linear import fit_line, free_directions
 from .._types import TINY, Array, Rows
 
 _FEW_CLUSTERS = 500
+# Rows are few below this many for each column of a knot, unless that is over so many in all.
+_FEW_ROWS_PER_COLUMN, _MOST_FEW_ROWS = 400, 4_000
+_FEW_RESIDUALS = 30  # degrees of freedom
 _SINGULAR = 1e-13
 _LEAST_ROOM = 1e-6  # of one less a leverage
 _TUNINGS = 2  # of a smoothed loss, to the straight line
@@ -30,7 +33,7 @@ class Process(NamedTuple):
     """The score at each place, its covariance, and its variance before projection.
 
     Several `columns` of a knot are listed one after the other.
-    With few clusters, `parts` holds each cluster's share of the score.
+    With few rows or clusters, `parts` holds what each would add to the score of new errors.
     """
 
     scores: Array
@@ -38,6 +41,28 @@ class Process(NamedTuple):
     scale: Array
     parts: Array | None = None
     columns: int = 1
+
+
+class Places(NamedTuple):
+    """Where a knot is tried: at each place of `grid`, along its own direction among `variables`.
+
+    It is a hinge with this `smoothing`, or without one it has the curve's exact steps.
+    """
+
+    variables: Array
+    directions: Array
+    grid: Array
+    smoothing: Smoothing | None
+
+    def take(self, which: Array) -> "Places":
+        return self._replace(directions=self.directions[which], grid=self.grid[which])
+
+    def gaps(self, rows: Rows) -> Array:
+        """Return the index less each place, as (places, rows)."""
+        tick()
+        index = self.variables[:, rows]
+        affine = np.column_stack([self.directions, -self.grid])
+        return affine @ np.vstack([index, np.ones(index.shape[1])])
 
 
 def _of_a_line(design: Design, rows: Rows) -> Array:
@@ -54,8 +79,6 @@ class Null:
     """The fit under the null hypothesis, with what the test needs of each row.
 
     That is the straight line, or the fit `theta` if the question is whether it lacks a knot.
-    If `wary`, independent residuals are enlarged as for HC3, since a row that has dragged the
-    fit hides its own error and leaves a pattern in all the others.
     """
 
     def __init__(
@@ -64,8 +87,6 @@ class Null:
         dependence: Dependence,
         theta: Array | None = None,
         smoothing: Smoothing = EXACT,
-        *,
-        wary: bool = False,
     ) -> None:
         self.is_line = theta is None
         # A bound method here would make a cycle, and keep the rows in memory after the test.
@@ -97,7 +118,7 @@ class Null:
             self.spread = weights * problem.loss.pooled_scores(self.resid / weights, curvature)
         if not dependence.correlated:
             self.spread = self.spread * np.sqrt(problem.dilution)
-        centred = local.centred(self._raw_regressors, self.k)
+        self._centred = centred = local.centred(self._raw_regressors, self.k)
         self.regressors = centred.swept
         gram, self.gradient = np.zeros((self.k, self.k)), np.zeros(self.k)
         for rows in blocks(problem.n, self.k):
@@ -107,12 +128,34 @@ class Null:
         self.inverse = np.linalg.pinv(
             gram - local.lost(centred, centred), _SINGULAR, hermitian=True
         )
-        if wary and not dependence.correlated:
-            parts = [
-                local.leverages(centred, self.inverse, rows) for rows in blocks(problem.n, self.k)
-            ]
-            self.spread = self.spread / np.maximum(1 - np.concatenate(parts), _LEAST_ROOM)
         self.meat = self._meat(partial(centred.scores, resid=self.spread), self.k)
+
+    @cached_property
+    def root(self) -> Array:
+        return self.problem.root_weights(self.local)
+
+    def width_of(self, places: Places) -> int:
+        """Return how many columns a knot has."""
+        return self.curve.form.columns if places.smoothing is None else 1
+
+    def knot_columns(self, places: Places, rows: Rows, gaps: Array | None = None) -> Array:
+        """Return the exact columns, by column and then by place. Any `gaps` are overwritten."""
+        gaps = places.gaps(rows) if gaps is None else gaps
+        if places.smoothing is None:
+            return self.curve.columns_at(gaps, rows)
+        return np.maximum(gaps, 0, out=gaps)
+
+    @property
+    def has_few_residuals(self) -> bool:
+        """Whether rows are independent, and too few to estimate a variance for each place."""
+        few = self.problem.n - self.k < _FEW_RESIDUALS and self.problem.coupling is None
+        return few and self.problem.loss.is_exact and not self.dependence.correlated
+
+    def has_few_rows(self, columns: int) -> bool:
+        """Whether rows are independent, and so few that their squared scores are noisy."""
+        pooled = self.dependence.kind == "nonrobust" and not self.problem.loss.quadratic
+        few = self.problem.size < _FEW_ROWS_PER_COLUMN * columns and self.problem.n < _MOST_FEW_ROWS
+        return few and not (pooled or self.dependence.correlated)
 
     def _meat(self, scores: Scores, width: int) -> Array:
         return self.dependence.meat(scores, width, self.problem.n, self.k)
@@ -120,7 +163,7 @@ class Null:
     def _weighted(self, columns: Array, rows: Rows) -> Array:
         return columns if self.curvature is None else columns * self.curvature[rows]
 
-    def width(self, smoothing: Smoothing) -> float:
+    def bandwidth(self, smoothing: Smoothing) -> float:
         return float(np.max(smoothing.along(self.direction[None])))
 
     def direction_error(self) -> float:
@@ -131,7 +174,7 @@ class Null:
 
     def _smoothing_terms(self, gaps: Array, rows: Rows, smoothing: Smoothing) -> Array:
         """Return what smoothing adds to each place's score, and to its variance."""
-        width = self.width(smoothing)
+        width = self.bandwidth(smoothing)
         near = np.flatnonzero(np.abs(gaps) < REACH[smoothing.kernel] * width)
         size, (places, which) = len(gaps), np.divmod(near, gaps.shape[1])
         gaps = gaps.ravel()[near]
@@ -168,7 +211,7 @@ class Null:
         )
         cross = projection.T @ products[k : 2 * k]
         cov = gram - cross - cross.T + projection.T @ self.meat @ projection
-        reach, added = REACH[smoothing.kernel] * self.width(smoothing), np.zeros((2, len(grid)))
+        reach, added = REACH[smoothing.kernel] * self.bandwidth(smoothing), np.zeros((2, len(grid)))
         near = np.flatnonzero(grid.searchsorted(index - reach) != grid.searchsorted(index + reach))
         for block in blocks(len(near), len(grid)):
             added += self._smoothing_terms(
@@ -176,31 +219,18 @@ class Null:
             )
         return Process(self._smoothed(products[-2], projection, cov, added), cov, gram.diagonal())
 
-    def anywhere(
-        self, variables: Array, directions: Array, grid: Array, smoothing: Smoothing | None
-    ) -> Process:
-        """Return the process at each place along its own direction, under any dependence.
+    def anywhere(self, places: Places, errors: Array | None = None) -> Process:
+        """Return the process at any places, under any dependence.
 
-        It is that of a hinge, or without a `smoothing` that of the curve's exact steps.
+        Its covariance in a series is that of an autoregression of the `errors`.
         """
-        columns = self.curve.form.columns if smoothing is None else 1
-        size, affine = columns * len(grid), np.column_stack([directions, -grid])
-
-        def knots(part: Array, rows: Rows) -> Array:
-            if smoothing is None:
-                return self.curve.columns_at(part, rows)
-            return np.maximum(part, 0, out=part)
-
-        def gaps(rows: Rows) -> Array:
-            tick()
-            index = variables[:, rows]
-            return affine @ np.vstack([index, np.ones(index.shape[1])])
-
+        columns, smoothing = self.width_of(places), places.smoothing
+        size, dependence = columns * len(places.grid), self.dependence
         sums, scale, added = np.zeros((self.k + 1, size)), np.zeros(size), np.zeros((2, size))
         for rows in blocks(self.problem.n, size):
-            part = gaps(rows)
+            part = places.gaps(rows)
             added += 0 if smoothing is None else self._smoothing_terms(part, rows, smoothing)
-            part = knots(part, rows)
+            part = self.knot_columns(places, rows, part)
             sums += (
                 np.vstack([self._weighted(self.regressors(rows), rows), self.resid[rows]]) @ part.T
             )
@@ -208,22 +238,32 @@ class Null:
         projection = self.inverse @ sums[:-1]
 
         def projected(rows: Rows) -> Array:
-            part = knots(gaps(rows), rows)
+            part = self.knot_columns(places, rows)
             part -= projection.T @ self._raw_regressors(rows)
             return part
 
         centred = self.local.centred(projected, size)
         scores = partial(centred.scores, resid=self.spread)
-        groups, parts = self.dependence.groups, None
-        one_way = groups is not None and self.dependence.clustered and len(groups) == 1
-        if self.dependence.kind == "nonrobust" and not self.problem.loss.has_variances:
+        ways, parts = () if dependence.serial else dependence.clusters(self.problem.n), None
+        if errors is not None:
+            scores = dependence.innovation_scores(
+                lambda rows: centred.swept(rows) * self.root[rows], errors
+            )
+            cov = INDEPENDENT.meat(scores, size, self.problem.n, self.k)
+        elif dependence.kind == "nonrobust" and not self.problem.loss.has_variances:
             cov = np.zeros((size, size)) - self.local.lost(centred, centred)
             for rows in blocks(self.problem.n, size):
                 part = projected(rows)
                 cov += self._weighted(part, rows) @ part.T
-        elif groups is not None and one_way and self.dependence.n_groups[0] <= _FEW_CLUSTERS:
-            parts = np.hstack(list(cluster_sums(scores, size, groups[0])))
+        elif len(ways) == 1 and ways[0].max() < _FEW_CLUSTERS:
+            parts = np.hstack(list(cluster_sums(scores, size, ways[0])))
             cov = parts @ parts.T
+        elif self.has_few_rows(columns):
+            parts = scores(slice(None))
+            cov = parts @ parts.T
+            # The score has the errors' variance, and `cov` only that of the residuals.
+            leverages = self.local.leverages(self._centred, self.inverse, slice(None))
+            parts /= np.sqrt(np.maximum(1 - leverages, _LEAST_ROOM))
         else:
             cov = self._meat(scores, size)
         return Process(self._smoothed(sums[-1], projection, cov, added), cov, scale, parts, columns)

@@ -38,6 +38,7 @@ class FitOptions(TypedDict, total=False):
     n_knots: int | None
     max_knots: int
     criterion: str
+    alpha: float
     penalty: str
     concavity: float | None
     lam: Any
@@ -45,7 +46,7 @@ class FitOptions(TypedDict, total=False):
     kernel: str
     bandwidth: float | None
     nu: float
-    min_segment: int | None
+    min_segment: int | float | None
     solver: str
     knots: Any
     flat: Any
@@ -142,6 +143,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         n_knots: int | None = None,
         max_knots: int = 5,
         criterion: str = "robust",
+        alpha: float = 0.05,
         penalty: str = "scad",
         concavity: float | None = None,
         lam: Any = None,
@@ -149,7 +151,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         kernel: str = "uniform",
         bandwidth: float | None = None,
         nu: float = 0.8,
-        min_segment: int | None = None,
+        min_segment: int | float | None = None,
         solver: str = "newton",
         knots: Any = None,
         flat: Any = None,
@@ -178,9 +180,12 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             A known number of knots, 0 included. By default it is chosen.
         max_knots : int
             The most knots to choose (M_n), up to 50.
-        criterion : {"robust", "bic"}
-            How the count is chosen. "robust" allows for unequal variances, and for the
-            clusters or autocorrelation that `cov_type` names. "bic" is the paper's rule.
+        criterion : {"robust", "bic", "test"}
+            How the count is chosen. "robust" is cautious, and allows for unequal variances, and
+            for the clusters or autocorrelation that `cov_type` names. "bic" is the paper's rule.
+            "test" adds knots while the test of one more rejects, as in `count_tests`.
+        alpha : float
+            The level of those tests.
         penalty : {"scad", "mcp"}
         concavity : float, optional
             The penalty's t: by default 3.7 for SCAD and 3 for MCP.
@@ -196,10 +201,10 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             or less if there is so little noise that smoothing would show.
         nu : float
             The rate of the default bandwidth.
-        min_segment : int, optional
-            The fewest rows in any segment. By default ``0.75 * sqrt(n)``, at least 3, in
-            the end segments, and twice that in the inner ones, plus 5 for each
-            index variable beyond three.
+        min_segment : int or float, optional
+            The fewest rows in any segment, or below 1 their share of all rows. By default
+            ``0.75 * sqrt(n)``, at least 3, in the end segments, and twice that in the inner ones,
+            plus 5 for each index variable beyond three.
         solver : {"newton", "admm"}
             "admm" is the paper's algorithm: slower, local, and for least squares only.
         knots : float or sequence, optional
@@ -222,7 +227,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         cov_kwds : dict, optional
             For clusters: ``groups`` (one or two columns, or their names),
             ``use_correction`` and ``df_correction``. For "HAC": ``maxlags``, ``kernel``
-            and ``use_correction``. For "hac-groupsum": those, and each row's ``time``.
+            and ``use_correction``; without ``maxlags``, the lags are chosen from the data.
+            For "hac-groupsum": those, and each row's ``time``.
         use_t : bool, optional
             Use t and F distributions. By default False, as in the paper, but True for least
             squares with absorbed effects.

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .._types import Array, Rows
+from .autoregression import Autoregression, autocovariances
 from .products import blocks
 
 Scores = Callable[[Rows], Array]  # rows -> (width, rows)
@@ -17,6 +18,9 @@ Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 # Blocks of a series are at least this long, as few lags understate a slow drift in the errors.
 _BLOCK_PER_ROOT_N = 1.25
 _WIDEST_BLOCK = 64  # more scores do not shorten a block of rows, whose lags reach back beyond it
+
+_FEWEST_BLOCKS = 10  # of periods; the signs of fewer cannot give a p-value near 0.002
+_LEAST_SHARE = 0.01  # of the variance at lag 0, that a kernel must leave
 
 _MOST_DIRECT_LAGS = 24  # beyond this, Fourier transforms add up the lags sooner
 _ENOUGH_UNITS = 40  # to resample; see `with_units`
@@ -50,6 +54,15 @@ class Dependence:
         return self.groups is not None and self.lag_weights is None
 
     @property
+    def lags(self) -> int:
+        return 0 if self.lag_weights is None else len(self.lag_weights) - 1
+
+    @property
+    def serial(self) -> bool:
+        """Whether the rows are one series, with correlated errors."""
+        return self.groups is None and self.lags > 0
+
+    @property
     def n_groups(self) -> list[int]:
         return [] if self.groups is None else (self.groups.max(axis=1) + 1).tolist()
 
@@ -80,13 +93,20 @@ class Dependence:
         """Return the codes of each way of clustering. A series is cut into blocks."""
         if self.groups is not None and self.lag_weights is not None:
             periods = self.n_groups[0]
-            return (self.groups[0] * max(periods // len(self.lag_weights), 2) // periods,)
+            count = max(periods // len(self.lag_weights), min(periods, _FEWEST_BLOCKS))
+            return (self.groups[0] * count // periods,)
         if self.groups is not None:
             return tuple(self.groups)
         if self.lag_weights is None or len(self.lag_weights) == 1:
             return ()
         length = max(len(self.lag_weights), round(_BLOCK_PER_ROOT_N * np.sqrt(n)))
         return (np.arange(n) * max(n // length, 2) // n,)
+
+    def in_blocks(self) -> "Dependence":
+        """Return the same, but with Driscoll and Kraay's periods joined into clusters."""
+        if self.groups is None or self.clustered:
+            return self
+        return Dependence("cluster", np.array(self.clusters(self.groups.shape[1])))
 
     def df(self, df_resid: int) -> int:
         """Return the degrees of freedom for t and F tests."""
@@ -119,6 +139,44 @@ class Dependence:
             for sums in cluster_sums(scores, width, codes):
                 total += sign * (factor if self.use_correction else 1) * (sums @ sums.T)
         return total
+
+    def variances(self, scores: Array) -> Array:
+        """Return the diagonal of `meat` for scores in rows, without its small-sample factors."""
+        plain = replace(self, use_correction=False)
+        return plain.meat(lambda rows: scores[:, rows], *scores.shape, 0).diagonal()
+
+    def innovation_scores(self, columns: Scores, errors: Array, fewest: int = 1) -> Scores:
+        """Write the sums of columns times a series' errors as sums of independent terms.
+
+        That takes an autoregression of the errors, of at least the order `fewest`.
+        """
+        model, n = Autoregression.fit(errors, self.lags, fewest), len(errors)
+        innovations, memory = model.innovations(errors), model.memory(n)
+
+        def scores(rows: Rows) -> Array:
+            assert isinstance(rows, slice)
+            start, stop, _ = rows.indices(n)
+            ahead = columns(slice(start, min(stop + memory, n)))
+            return model.loadings(ahead)[:, : stop - start] * innovations[rows]
+
+        return scores
+
+    def stationary_variances(self, columns: Array) -> Callable[[Array], Array]:
+        """Return the HAC variances of these columns' sums, as a function of series of errors.
+
+        The errors' autocovariances are pooled over all rows, as those near an end are too few.
+        """
+        assert self.lag_weights is not None
+        lags, n = min(self.lags, columns.shape[-1] - 1), columns.shape[-1]
+        both_ways = np.append(self.lag_weights[0], 2 * self.lag_weights[1 : lags + 1])
+        products = (n * autocovariances(columns, lags) * both_ways).reshape(-1, lags + 1)
+
+        def variances(errors: Array) -> Array:
+            pooled = autocovariances(errors, lags)
+            least = _LEAST_SHARE * np.outer(pooled[:, 0], products[:, 0])
+            return np.maximum(pooled @ products.T, least).reshape(-1, *columns.shape[:-1])
+
+        return variances
 
     def take(self, rows: Array) -> "Dependence":
         if self.groups is None:
@@ -158,6 +216,9 @@ class Dependence:
         ways = self.groups if self.groups is not None and self.clustered else ()
         free = [own for own in factors if not any(within_one(own, way).all() for way in ways)]
         return replace(self, absorbed=1 + sum(int(codes.max()) for codes in free))
+
+
+INDEPENDENT = Dependence("HC0")
 
 
 def within_one(levels: Array, clusters: Array) -> Array:

@@ -199,6 +199,12 @@ class Problem:
             self.loss, self.y, eta if self.offset is None else eta + self.offset
         )
 
+    def root_weights(self, local: Local) -> Array:
+        """Return what makes the loss ordinary least squares, if each row is multiplied by it."""
+        # The curvature of a tuned loss depends on the row's own error.
+        weights = local.curvature if self.loss.is_exact else self.weights
+        return np.ones(self.n) if weights is None else np.sqrt(np.maximum(weights, TINY))
+
     def frozen(self, local: Local) -> "Problem":
         """Return the problem with its shared parameters held as `local` has them."""
         offset = np.asarray(local.shift + (0 if self.offset is None else self.offset))

@@ -10,12 +10,11 @@ from scipy import stats
 from .._analysis.curve import FittedCurve, curves_of
 from .._analysis.fit import Fit
 from .._checks import warn
-from .._inference.knot_test import GRID, default_grid, sup_score_test
+from .._inference.knot_test import KnotTest, SupScore
 from .._inference.score_process import Null
 from .._problem.dependence import Dependence
 from .._progress import reporting
-from .._search.setup import smoothing_for
-from .knot_test import DRAWS, without_knots
+from .knot_test import without_knots
 
 _LOSSES = "ssr", "deviance", "check_loss"
 _SLACK = 1.0  # chi-squared units by which a search may fall short of a fit that it contains
@@ -44,7 +43,8 @@ def compare(
     elif fitted.problem.loss.quadratic and fitted.problem.loss.dispersion is None:
         statistic = larger.nobs * np.log1p(fall / getattr(larger, name))
     if further := [pair for pair in _paired(fit, restricted) if pair.extra_knots > 0]:
-        return float(statistic), _further_knot(further, dependence, df), df
+        test = _further_knot(further, dependence, df)
+        return test.statistic, test.pvalue, df
     if any(pair.changes_steps for pair in _paired(fit, restricted)):
         raise ValueError(
             "The fits differ in what jumps or switches at estimated knots, for which there is no "
@@ -135,8 +135,8 @@ def _paired(fit: Fit, restricted: Fit | None) -> list[_Pair]:
     return pairs
 
 
-def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> float:
-    """Return the p-value of the sup-score test for one more knot in the restricted curve."""
+def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> SupScore:
+    """Return the sup-score test for one more knot in the restricted curve."""
     (curve, smaller), count = pairs[0], pairs[0].fewer
     analysis = curve.fit.analysis
     alike = smaller is None or (
@@ -162,14 +162,4 @@ def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> floa
             null = Null(fitted.problem, own, fitted.theta, fitted.smoothing)
         else:
             null = without_knots(analysis, curve.settings, dependence, curve)
-        return sup_score_test(
-            null,
-            default_grid(null, GRID),
-            smoothing_for(null.problem, [curve.settings]),
-            search=not count,  # a straight line may miss the direction, but a bent fit has it
-            dispersion=null.problem.loss.dispersion
-            if analysis.trusts_dispersion(dependence)
-            else None,
-            n_draws=DRAWS,
-            rng=np.random.default_rng(0),
-        ).pvalue
+        return KnotTest(curve.settings, analysis.trusts_dispersion(dependence)).one_more(null)

@@ -8,12 +8,12 @@ import pandas as pd
 from .._analysis.analysis import Analysis
 from .._analysis.curve import FittedCurve
 from .._checks import choice, generator, integer, numbers
-from .._inference.knot_test import GRID, LEVELS, default_grid, has_few_residuals, sup_score_test
+from .._inference.grids import GRID, default_grid
+from .._inference.knot_test import LEVELS, KnotTest
 from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
 from .._options import Settings
 from .._problem.dependence import Dependence
-from .._problem.layout import LINEAR
 from .._problem.own_rows import on_own_rows, with_effects
 from .._problem.problem import Problem
 from .._progress import reporting
@@ -21,13 +21,12 @@ from .._search.conditional import alone, along
 from .._search.count import Rule
 from .._search.estimator import estimate
 from .._search.group_guide import SharedTerms
-from .._search.setup import constrain, smoothing_for
+from .._search.setup import constrain
 from .._types import Array
 from . import drawing
 from .canvas import axes_for
 from .tables import Displayed, Summary, Table, facts, fixed, shown_pvalue
 
-DRAWS = 1000  # by default
 # The straight line's direction is in doubt with a larger standard error, in radians, than
 # this, or a smaller correlation with the fitted index than this.
 _VAGUE, _ALIGNED = 0.2, 0.95
@@ -123,10 +122,13 @@ def without_knots(
         problem = analysis.slim.analysis.standardise()
     else:
         problem = curve.fitted.problem.straightened()
-    if settings.undecided().form == LINEAR:
-        return Null(problem, dependence)
-    jump = settings.undecided().form.jump
-    plain = Settings(n_knots=0, degree=settings.degree, jump=jump, switch=settings.switch)
+    plain = Settings(
+        n_knots=0,
+        degree=settings.degree,
+        jump=settings.undecided().form.jump,
+        switch=settings.switch,
+        min_segment=settings.min_segment,
+    )
     problem = constrain(problem, [plain])
     if settings.degree == 1:
         return Null(problem, dependence)
@@ -171,14 +173,9 @@ def run_knot_test(
             if isinstance(grid, int)
             else problem.curve.axes.first_axis(np.sort(grid)) @ null.direction
         )
-        test = sup_score_test(
-            null,
-            places,
-            smoothing_for(problem, [settings]),
-            search=direction == "search",
-            dispersion=problem.loss.dispersion if analysis.trusts_dispersion(dependence) else None,
-            n_draws=n_boot,
-            rng=generator(rng),
+        trusted = analysis.trusts_dispersion(dependence)
+        test = KnotTest(settings, trusted, n_boot, generator(rng)).on_grid(
+            null, places, search=direction == "search"
         )
     reasons = ["poorly determined"] * (
         null.is_line and (problem.overlaps or null.direction_error() > _VAGUE)
@@ -191,7 +188,7 @@ def run_knot_test(
         notes.append(
             "Under H1 the level or a coefficient changes at the knot, as the model has it."
         )
-    elif has_few_residuals(null):
+    elif null.has_few_residuals:
         alike = " of equal variance" * (dependence.kind == "nonrobust")
         notes.append(f"With so few rows, the p-value is calibrated on normal errors{alike}.")
     if direction == "linear" and d > 1 and reasons:

@@ -237,9 +237,9 @@ class SharedResults(AboutIndices, BaseResults):
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
         """Test a nested fit against this one, by the likelihood ratio.
 
-        If this fit has more estimated knots, the ratio is not chi-squared. The p-value is
-        then that of a sup-score test for a further knot in `restricted`, under this fit's
-        `cov_type`, and the two fits must differ in nothing else.
+        If this fit has more estimated knots, the ratio is not chi-squared. The statistic and
+        the p-value are then those of a sup-score test for a further knot in `restricted`, under
+        this fit's `cov_type`, and the two fits must differ in nothing else.
 
         Parameters
         ----------

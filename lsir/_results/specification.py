@@ -8,7 +8,7 @@ import pandas as pd
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._checks import generator, integer
-from .._inference.knot_test import own_bends
+from .._inference.knot_test import KnotTest
 from .._inference.score_process import Null
 from .._limits import MAX_TEST_DRAWS
 from .._progress import reporting
@@ -73,12 +73,10 @@ def specification_test(fit: Fit, n_boot: int, rng: Any) -> SpecificationTestResu
     with reporting("testing the specification"):
         fitted = along(fit.fitted, 0)
         trusted = fit.analysis.trusts_dispersion(dependence)
-        found, which, places = own_bends(
+        test = KnotTest(fit.record.settings[0], trusted, n_boot, generator(rng))
+        found, which, places = test.own_bends(
             Null(fitted.problem, dependence, fitted.theta, fitted.smoothing),
             (columns - means[:, None]) / sds[:, None],
-            fitted.problem.loss.dispersion if trusted else None,
-            n_boot,
-            generator(rng),
         )
     every = pd.DataFrame(
         {"place": means[which] + sds[which] * places, "statistic": found.process},

@@ -16,7 +16,7 @@ from .group_summary import GroupsReport
 from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
-_RULES = {"robust": "robust BIC", "bic": "BIC"}
+_RULES = {"robust": "robust BIC", "bic": "BIC", "test": "tests at {:g}%"}
 
 
 def _hidden_controls(fit: Fit, controls: bool | Sequence[str]) -> list[str]:
@@ -91,7 +91,7 @@ class Report:
         if all(own.n_knots is not None for own in settings):
             held = all(own.fixes_knots for own in settings)
             return [("Knots chosen by:", "user (fixed)" if held else "user (count)")]
-        rule = _RULES[first.settings.criterion]
+        rule = _RULES[first.settings.criterion].format(100 * first.settings.alpha)
         # The default search compares unpenalised fits, so no lambda has a say in it.
         if first.lam is None or (first.settings.lam is None and first.settings.solver != "admm"):
             return [("Knots chosen by:", rule)]

@@ -80,7 +80,7 @@ def with_count(
 def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> Choice:
     """Settle the count that the rule takes and its close rivals, until the choice stands."""
     ladder = climb_while_promising(ladder, rule, most, listing=True)
-    evidence = Evidence(ladder.problem, rule.clusters)
+    evidence = Evidence(ladder.problem, rule.dependence)
     settled: dict[int, Fits] = {}
     grown: dict[int, Fits] = {}
     while True:
@@ -88,9 +88,11 @@ def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> 
         rungs = {k: known[k] for k in sorted(known) if k <= most}
         contests = rule.contests(evidence, list(rungs.values()))
         chosen = list(rungs)[winner(contests)]
-        checked = rule.has_second_opinion and not ladder.problem.has_steps
+        checked = rule.is_default and not ladder.problem.has_steps
         pressed = _pressed_knots(rungs, chosen) if checked else []
         contenders = _contenders(list(rungs), contests) + [chosen - 1] * bool(pressed)
+        if rule.criterion == "test":  # a poor fit would be rejected for being poor
+            contenders = [k for k in rungs if k <= chosen]
         if not (waiting := [k for k in contenders if k not in settled]):
             choice = Choice(rungs, chosen, evidence)
             return _without_a_knot(choice, rule, pressed) if pressed else choice

@@ -1,4 +1,7 @@
-"""How many knots to keep: the fewest that no larger count beats by what its knots cost."""
+"""How many knots to keep: the fewest that no larger count beats.
+
+By default a larger count must gain what its knots cost, and the test for one more knot must agree.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,18 +12,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.dependence import INDEPENDENT, Dependence
 from .._problem.problem import Problem
 from .._solvers.fits import Fits
 from .._types import Array
 from .evidence import Evidence
 
-_LEVEL = 0.02  # of the test that a knot must also pass; it binds below about 150 rows
+_F_LEVEL = 0.02  # a knot costs at least this critical value of F, which binds below about 150 rows
 _PRIOR_ROWS = 8  # with this many residual degrees of freedom, half the log inflation is believed
 _REMEMBERED = 512  # charges, each of which a search asks for many times
-BEYOND_DOUBT = 2e-4  # a count is rejected if the test for one more knot has a p-value below this
-# Such a p-value needs a statistic near 18. The test is spared unless one knot gains half of that.
-_WORTH_A_TEST = 9.0
 CLOSE = 0.25  # a contest is close when the gain is within this share of the charge
+# The test is spared for a count that stands, unless one knot gains this many chi-squared units.
+_WORTH_A_TEST = 9.0
+# A bump takes two knots, and only the test for the second may see it, at this level.
+_LATER_LEVEL = 0.005
+
+
+class _Levels(NamedTuple):
+    """A gain needs the test to reject at the level `confirming`, unless it is `clear`: beyond its
+    charge by that of so many more knots. At the level `overruling`, the test needs no gain.
+    """
+
+    confirming: float
+    clear: float
+    overruling: float
+
+
+# With dependent rows the variance of a gain is noisy, so the test alone keeps false knots rare.
+# Its p-values are then counted among 1,000 draws, and cannot be smaller than about 0.001.
+_INDEPENDENT_ROWS = _Levels(confirming=0.05, clear=1, overruling=2e-4)
+_DEPENDENT_ROWS = _Levels(confirming=0.02, clear=3, overruling=1e-3)
 
 
 class Contest(NamedTuple):
@@ -28,6 +49,7 @@ class Contest(NamedTuple):
 
     `gain` allows for `inflation`, which is NaN where the gain falls well short without it.
     `pvalue` is that of the robust test for one more knot, where the choice came to rest on it.
+    `test_says` whether the candidate is beaten, where the test has decided that.
     """
 
     rival: float = np.nan
@@ -35,12 +57,16 @@ class Contest(NamedTuple):
     charge: float = np.nan
     inflation: float = np.nan
     pvalue: float = np.nan
+    test_says: bool | None = None
 
     @property
     def margin(self) -> float:
-        if self.pvalue < BEYOND_DOUBT:
-            return np.inf
+        if self.test_says is not None:
+            return np.inf if self.test_says else -np.inf
         return -np.inf if np.isnan(self.rival) else self.gain - self.charge
+
+
+CONTEST_COLUMNS = "rival", "gain", "charge", "inflation", "pvalue"  # of the table `selection`
 
 
 @cache
@@ -61,7 +87,7 @@ def _charge(
     total = 0.0
     for before, after in pairwise(counts):
         # The critical value of an F test of two parameters, on the scale of n log(SSR).
-        critical = -2 * math.log(_LEVEL) * n / (n if exact else max(n - p - after, 1))
+        critical = -2 * math.log(_F_LEVEL) * n / (n if exact else max(n - p - after, 1))
         total += (after - before) / 2 * max(bic_charge(n, constant), tested * critical)
     return total
 
@@ -77,22 +103,25 @@ def bic_misfit(problem: Problem, value: float) -> float:
 class Rule:
     """A criterion, with the paper's C_n (None for the default) and what is known of the errors.
 
-    If `trusted`, the loss's stated dispersion is a lower bound for the true one. `test` gives
-    the p-value of the robust test that a fit lacks a knot, and `within` the rule for some of the
-    rows. Charges are `caution` times the usual ones.
+    `alpha` is the level of the criterion "test". If `trusted`, the loss's stated dispersion is a
+    lower bound for the true one. `test` gives the p-value of the test that a fit lacks a knot, or
+    NaN if there is none, and `within` the rule for some of the rows. Charges are `caution` times
+    the usual ones.
     """
 
     criterion: str = "robust"
     bic_constant: float | None = None
-    clusters: tuple[Array, ...] = ()
+    alpha: float = 0.05
+    dependence: Dependence = INDEPENDENT
     trusted: bool = False
     test: Callable[[Problem, Array], float] | None = None
     within: Callable[[Array], "Rule"] | None = None
     caution: float = 1.0
 
     @property
-    def has_second_opinion(self) -> bool:
-        return self.test is not None and self.criterion != "bic" and not self.bic_constant
+    def is_default(self) -> bool:
+        """Whether both the gains and the test have a say."""
+        return self.test is not None and self.criterion == "robust" and not self.bic_constant
 
     def _knows_dispersion(self, problem: Problem) -> bool:
         return self.trusted or not problem.loss.is_exact
@@ -111,11 +140,9 @@ class Rule:
         tested = self.criterion != "bic" and not self.bic_constant
         curve = problem.curves[0]
         counts = curve.n_free(more)[fewer:]
-        if problem.has_steps and tested:
-            # The loss moves with every row that a step passes, and so finds more in noise: most
-            # of all for a lone step, and where the noise is judged by few clusters or blocks.
-            extra = (curve.form.columns == 1) + bool(self.clusters)
-            counts = tuple(free + extra * k for k, free in enumerate(counts, fewer))
+        if problem.has_steps and tested and curve.form.columns == 1:
+            # The loss moves with every row that a lone step passes, and so finds more in noise.
+            counts = tuple(free + k for k, free in enumerate(counts, fewer))
         exact = self._knows_dispersion(problem)
         charge = _charge(problem.size, problem.design.p, self.bic_constant, counts, tested, exact)
         return self.caution * charge
@@ -173,30 +200,49 @@ class Rule:
                 closest = max(closest, contest, key=lambda contest: contest.margin)
                 if closest.margin > 0:
                     break
-            leads = closest.margin <= 0 and all(contest.margin > 0 for contest in found)
-            if leads and small.n_knots != untested:
-                closest = closest._replace(pvalue=self._second_opinion(evidence, small, rivals))
+            if small.n_knots != untested and all(contest.margin > 0 for contest in found):
+                closest = self._tested(evidence, small, candidates[position + 1 :], closest)
             found.append(closest)
         return found
 
-    def _second_opinion(self, evidence: Evidence, leader: Fits, rivals: Sequence[Fits]) -> float:
-        """Return the test's p-value for a count that no rival beats, or NaN if none comes near.
-
-        A few large residuals beside a bend inflate the noise of a gain, since the larger fit
-        chases them. The test weighs every place against the smaller fit's residuals.
-        """
-        problem = evidence.problem
-        if self.test is None or not self.has_second_opinion or problem.has_steps:
-            return np.nan
-        gains = [
-            problem.gain(leader.value, large.value) / (large.n_knots - leader.n_knots)
-            for large in rivals
-        ]
-        if not gains or max(gains) <= _WORTH_A_TEST * evidence.quietest(leader.theta):
-            return np.nan
-        if (key := leader.theta.tobytes()) not in evidence.pvalues:
-            evidence.pvalues[key] = self.test(problem, leader.theta)
+    def _pvalue(self, evidence: Evidence, fits: Fits) -> float:
+        assert self.test is not None
+        if (key := fits.theta.tobytes()) not in evidence.pvalues:
+            evidence.pvalues[key] = self.test(evidence.problem, fits.theta)
         return evidence.pvalues[key]
+
+    def _tested(
+        self, evidence: Evidence, small: Fits, larger: Sequence[Fits], contest: Contest
+    ) -> Contest:
+        """Give the test for one more knot its say on the lowest count that is not yet beaten."""
+        if not larger or not (self.is_default or self.criterion == "test"):
+            return contest
+        if self.criterion == "test":
+            pvalue = self._pvalue(evidence, small)
+            return contest._replace(pvalue=pvalue, test_says=pvalue < self.alpha)
+        levels = _DEPENDENT_ROWS if self.dependence.correlated else _INDEPENDENT_ROWS
+        if contest.margin > levels.clear * bic_charge(evidence.problem.size):
+            return contest
+        if contest.margin > 0:
+            pvalue = self._pvalue(evidence, small)
+            later = (self._pvalue(evidence, own) for own in larger if own.n_knots < contest.rival)
+            unremarkable = pvalue > levels.confirming and not any(p < _LATER_LEVEL for p in later)
+            return contest._replace(pvalue=pvalue, test_says=False if unremarkable else None)
+        if not _may_hide_a_knot(evidence, small, larger):
+            return contest
+        pvalue = self._pvalue(evidence, small)
+        return contest._replace(pvalue=pvalue, test_says=pvalue < levels.overruling or None)
+
+
+def _may_hide_a_knot(evidence: Evidence, small: Fits, larger: Sequence[Fits]) -> bool:
+    """Whether the test could be beyond doubt, though no larger count gains its charge.
+
+    A few large residuals beside a bend inflate the noise of a gain, since the larger fit chases
+    them. The test weighs every place against the smaller fit's residuals.
+    """
+    problem = evidence.problem
+    gains = [problem.gain(small.value, own.value) / (own.n_knots - small.n_knots) for own in larger]
+    return not problem.has_steps and max(gains) > _WORTH_A_TEST * evidence.quietest(small.theta)
 
 
 def winner(contests: Sequence[Contest]) -> int:

@@ -3,7 +3,7 @@
 Let D be the difference of their predictors, and r and W the larger fit's scores and
 curvatures. Twice the fall in loss is chi-squared in the unit
 
-    sum over clusters of (sum D r)^2 / sum W D^2,
+    Var(sum D r) / sum W D^2,
 
 which is the dispersion if the errors are independent with equal variance. A knot
 that follows noise shrinks the residuals around it, so r is enlarged as for HC3 and CRV3.
@@ -14,7 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from .._problem.coupling import Local
+from .._problem.coupling import Centred, Local
+from .._problem.dependence import INDEPENDENT, Dependence
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._solvers.fits import Fits
@@ -32,13 +33,13 @@ _STRETCHES, _STRETCH_ROWS = 10, 100  # of the index, whose variances are compare
 
 @dataclass(frozen=True)
 class Evidence:
-    """Units of noise for comparing fits. `clusters` has codes 0, 1, ... for each way.
+    """Units of noise for comparing fits.
 
     A fit's predictor, scores and p-value are remembered, since each meets several rivals.
     """
 
     problem: Problem
-    clusters: tuple[Array, ...] = ()
+    dependence: Dependence = INDEPENDENT
     pvalues: dict[bytes, float] = field(default_factory=dict)
     _predictors: dict[bytes, Array] = field(default_factory=dict)
     _scores: dict[bytes, Local] = field(default_factory=dict)
@@ -89,7 +90,7 @@ class Evidence:
         return float(min(part.mean() for part in parts) / (squares.mean() + TINY))
 
     def sandwich(self, smaller: Fits, larger: Fits) -> float:
-        """Return the unit for any variances and these clusters."""
+        """Return the unit for any variances and this dependence."""
         if (key := smaller.theta.tobytes() + b"|" + larger.theta.tobytes()) not in self._sandwiches:
             information = larger.information[0]
             if larger.rough or not self.problem.effort.sparing:
@@ -102,7 +103,7 @@ class Evidence:
         resid, curvature = local.resid, local.curvature
         raw = self._eta(larger) - self._eta(smaller)
         centred = local.held(raw[None])
-        gap, parts = centred.swept(every)[0], centred.scores(every, resid)[0]
+        gap = centred.swept(every)[0]
         weighted = gap if curvature is None else gap * curvature
         sizes, total = gap * weighted, abs(raw @ weighted) + TINY
         noise = local.pearson / problem.size if problem.loss.is_exact else problem.noise(0)
@@ -115,41 +116,35 @@ class Evidence:
 
         rows = np.flatnonzero(sizes > _HEAVY_ROW * total)
         leverage = local.leverages(columns, solve(roomy, np.eye(len(roomy))), rows)
-        growth = np.maximum(1 - leverage, _LEVERAGE_SLACK / (1 + _LEVERAGE_SLACK)) ** -2
-        by_row = (parts @ parts + parts[rows] ** 2 @ (growth - 1)) * problem.dilution
+        growth = np.maximum(1 - leverage, _LEVERAGE_SLACK / (1 + _LEVERAGE_SLACK)) ** -1
+        parts = centred.scores(every, resid)
+        parts[:, rows] *= growth
+        variance = INDEPENDENT.variances(parts)[0] * problem.dilution
+        if self.dependence.serial:
+            root = problem.root_weights(local)
+            scores = self.dependence.innovation_scores(
+                lambda rows: (gap * root)[None, rows], resid / root, fewest=0
+            )
+            variance = max(variance, INDEPENDENT.variances(scores(every))[0])
+        elif ways := self.dependence.clusters(problem.n):
+            parts = centred.scores(every, resid)
+            for codes in ways:
+                heavy = np.bincount(codes, sizes) > _HEAVY_CLUSTER * total
+                parts += gap * _left_out(local, columns, roomy, codes, heavy)
+            variance = max(variance, self.dependence.in_blocks().variances(parts)[0])
+        return float(variance / total)
 
-        by_way: list[float] = []
-        for codes in self.clusters:
-            sums = np.bincount(codes, parts)
-            order, edges = np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()
-            for code in np.flatnonzero(np.bincount(codes, sizes) > _HEAVY_CLUSTER * total):
-                rows = order[edges[code] : edges[code + 1]]
-                plain = columns.swept(rows)
-                heavy = plain if curvature is None else plain * curvature[rows]
-                # One Newton step towards the fit without this cluster.
-                step = solve(roomy - heavy @ plain.T, plain @ resid[rows])
-                sums[code] += step @ heavy @ gap[rows]
-            by_way.append(max(float(sums @ sums), self._exchangeable(codes, gap, larger)))
-        two_way = sum(by_way) - by_row
-        return float(max(by_row, two_way, *by_way) / total)
 
-    def _exchangeable(self, codes: Array, gap: Array, larger: Array) -> float:
-        """Return the numerator if all variances, and all correlations in a cluster, are equal.
-
-        A gap that rests on a few clusters leaves their own sum of squares too noisy to rely
-        on, while this estimate draws on all of them.
-        """
-        if not self.problem.loss.has_variances:
-            return 0.0
-        local = self._scores_of(larger)
-        resid, curvature, pearson = local.resid, local.curvature, local.pearson
-        root = 1 if curvature is None else np.sqrt(np.maximum(curvature, TINY))
-        sizes, loadings = np.bincount(codes), gap * root
-        errors, totals = np.bincount(codes, resid / root), np.bincount(codes, loadings)
-        shared = (errors @ errors - pearson) / max(sizes @ (sizes - 1), 1)
-        # The curve can absorb as many clusters' errors as it has parameters.
-        problem = self.problem
-        absorbed = problem.n_free(*problem.layout(larger).counts) - problem.design.p + 1
-        shared /= max(1 - absorbed / np.count_nonzero(sizes), 0.5)
-        own = loadings @ loadings
-        return float(pearson / len(codes) * own + shared * (totals @ totals - own))
+def _left_out(
+    local: Local, jacobian: Centred, information: Array, codes: Array, which: Array
+) -> Array:
+    """Return what the rows of some clusters gain in score, a step towards the fit without each."""
+    order, edges = np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()
+    changes = np.zeros(len(codes))
+    for code in np.flatnonzero(which):
+        rows = order[edges[code] : edges[code + 1]]
+        plain = jacobian.swept(rows)
+        weighted = plain if local.curvature is None else plain * local.curvature[rows]
+        step = solve(information - weighted @ plain.T, plain @ local.resid[rows])
+        changes[rows] = step @ weighted
+    return changes

@@ -145,6 +145,11 @@ def _search(
     if rule.within is not None:
         rule = rule.within(np.asarray(curve.rows))
     if own.dilution > 1:  # effects that are held have taken up a part of the noise and of any bend
+        if rule.criterion == "test":
+            raise ValueError(
+                "criterion='test' tests each group on its own rows, which cannot estimate effects "
+                "whose small levels cross the groups. Leave criterion out."
+            )
         rule = replace(rule, caution=own.dilution**2, test=None)
     count = own.problem.layout(own.theta).n_knots
     if hint and not settings.chooses_jumps and settings.n_knots in (None, count):

@@ -45,7 +45,7 @@ def _as_bend(fits: Fits, knot: int) -> Fits:
 def with_fewest_jumps(stepped: Fits, rule: Rule) -> Fits:
     """Turn the jumps that do not pay into bends, all but the last."""
     unit = bic_charge(stepped.problem.size, rule.bic_constant)
-    evidence = Evidence(stepped.problem, rule.clusters)
+    evidence = Evidence(stepped.problem, rule.dependence)
     while len(jumps := stepped.problem.curve.stepping(stepped.n_knots)) > 1:
         trial = min((_as_bend(stepped, knot) for knot in jumps), key=lambda fits: fits.value)
         if np.isinf(trial.value) or _beats(evidence, rule, stepped, trial, _JUMP_OVER_BEND * unit):
@@ -59,7 +59,7 @@ def jumps_pay(bent: Fits, stepped: Fits, rule: Rule) -> bool:
     if not stepped.n_knots:
         return False
     problem, unit = stepped.problem, bic_charge(stepped.problem.size, rule.bic_constant)
-    evidence, jumps = Evidence(problem, rule.clusters), problem.curve.stepping(stepped.n_knots)
+    evidence, jumps = Evidence(problem, rule.dependence), problem.curve.stepping(stepped.n_knots)
     # A jump is one more parameter, and must do more to take the place of a single bend.
     surplus = bent.n_knots - stepped.n_knots
     replacing = max(len(jumps) - abs(surplus), 0)
@@ -90,4 +90,4 @@ def knot_that_jumps(problem: Problem, theta: Array, rule: Rule) -> int | None:
             start = fit_slopes(local, proposal.theta[None], EXACT)[0]
             trials.append((knot, fits_at(problem, start[0])))
     knot, best = min(trials, key=lambda trial: trial[1].value, default=(0, bent))
-    return knot if _beats(Evidence(problem, rule.clusters), rule, best, bent, charge) else None
+    return knot if _beats(Evidence(problem, rule.dependence), rule, best, bent, charge) else None

@@ -93,7 +93,7 @@ def _judged(
     for position in sorted(range(len(fits)), key=lambda j: (fits[j].n_knots, fits[j].value)):
         by_count.setdefault(fits[position].n_knots, position)
     entrants = list(by_count.values())
-    contests = rule.contests(Evidence(problem, rule.clusters), [fits[j] for j in entrants])
+    contests = rule.contests(Evidence(problem, rule.dependence), [fits[j] for j in entrants])
     best, outcomes = entrants[winner(contests)], dict(zip(entrants, contests, strict=True))
     return tabulated(rule, lams, fits, [outcomes.get(j, Contest()) for j in range(len(fits))], best)
 

@@ -21,6 +21,7 @@ from .scan import Scan, scan_along
 _FIRST_PLACES = 32  # from which sets of places are grown
 _SAME_SET = 1 / 24  # sets closer than this share of the grid lead to the same minimum
 _VERIFIED = 16  # places that are tried under constraints that a scan cannot see
+_NO_VARIANCE = 1e-9  # share of the largest, at which a column adds nothing to the others
 _NUDGE = 1e-3  # of its expected size, at which a shrunk slope change starts
 
 
@@ -51,11 +52,10 @@ def _apart(sets: Array, falls: Array, gap: float, keep: int) -> list[tuple[float
 class _Remainder:
     """What the hinges of a scan can still gain, after the places that each chain has picked."""
 
-    def __init__(self, scan: Scan) -> None:
-        size, self.floor = len(scan.grid), scan.floor
-        hinges = len(scan.score) // size
-        self.gram = scan.gram.reshape(hinges, size, hinges, size)
-        self.score = scan.score.reshape(hinges, 1, size)
+    def __init__(self, gram: Array, score: Array, size: int, floor: float) -> None:
+        hinges, self.floor = len(score) // size, floor
+        self.gram = gram.reshape(hinges, size, hinges, size)
+        self.score = score.reshape(hinges, 1, size)
         self.variance = np.einsum("aibi->abi", self.gram)[:, :, None]
         self.factors: list[Array] = []
 
@@ -91,8 +91,28 @@ def greedy_chains(
     Groups that share their knots each have a scan, and the first says which places are allowed.
     Returns up to `keep` well-separated sets of each size, with twice their fall in loss.
     """
-    scan, remainders = scans[0], list(map(_Remainder, scans))
-    size, gain = len(scan.grid), _total_gains(remainders, scan.allowed)[0]
+    scan = scans[0]
+    remainders = [_Remainder(own.gram, own.score, len(own.grid), own.floor) for own in scans]
+    return _chains(remainders, scan.ranks, scan.allowed, inner, depth, keep, every)
+
+
+def best_sets(gram: Array, score: Array, columns: int, depth: int) -> list[Array]:
+    """Return the best set of 1, ..., `depth` places, given the products of their columns."""
+    size, floor = len(score) // columns, _NO_VARIANCE * gram.diagonal().max()
+    remainder, anywhere = _Remainder(gram, score, size, floor), np.ones(size, bool)
+    return [own for _, own in _chains([remainder], np.arange(size), anywhere, 1, depth, 1, False)]
+
+
+def _chains(
+    remainders: list[_Remainder],
+    positions: Array,
+    allowed: Array,
+    inner: int,
+    depth: int,
+    keep: int,
+    every: bool,
+) -> list[tuple[float, Array]]:
+    size, gain = len(positions), _total_gains(remainders, allowed)[0]
     usable, padded = gain >= 0, np.concatenate([[-1], gain, [-1]])
     peaks = usable & (gain >= padded[:-2]) & (gain >= padded[2:])
     spaced = np.arange(size) % (1 if every else max(1, size // _FIRST_PLACES)) == 0
@@ -103,7 +123,7 @@ def greedy_chains(
         if level:
             for own in remainders:
                 own.take_out(pick, total >= 0)
-            usable = usable & (np.abs(scan.ranks - scan.ranks[pick][:, None]) >= inner)
+            usable = usable & (np.abs(positions - positions[pick][:, None]) >= inner)
             gain = _total_gains(remainders, usable)
             pick = gain.argmax(axis=1)
             total = np.where(gain[chain, pick] < 0, -np.inf, total + gain[chain, pick])

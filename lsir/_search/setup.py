@@ -49,6 +49,11 @@ def _informative(problem: Problem, curve: Curve, settings: Settings) -> Array | 
     return None if flags.all() else flags
 
 
+def _rows_in(min_segment: float, n: int) -> int:
+    """Return min_segment in rows. A share of n is rounded down, as in R's strucchange."""
+    return int(min_segment) if min_segment >= 1 else max(int(min_segment * n + _WHOLE), 1)
+
+
 def _constrained(problem: Problem, curve: Curve, settings: Settings) -> Curve:
     if settings.degree > 1 and curve.origin is not None:
         raise ValueError(f"degree={settings.degree} needs an intercept. Add one to the model.")
@@ -64,7 +69,7 @@ def _constrained(problem: Problem, curve: Curve, settings: Settings) -> Curve:
         return replace(curve, constraints=constraints)
     end, inner = usual_floors(problem, curve)
     if settings.min_segment is not None:
-        end = inner = settings.min_segment
+        end = inner = _rows_in(settings.min_segment, curve.n_counted)
     elif settings.fixes_knots:
         end = inner = 1
     ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(curve.d))), curve.floor_variables))

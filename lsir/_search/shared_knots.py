@@ -76,7 +76,7 @@ def with_shared_knots(
     if not (fits := [rungs[k] for k in counts if np.isfinite(rungs[k].value)]):
         raise no_room(problem, known or fewest)
     contests = (
-        rule.contests(Evidence(problem, rule.clusters), fits) if known is None else [Contest()]
+        rule.contests(Evidence(problem, rule.dependence), fits) if known is None else [Contest()]
     )
     best = winner(contests)
     found = _without_empty_segments(fits[best])

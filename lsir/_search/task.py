@@ -21,7 +21,7 @@ from .._solvers.fitted import Fitted, Path
 from .._solvers.linear import ROUGH_TOL, fit_line
 from .._solvers.polish import Precision, polish
 from .._types import Array
-from .count import Contest, Rule
+from .count import CONTEST_COLUMNS, Contest, Rule
 from .setup import default_width, room_for_knots, smoothing_for
 
 _ADMM = Precision(maxiter=5000, tol=1e-5)
@@ -112,7 +112,7 @@ def tabulated(
         "n_knots": [own.n_knots for own in fits],
         "loss": [own.value for own in fits],
         "bic": [rule.bic(own.problem, own.n_knots, own.value) for own in fits],
-        **dict(zip(Contest._fields, np.array(contests, dtype=float).T.tolist(), strict=True)),
+        **{name: [float(getattr(own, name)) for own in contests] for name in CONTEST_COLUMNS},
         "chosen": [position == best for position in range(len(fits))],
     }
 

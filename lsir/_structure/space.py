@@ -203,7 +203,7 @@ class Space:
 
     def weigh(self, smaller: Model, larger: Model) -> Contest:
         """Compare two models by the rule, at the difference in their costs."""
-        evidence = Evidence(larger.fits.problem, self.rule.clusters)
+        evidence = Evidence(larger.fits.problem, self.rule.dependence)
         evidence.remember(smaller.fits.theta, smaller.eta)
         evidence.remember(larger.fits.theta, larger.eta)
         charge = self.cost(larger.structure) - self.cost(smaller.structure)

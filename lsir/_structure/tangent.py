@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._problem.dependence import INDEPENDENT
 from .._problem.design import Design
 from .._problem.effort import STRUCTURE_ROWS
 from .._problem.smoothing import EXACT
@@ -72,10 +73,10 @@ class Tangent:
         resid = self.resid - columns * (columns @ self.resid / squares)[:, None]
         room = 1 - np.square(self.basis).sum(axis=0)
         scores = columns * resid / np.maximum(room, _LEAST_ROOM)
-        variances = [np.einsum("ij,ij->i", scores, scores)]
-        for codes in self.space.rule.clusters:
-            sums = np.array([np.bincount(codes[self.rows], own) for own in scores])
-            variances.append(np.square(sums).sum(axis=1))
+        variances = [
+            own.variances(scores)
+            for own in (INDEPENDENT, self.space.rule.dependence.take(self.rows).in_blocks())
+        ]
         pooled = np.square(resid).mean(axis=1) + TINY
         return np.maximum(np.max(variances, axis=0) / squares / pooled, 1)
 

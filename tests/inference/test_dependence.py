@@ -23,8 +23,8 @@ def lags(count):
         (Dependence("HAC", None, lags(3)), 400, [25] * 16),  # 1.25 * sqrt(n) rows
         (Dependence("HAC", None, lags(39)), 400, [40] * 10),
         (Dependence("HAC", None, lags(399)), 400, [200] * 2),
-        (Dependence("hac-groupsum", (ROWS % 12)[None], lags(2)), 120, [30] * 4),
-        (Dependence("hac-groupsum", (ROWS % 12)[None], lags(11)), 120, [60] * 2),
+        (Dependence("hac-groupsum", (ROWS % 60)[None], lags(2)), 120, [6] * 20),
+        (Dependence("hac-groupsum", (ROWS % 60)[None], lags(29)), 120, [12] * 10),  # at least ten
     ],
 )
 def test_a_series_is_cut_into_blocks(dependence, n, sizes):
@@ -129,24 +129,15 @@ def test_wild_errors_allow_for_effects_that_cross_the_clusters(groups, scale):
 
 
 @quiet
-@pytest.mark.parametrize("weighted", [False, True])
-def test_a_gain_on_few_clusters_is_judged_by_the_correlation_in_all(weighted):
-    """Beyond the knot the clusters happen to lie on the curve, so their own sums are too small."""
+def test_a_gain_that_rests_on_one_cluster_needs_the_test():
+    """The last cluster happens to lie high, and rises. That is one draw, whatever its rows."""
     rng, groups = np.random.default_rng(0), np.arange(600) // 20
     x = groups + rng.random(600)
-    weights = rng.uniform(0.5, 2, 600) if weighted else np.ones(600)
-    errors = rng.normal(size=600) + 2 * rng.normal(size=30)[groups] * (groups % 14 > 2) * (x < 24)
-    y, weights = 20 * hinge(x - 27) + errors / np.sqrt(weights), weights / weights.mean()
-    model = LSIR(y, x, np.ones(600), weights=weights)
-    res = model.fit(max_knots=1, cov_type="cluster", cov_kwds={"groups": groups})
-    gap = (res.fittedvalues - model.fit(n_knots=0).fittedvalues) * np.sqrt(weights)
-    resid, pairs = (
-        res.resid * np.sqrt(weights),
-        (groups == groups[:, None]) & ~np.eye(600, dtype=bool),
-    )
-    shared = np.outer(resid, resid)[pairs].mean() / (1 - 4 / 30)  # the curve absorbs four clusters
-    ratio = 1 + shared * np.outer(gap, gap)[pairs].sum() / (gap @ gap) / np.mean(resid**2)
-    assert res.selection.inflation[0] == pytest.approx((ratio * 596 / 600) ** (596 / 604), rel=1e-3)
+    y = 4 * hinge(x - 29) + rng.normal(size=600) + rng.normal(size=30)[groups]
+    res = fit_xy(x, y, cov_type="cluster", cov_kwds={"groups": groups})
+    assert fit_xy(x, y).n_knots > 0
+    assert res.knot_test().pvalue > 0.05
+    assert res.n_knots == 0
 
 
 @quiet

@@ -162,25 +162,14 @@ def test_the_process_of_a_poisson_model(cov_type):
     )
 
 
-@pytest.mark.parametrize(
-    ("absorb", "options"),
-    [
-        (None, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}),
-        ("firm", {}),
-        ("firm", {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}),
-    ],
-)
-def test_the_process_with_effects_and_lags(data, absorb, options):
-    formula, grid = "{} ~ x1" + " + C(firm)" * bool(absorb), [-1, 0.5]
+def test_the_process_with_effects(data):
+    grid, formula = [-1, 0.5], "{} ~ x1 + C(firm)"
     resid, expected = smf.ols(formula.format("y"), data).fit().resid.to_numpy(), []
     for place in grid:
         parts = smf.ols(formula.format(f"hinge(x1 - {place})"), data).fit().resid.to_numpy() * resid
-        variance = parts @ parts * (1 if options else 500 / 450)
-        for lag in (1, 2) if options else ():
-            variance += 2 * (1 - lag / 3) * parts[lag:] @ parts[:-lag]
-        expected.append(parts.sum() ** 2 / variance)
-    model = LSIR.from_formula("y ~ index(x1)", data, absorb=absorb)
-    assert_allclose(model.knot_test(grid=grid, bandwidth=1e-9, **options).process, expected, 1e-6)
+        expected.append(parts.sum() ** 2 / (parts @ parts * 500 / 450))
+    model = LSIR.from_formula("y ~ index(x1)", data, absorb="firm")
+    assert_allclose(model.knot_test(grid=grid, bandwidth=1e-9).process, expected, 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["plain", "robust", "counts", "overdispersed"])

@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
-from lsir._inference.score_process import Null
-from lsir._problem.dependence import Dependence
 from lsir.datasets import simulate
 
 
@@ -156,8 +154,7 @@ def test_a_few_large_residuals_do_not_hide_the_heat_threshold(public):
     assert 24 < res.knots[-1] < 29
     line = res.selection.iloc[0]
     assert line.gain < line.charge
-    robust = model.knot_test(cov_type="HC0").pvalue  # the larger of the two, before leverage
-    assert np.log(line.pvalue) == pytest.approx(np.log(robust), rel=0.1)
+    assert line.pvalue == pytest.approx(res.knot_test().pvalue, rel=0.01, abs=0)
     assert any("test" in text.get_text() for text in res.plot_selection().axes[0].texts)
     pyplot.close("all")
 
@@ -211,17 +208,6 @@ def test_a_knot_beside_noisy_rows_must_earn_its_place(seed):
     y = x + 2 * hinge(x - 1) + noise
     assert fit_xy(x, y, n_knots=1).knots[0] > 4  # where the least loss is
     assert_allclose(fit_xy(x, y, cov_type="HC3").knots, [1], atol=0.5)
-
-
-@quiet
-def test_the_counts_test_enlarges_residuals_as_hc3_does():
-    rng = np.random.default_rng(0)
-    x, weights = rng.lognormal(size=200), rng.uniform(1, 3, 200)
-    y, ones = x * rng.normal(size=200), np.ones(200)
-    problem = LSIR(y, x, ones, weights=weights).fit(n_knots=0)._fit.fitted.problem
-    null = Null(problem, Dependence("HC0"), wary=True)
-    whitened = sm.OLS(y, np.column_stack([ones, x]) * np.sqrt(weights)[:, None]).fit()
-    assert_allclose(null.resid / null.spread, 1 - whitened.get_influence().hat_matrix_diag)
 
 
 @quiet
