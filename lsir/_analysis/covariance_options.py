@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._checks import choice, flag, integer
 from .._data.groups import named_factors, warn_of_look_alikes
+from .._problem.autoregression import bartlett_lags
 from .._problem.dependence import Dependence
 from .._types import Array
 
@@ -39,6 +40,13 @@ def _cluster_codes(groups: Any, per_row: Callable[[Any, str], pd.Series]) -> Arr
     return codes
 
 
+def chooses_lags(kind: str, cov_kwds: Mapping[str, Any] | None) -> bool:
+    """Whether the options leave the lags to the data, which serves Bartlett's kernel only."""
+    options = cov_kwds or {}
+    bartlett = str(options.get("kernel", "bartlett")).lower() == "bartlett"
+    return kind == "HAC" and options.get("maxlags") is None and bartlett
+
+
 def make_dependence(
     cov_type: Any, cov_kwds: Any, n: int, per_row: Callable[[Any, str], pd.Series]
 ) -> Dependence:
@@ -53,6 +61,8 @@ def make_dependence(
         )
     if not keys:
         return Dependence(kind)
+    if chooses_lags(kind, options):
+        options["maxlags"] = bartlett_lags(n)
     for key in ("groups", "time", "maxlags"):
         if key in keys and options.get(key) is None:
             raise ValueError(f"cov_type={kind!r} needs {key}: pass cov_kwds={{{key!r}: ...}}.")

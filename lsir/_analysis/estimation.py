@@ -13,6 +13,7 @@ from .._checks import flag, numbers, warn
 from .._inference.covariance import covariance
 from .._limits import MAX_CELLS
 from .._options import Settings
+from .._problem.autoregression import bartlett_lags
 from .._problem.dependence import Dependence
 from .._problem.problem import Problem
 from .._progress import reporting
@@ -23,6 +24,7 @@ from .._solvers.fitted import Fitted
 from .._solvers.linear import RIDGE
 from .._types import Array
 from .analysis import Analysis
+from .covariance_options import chooses_lags
 from .fit import Fit
 from .notes import NOT_CONVERGED, notes_on, recount_notes
 from .parameters import Parameters
@@ -62,6 +64,8 @@ def fit_from(
         dependence = analysis.dependence(cov_type, cov_kwds)
         problem, start = started(problem)
         fit = _estimated(analysis, problem, settings, start, dependence, use_t)
+        if (final := _dependence_of(fit, cov_type, cov_kwds, dependence)).lags != dependence.lags:
+            fit = _estimated(analysis, problem, settings, start, dependence := final, use_t)
         record, cov = fit.record, fit.uncertainty.cov
         notes = record.notes + notes_on(analysis, fit.fitted, record, dependence, cov)
     for note in notes:
@@ -70,6 +74,15 @@ def fit_from(
         notes.append(NOT_CONVERGED)
         warn(NOT_CONVERGED, ConvergenceWarning)
     return replace(fit, record=replace(record, notes=notes))
+
+
+def _dependence_of(fit: Fit, cov_type: Any, cov_kwds: Any, provisional: Dependence) -> Dependence:
+    """Return the dependence with the lags that a fit's residuals ask for, unless they are given."""
+    if not chooses_lags(provisional.kind, cov_kwds) or fit.fitted.is_perfect:
+        return provisional
+    problem, local = fit.fitted.problem, fit.fitted.local
+    lags = bartlett_lags(problem.n, local.resid / problem.root_weights(local))
+    return fit.analysis.dependence(cov_type, {**(cov_kwds or {}), "maxlags": lags})
 
 
 def refitted(fit: Fit, settings: list[Settings]) -> Fit:
@@ -101,7 +114,7 @@ def _estimated(
 def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
     """Return the same estimate with another covariance, and warn of what is new under it."""
     analysis, fitted, record = fit.analysis, fit.fitted, fit.record
-    dependence = analysis.dependence(cov_type, cov_kwds)
+    dependence = _dependence_of(fit, cov_type, cov_kwds, analysis.dependence(cov_type, cov_kwds))
     with reporting("changing the covariance"):
         uncertainty = _uncertainty(analysis, fitted, dependence, use_t)
         notes = analysis.outcome.notes(analysis.sample, fitted)
@@ -177,4 +190,5 @@ def _uncertainty(
         )
     df = dependence.df(fitted.df_resid)
     description = f"Standard errors: {dependence.description}."
-    return Uncertainty(cov, scale, use_t, df, dependence.kind, description)
+    lags = None if dependence.lag_weights is None else dependence.lags
+    return Uncertainty(cov, scale, use_t, df, dependence.kind, description, lags=lags)

@@ -138,6 +138,7 @@ class Uncertainty:
     """The covariance of the standardised parameters, and how to use it.
 
     A fit that was saved before format 4 makes no `allowances`, and reports what it did then.
+    `lags` are those of a HAC covariance.
     """
 
     cov: Array
@@ -147,3 +148,4 @@ class Uncertainty:
     cov_type: str
     description: str
     makes_allowances: bool = True
+    lags: int | None = None

@@ -23,7 +23,7 @@ from .._search.setup import smoothing_for
 from .._types import Array
 from .grids import GRID, default_grid, every_place, fixed_directions, own_grids, search_size
 from .maxima import Maxima, NoTestError, by_multipliers, by_signs
-from .refitting import by_new_errors, by_resampled_residuals
+from .refitting import by_new_errors, by_resampled_residuals, by_wild_errors
 from .score_process import Null, Places, Process
 from .series_test import series_test
 
@@ -71,6 +71,8 @@ class KnotTest:
         if null.has_few_residuals:
             dispersion = problem.loss.dispersion if self.trusted else None
             return by_new_errors(null, places, dispersion, count, rng)
+        if null.has_noisy_covariance(null.width_of(places)):
+            return by_wild_errors(null, places, count, rng)
         plain = not (dependence.correlated or null.has_few_rows(1)) and problem.coupling is None
         if along_index and plain and smoothing is not None:
             return by_multipliers(null.along_index(places.grid, smoothing), count, rng)

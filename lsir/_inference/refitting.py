@@ -83,7 +83,8 @@ class KnotRegressions:
         count: int,
     ) -> Maxima:
         """Compare the data's `process` with the `statistics` of so many drawn sets of errors."""
-        sizes = batches(count, self.columns.shape[2])
+        size, width, n = self.columns.shape
+        sizes = batches(count, max(n, size * width**2))
         drawn = (self.regression.residuals(draw(size)) for size in sizes)
         maxima = np.concatenate([statistics(errors).max(axis=1) for errors in drawn])
         return Maxima(self.usable, process, maxima, counted(maxima, process.max()))
@@ -124,6 +125,23 @@ def by_new_errors(
         if robust and stepped:
             return signs(rng, (size, len(errors))) * errors
         return np.sqrt(dispersion or 1) * rng.standard_normal((size, len(errors)))
+
+    return knots.calibrated(statistics(errors[None])[0], statistics, draw, count)
+
+
+def by_wild_errors(null: Null, places: Places, count: int, rng: np.random.Generator) -> Maxima:
+    """Return the robust score test, with its variance worked out again in each wild draw."""
+    knots = _with_spare_rows(null, places, 1)
+    errors, (size, width, n) = knots.regression.errors, knots.columns.shape
+    products = (knots.columns[:, :, None] * knots.columns[:, None]).reshape(-1, n)
+    ridge = NO_VARIANCE * np.mean(errors**2) * np.eye(width)
+
+    def statistics(drawn: Array) -> Array:
+        scores, cov = knots.scores(drawn), (drawn**2 @ products.T).reshape(-1, size, width, width)
+        return (scores * np.linalg.solve(cov + ridge, scores[..., None])[..., 0]).sum(axis=2)
+
+    def draw(size: int) -> Array:
+        return signs(rng, (size, n)) * errors
 
     return knots.calibrated(statistics(errors[None])[0], statistics, draw, count)
 

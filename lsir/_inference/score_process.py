@@ -20,6 +20,9 @@ from .._types import TINY, Array, Rows
 _FEW_CLUSTERS = 500
 # Rows are few below this many for each column of a knot, unless that is over so many in all.
 _FEW_ROWS_PER_COLUMN, _MOST_FEW_ROWS = 400, 4_000
+# The covariance of several columns is noisy below this many rows for each. Beyond so many
+# columns, inverting it in every draw would take too long.
+_NOISY_ROWS_PER_COLUMN, _MOST_NOISY_COLUMNS = 40, 10
 _FEW_RESIDUALS = 30  # degrees of freedom
 _SINGULAR = 1e-13
 _LEAST_ROOM = 1e-6  # of one less a leverage
@@ -156,6 +159,11 @@ class Null:
         pooled = self.dependence.kind == "nonrobust" and not self.problem.loss.quadratic
         few = self.problem.size < _FEW_ROWS_PER_COLUMN * columns and self.problem.n < _MOST_FEW_ROWS
         return few and not (pooled or self.dependence.correlated)
+
+    def has_noisy_covariance(self, columns: int) -> bool:
+        """Whether they are so few for a knot's columns that draws must estimate that again."""
+        few = self.problem.n < _NOISY_ROWS_PER_COLUMN * columns and self.has_few_rows(columns)
+        return few and 1 < columns <= _MOST_NOISY_COLUMNS and self.problem.loss.has_variances
 
     def _meat(self, scores: Scores, width: int) -> Array:
         return self.dependence.meat(scores, width, self.problem.n, self.k)

@@ -16,6 +16,7 @@ _LAG_PENALTY = 3.0  # chi-squared units: AIC's 2 fits noise, and BIC misses slow
 _LARGEST_ROOT = 0.98  # to which correcting the bias may take the persistence
 _SHRINKINGS = 21  # shares of that correction that are tried, from all of it to none
 _FORGOTTEN = 0.01  # the share of an innovation that is left when it no longer matters
+_BARTLETT_CONSTANT, _MOST_LAGS_PER_ROW = 1.1447, 0.25
 _RIDGE = 1e-10  # keeps the autocovariances of an exact series positive definite
 
 
@@ -25,6 +26,18 @@ def autocovariances(series: Array, lags: int) -> Array:
     size = fft.next_fast_len(n + lags, real=True)
     spectrum = fft.rfft(series, size)
     return fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., : lags + 1] / n
+
+
+def bartlett_lags(n: int, errors: Array | None = None) -> int:
+    """Return the lags of a HAC variance: Newey and West's, or more if the errors persist.
+
+    That is judged by the plug-in rule of Andrews (1991) for a first-order autoregression.
+    """
+    lags = 4 * (n / 100) ** (2 / 9)
+    if errors is not None:
+        rho = float(np.clip(_yule_walker(errors, 1)[0], -_LARGEST_ROOT, _LARGEST_ROOT))
+        lags = max(lags, _BARTLETT_CONSTANT * (n * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3))
+    return int(min(lags, _MOST_LAGS_PER_ROW * n))
 
 
 def innovation_variances(errors: Array, most: int) -> Array:

@@ -54,7 +54,9 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
             use_t=uncertainty.use_t,
         )
         self.cov_type = uncertainty.cov_type
-        self.cov_kwds = {"description": uncertainty.description}
+        self.cov_kwds: dict[str, Any] = {"description": uncertainty.description}
+        if uncertainty.lags is not None:
+            self.cov_kwds["maxlags"] = uncertainty.lags
         self.nobs, self.k_constant = float(record.nobs), int(record.has_constant)
         self.df_resid = float(fit.df_resid)
         self.df_model = float(record.n_free - self.k_constant)

@@ -124,7 +124,12 @@ def _from_6(old: State) -> State:
     return old | {"format": 7, "version": "0.1.0", "search": None, "given_names": None}
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
+def _from_7(old: State) -> State:
+    """Format 8 added the lags, criterion="test", and the summary's evidence among `allowances`."""
+    return old | {"format": 8, "uncertainty": old["uncertainty"] | {"lags": None}}
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6, 7: _from_7}
 
 
 def migrated(state: State) -> State:

@@ -25,7 +25,7 @@ from .._problem.dependence import Dependence
 from .._version import __version__
 from .plain import decode, encode, encode_outside
 
-FORMAT = 7
+FORMAT = 8
 State = dict[str, Any]
 
 # For each part, its keys. Each is also the name of the attribute that holds it today;
@@ -44,7 +44,7 @@ _KEYS = {
     "means notes equalities binding "
     "n_absorbed effects absorbed_variables baseline",
     Shifted: "origin params jacobian",
-    Uncertainty: "cov scale use_t df cov_type description makes_allowances",
+    Uncertainty: "cov scale use_t df cov_type description makes_allowances lags",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     Block: "term names factors",
     Factor: "code columns levels row_wise",

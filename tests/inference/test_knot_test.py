@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from helpers import (
     FORMULA,
     hinge,
+    quiet,
 )
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -244,3 +245,19 @@ def test_the_grid_leaves_out_more_rows_where_effects_use_them_up():
     grid = LSIR(y, x, absorb=np.arange(800) // 2).knot_test().process.index
     # The rows are worth 400, whose floor is 15, and each of those takes two rows.
     assert min((x < grid.min()).sum(), (x > grid.max()).sum()) in (29, 30, 31)
+
+
+@quiet
+def test_hansens_growth_threshold(public):
+    """Hansen (2000) has 12.60, and p = 0.088 by a wild bootstrap."""
+    formula = "growth ~ index(gdp60, degree=0, switch=log_gdp60 + invest + pop_growth + school)"
+    test = LSIR.from_formula(formula, public("small/growth")).knot_test(cov_type="HC0")
+    assert test.statistic == pytest.approx(12.602, abs=1e-3)
+    assert 0.04 < test.pvalue < 0.15
+
+
+@quiet
+def test_a_huge_jump_in_few_rows():
+    t = np.arange(14)
+    data = pd.DataFrame({"t": t, "y": 100 * (t > 8) + np.random.default_rng(0).normal(size=14)})
+    assert LSIR.from_formula("y ~ index(t, jump=True)", data).knot_test().pvalue < 0.01

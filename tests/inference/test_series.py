@@ -90,3 +90,20 @@ def test_autocorrelation_gets_no_bends():
     models = [along_time(noise(rng, 150), "y ~ index(t)") for _ in range(50)]
     assert sum(model.fit(**hac(6)).n_knots > 0 for model in models) <= 2
     assert sum(model.fit().n_knots > 0 for model in models[:20]) > 5
+
+
+@pytest.mark.parametrize("rho", [0, 0.8])
+def test_lags_are_chosen_as_by_sandwich(r_frame, rho):
+    model = along_time(noise(np.random.default_rng(0), 400, rho), "y ~ index(t)")
+    res = model.fit(cov_type="HAC")
+    code = "out <- data.frame(b=bwAndrews(lm(e ~ 1, d), kernel='Bartlett', prewhite=0))"
+    andrews = r_frame("sandwich", code, pd.DataFrame({"e": res.resid})).b[0]
+    assert res.cov_kwds["maxlags"] == pytest.approx(max(andrews, 5), abs=1.1)
+    given = model.fit(**hac(res.cov_kwds["maxlags"]))
+    assert_allclose(res.bse, given.bse)
+    assert_allclose(model.fit(n_knots=0).get_robustcov_results("HAC").bse, given.bse)
+
+
+def test_other_kernels_need_their_lags():
+    with pytest.raises(ValueError, match="needs maxlags"):
+        along_time(np.sin(np.arange(50))).fit(cov_type="HAC", cov_kwds={"kernel": "uniform"})
