@@ -18,6 +18,7 @@ from ._results.prediction import PredictionResults
 from ._results.quantile import QuantileLSIRResults
 from ._results.specification import SpecificationTestResults
 from ._results.survival import CoxLSIRResults
+from ._results.verdicts import SmoothComparisonResults
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "PredictionResults",
     "QuantileLSIR",
     "QuantileLSIRResults",
+    "SmoothComparisonResults",
     "SpecificationTestResults",
     "datasets",
     "load",

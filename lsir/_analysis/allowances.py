@@ -3,8 +3,6 @@
 Each allowance is worked out when it is first needed, and then kept with the fit.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._inference.covariance import covariance, smoothed_covariance, without_inequalities
@@ -18,12 +16,6 @@ from .fixed_effects import Drift
 from .record import errors_of
 
 _PLACES = 24  # of a spare knot, at equal shares of the rows between the floors
-
-
-def _kept(fit: Fit, name: str, work: Callable[[Dependence], list[Array]]) -> list[Array]:
-    if name not in fit.allowances:
-        fit.allowances[name] = work(fit.require_data("This interval"))
-    return fit.allowances[name]
 
 
 def has_moving_kinks(fit: Fit) -> bool:
@@ -51,7 +43,7 @@ def _smoothed(fit: Fit) -> Array:
     def work(dependence: Dependence) -> list[Array]:
         return [smoothed_covariance(fit.fitted, dependence, fit.uncertainty.cov)]
 
-    return _kept(fit, "smoothed", work)[0] if has_moving_kinks(fit) else fit.uncertainty.cov
+    return fit.kept("smoothed", work)[0] if has_moving_kinks(fit) else fit.uncertainty.cov
 
 
 def unbound_errors(fit: Fit, gradients: Array) -> Array:
@@ -62,7 +54,7 @@ def unbound_errors(fit: Fit, gradients: Array) -> Array:
     def work(dependence: Dependence) -> list[Array]:
         return [covariance(without_inequalities(fit.fitted), dependence)]
 
-    return errors_of(fit.standardised_as_if_free(gradients), *_kept(fit, "unbound", work))
+    return errors_of(fit.standardised_as_if_free(gradients), *fit.kept("unbound", work))
 
 
 def may_lack_a_knot(curve: FittedCurve) -> bool:
@@ -102,7 +94,7 @@ def spare_knots_of(curve: FittedCurve) -> SpareKnots:
             return list(spare_knots(fitted, dependence, places, columns))
         return list(curve.own_rows.spare_knots(fitted, dependence, places, columns(slice(None))))
 
-    return SpareKnots(*_kept(fit, f"spare knots {curve.position}", work))
+    return SpareKnots(*fit.kept(f"spare knots {curve.position}", work))
 
 
 def drift_of_hinges(curve: FittedCurve) -> Drift | None:

@@ -136,7 +136,10 @@ class FittedCurve:
 
     def dependence(self, what: str) -> Dependence:
         """Return the errors' dependence as `fitted` needs it, or raise if `what` lacks data."""
-        dependence = self.fit.require_data(what)
+        return self.narrowed(self.fit.require_data(what))
+
+    def narrowed(self, dependence: Dependence) -> Dependence:
+        """Return a dependence of all the rows as `fitted` needs it."""
         if self.has_own_rows:
             return self.own_rows.dependence(dependence)
         if self.fit.fitted.slim is None:

@@ -1,6 +1,6 @@
 """Everything that results know: the analysis, its estimate and that estimate's uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -41,7 +41,7 @@ class Fit:
 
     `intervals` remembers knot intervals, which are dear and must outlive the data. Its keys
     are the index's position, the method, whether the knots are read at the means, and alpha.
-    `allowances` does the same for the module of that name.
+    `allowances` does the same for whatever else is `kept`.
     `known` is the standardised estimate, unless that has to be rebuilt from the record.
     """
 
@@ -225,6 +225,12 @@ class Fit:
                 "the data."
             )
         return self.dependence
+
+    def kept(self, name: str, work: Callable[[Dependence], list[Array]]) -> list[Array]:
+        """Return what `work` makes of the data. That is done once, and saved with the fit."""
+        if name not in self.allowances:
+            self.allowances[name] = work(self.require_data("This interval"))
+        return self.allowances[name]
 
     @cached_property
     def fitted(self) -> Fitted:

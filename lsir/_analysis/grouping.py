@@ -16,7 +16,7 @@ from .._problem.overlap import SPANNED, beyond, net_products
 from .._types import Array
 from .inputs import Inputs
 
-_FEW_CLUSTERS = 10  # in a group, whose own parameters only those clusters tell of
+FEW_CLUSTERS = 10  # in all, or in a group, whose own parameters only those clusters tell of
 _NAMED = 3  # groups, in a message about many
 
 
@@ -139,10 +139,10 @@ def cluster_notes(sample: Sample, dependence: Dependence) -> list[str]:
                 "cluster or period, so their own curves would get errors of zero. Cluster by "
                 "something finer, or use cov_type='HC3' or 'HAC'."
             )
-        if (few := counts < _FEW_CLUSTERS).any():
+        if (few := counts < FEW_CLUSTERS).any():
             notes.append(
                 f"The group(s) {listed(by.levels[few].tolist())} of by={by.name} lie in under "
-                f"{_FEW_CLUSTERS} clusters, so the errors of their own parameters are unreliable, "
+                f"{FEW_CLUSTERS} clusters, so the errors of their own parameters are unreliable, "
                 "and likely too small. Cluster by something finer."
             )
     return notes

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._inference.diagnostics import diagnose, weak_first_variable
 from .._inference.group_fit import group_fit
+from .._inference.smooth_rivals import compare_smooth, has_rivals
 from .._limits import MAX_KNOTS
 from .._options import Settings
 from .._problem.dependence import Dependence
@@ -15,16 +16,25 @@ from .._problem.floors import Floors
 from .._search.backfitting import estimate_all
 from .._search.conditional import along, cov_along
 from .._search.count import CONTEST_COLUMNS, Rule
+from .._search.estimator import estimate
 from .._search.jumps import knot_that_jumps
+from .._search.placement import insertions
 from .._search.setup import constrain, room_for_knots
 from .._solvers.fitted import Fitted
 from .._types import Array
 from .analysis import Analysis
+from .error_notes import error_notes
 from .fit import Fit
-from .grouping import cluster_notes, listed
+from .grouping import listed
 from .record import CurveRecord, Record
 
 _DISCOUNTED = 5  # charges; the user hears of a larger gain than this that the rule has discounted
+_SURELY_NOT_SMOOTH = 10  # in AIC: an approximate lead of the knots that no full fit overturns
+_SMOOTHER = {
+    "line": "degree=1, n_knots=0",
+    "parabola": "degree=2, n_knots=0",
+    "cubic": "degree=3, n_knots=0",
+}
 _NOT_IDENTIFIED = (
     "Some parameters are not identified at this fit, and their standard errors are "
     "meaningless. Fit fewer knots or a lower degree, or remove terms that can mimic a knot, "
@@ -82,8 +92,7 @@ def notes_on(
     chosen = any(own.n_knots is None for own in settings)
     by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
     notes = outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
-    notes += _small_level_notes(analysis, dependence)
-    notes += cluster_notes(sample, dependence)
+    notes += error_notes(analysis, fitted, dependence)
     rule = analysis.rule(settings, dependence)
     for index in fitted.problem.design.indices:
         span, (block, lay) = sample.curves[index[0]].span, fitted.layout.parts[index[0]]
@@ -112,7 +121,8 @@ def _curve_notes(fitted: Fitted, j: int, record: Record, rule: Rule, cov: Array)
         group = group_fit(fitted, j)
         own, rule = group.fitted, rule.within(group.rows)
         found = diagnose(own, group.cov_from(fitted, cov)) if kept.n_knots else []
-    found += _selection_notes(own, kept)
+    found = _smooth_notes(own, kept.settings, rule, len(fitted.problem.design.indices) > 1) + found
+    found += _selection_notes(own, kept) + _cap_notes(own, kept.settings, rule)
     if not any("jump" in note for note in found):
         found += _jump_notes(own, kept.settings, rule)
     return found
@@ -140,21 +150,43 @@ def _shared_knot_notes(fitted: Fitted, j: int, record: Record) -> list[str]:
     return found
 
 
-def _small_level_notes(analysis: Analysis, dependence: Dependence) -> list[str]:
-    """Warn of a robust covariance that makes no allowance for many effects or strata."""
-    sample, kind = analysis.sample, dependence.kind
-    if sample.strata is not None:
-        allows, name = kind == "nonrobust", sample.strata.name
-        cure = f"Pass groups={name!r}"
-    else:
-        allows = kind in ("nonrobust", "HC1", "HC2", "HC3") or bool(dependence.use_correction)
-        cure = "Use use_correction=True" if dependence.correlated else "Use cov_type='HC1'"
-    if allows or not dependence.takes_apart(analysis.factors):
+def smoother_call(rival: str, in_index: bool) -> str:
+    """Return the options that fit a rival, or a curve like it."""
+    options = _SMOOTHER.get(rival, "degree=3, smooth=True")
+    return f"index(..., {options})" if in_index else f"fit({options})"
+
+
+def _smooth_notes(fitted: Fitted, settings: Settings, rule: Rule, in_index: bool) -> list[str]:
+    """Warn if estimated knots only trace a smooth curve."""
+    estimated = fitted.layout.n_knots and not settings.fixes_knots
+    if not estimated or fitted.is_perfect or not has_rivals(fitted.problem.curve):
+        return []
+    if (found := compare_smooth(fitted, rule, _SURELY_NOT_SMOOTH)).verdict != "smooth":
         return []
     return [
-        f"cov_type={kind!r} takes the rows of small levels or strata as independent, though their "
-        f"residuals are not, so the standard errors are too small. {cure}."
+        f"A smooth curve ({found.rival}) fits better than the knots, by {-found.lead:.1f} in AIC, "
+        f"so they are no thresholds. Try {smoother_call(found.rival, in_index)}."
     ]
+
+
+def _cap_notes(fitted: Fitted, settings: Settings, rule: Rule) -> list[str]:
+    """Warn if the count stops one short of max_knots because its next gain takes two knots."""
+    problem, most = fitted.problem.pooling(True), settings.max_knots
+    if settings.n_knots is not None or fitted.layout.n_knots != most - 1 or fitted.is_perfect:
+        return []
+    curve = problem.curve
+    loose = problem.changed(floors=curve.lowest_floors) if curve.floors.soft else problem
+    value = float(problem.values(fitted.theta[None])[0])
+    pairs = insertions(loose, fitted.theta, depth=2, keep=1, reached=value)
+    charge = rule.charge(problem, most - 1, most + 1)
+    if not any(problem.gain(value, own.predicted) > charge for own in pairs):
+        return []
+    wider = replace(settings.undecided(), max_knots=most + 1, lam=None, solver="newton")
+    found = estimate(constrain(problem, [wider]), wider, rule, thorough=False, polished=False)
+    return [
+        f"max_knots={most} holds the count at {most - 1}: two more knots together would pay. "
+        f"Raise max_knots (up to {MAX_KNOTS})."
+    ] * (found.layout.n_knots > most)
 
 
 def _jump_notes(fitted: Fitted, settings: Settings, rule: Rule) -> list[str]:
@@ -207,12 +239,13 @@ def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
     chosen = any(own.n_knots is None and k for own, k in zip(settings, counts, strict=True))
     # Without clusters or lags, the robust criterion has had its say already.
     stricter = dependence.correlated or (
-        settings[0].criterion == "bic" and dependence.kind != "nonrobust"
+        settings[0].criterion != "robust" and dependence.kind != "nonrobust"
     )
     if not (chosen and stricter):
         return []
+    criterion = "test" if settings[0].criterion == "test" else "robust"
     settings = [
-        replace(own.undecided(), criterion="robust", lam=None, solver="newton") for own in settings
+        replace(own.undecided(), criterion=criterion, lam=None, solver="newton") for own in settings
     ]
     problem = constrain(analysis.slim.analysis.standardise(), settings)
     found = estimate_all(problem, settings, analysis.rule(settings, dependence))
@@ -220,7 +253,7 @@ def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
         (
             j,
             f"The {count} knot(s) were chosen under another covariance. With cov_type="
-            f"{dependence.kind!r}, the robust criterion keeps {kept}. Pass this cov_type to "
+            f"{dependence.kind!r}, the {criterion} criterion keeps {kept}. Pass this cov_type to "
             "fit() to choose the count under it.",
         )
         for j, (count, kept) in enumerate(zip(counts, found.layout.counts, strict=True))

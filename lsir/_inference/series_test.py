@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from .._problem.autoregression import Autoregression, innovation_variances
+from .._problem.autoregression import Autoregression
 from .._problem.products import blocks
 from .._search.placement import best_sets
 from .._types import TINY, Array
@@ -21,6 +21,8 @@ _LONG = 2_000  # rows, beyond which the error in the variance no longer matters
 _MOST_BREAKS = 6  # that are taken out of the residuals
 # A break is clear if it gains what noise does this seldom at one place: 12 chi-squared units.
 _CLEAR = 5e-4
+# Each stretch has a variance of its own, or a noisy one would seem full of breaks.
+_STRETCH_ROWS, _MOST_STRETCHES = 20, 10
 _BIAS_DRAWS = 200
 
 
@@ -51,7 +53,9 @@ def _without_clear_breaks(regression: NullRegression, places: Places) -> tuple[A
 
     def criterion(fit: tuple[Array, int]) -> float:
         left, count = fit
-        return n * float(np.log(innovation_variances(left, 1)[1])) + count * penalty
+        squares = Autoregression.fit(left, 1).innovations(left) ** 2
+        stretches = np.array_split(squares, np.clip(n // _STRETCH_ROWS, 1, _MOST_STRETCHES))
+        return sum(len(own) * np.log(own.mean() + TINY) for own in stretches) + count * penalty
 
     return min((fit for fit in found if 2 * fit[1] * width < n - null.k), key=criterion)
 

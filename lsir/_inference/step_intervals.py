@@ -10,6 +10,7 @@ import numpy as np
 
 from .._problem.dependence import Dependence
 from .._problem.effort import restarts
+from .._problem.problem import Problem
 from .._solvers.fitted import Fitted
 from .._solvers.relocation import profile, refitted
 from .._types import TINY, Array, Rows
@@ -60,16 +61,26 @@ def _unit(fitted: Fitted, dependence: Dependence, knot: int) -> float:
     return max(units)
 
 
-def ratios(
-    fitted: Fitted, dependence: Dependence, knot: int, alpha: float, lenient: bool
-) -> Ratios:
+def ratios(fitted: Fitted, dependence: Dependence, knot: int, alpha: float, strict: bool) -> Ratios:
     """Move one knot between its neighbours, and refit the coefficients.
 
-    If `lenient`, the floors are defaults, which guard the estimate but rule out no place.
+    Default floors guard the estimate, but rule out no place. `strict` ones do, except on a
+    side where the confidence set runs up to it.
     """
-    problem, theta, knots = fitted.problem.pooling(False), fitted.theta, fitted.layout.lead.knots
-    if lenient:
-        problem = problem.with_lead(floors=problem.curves[0].lowest_floors)
+    problem = fitted.problem.pooling(False)
+    lenient = problem.with_lead(floors=problem.curves[0].lowest_floors)
+    places, found = _ratios(lenient, fitted, dependence, knot, alpha)
+    if not strict or not len(allowed := profile(problem, fitted.theta, 0, knot, anywhere=False)[0]):
+        return Ratios(places, found)
+    ends = np.abs(places - allowed[[0, -1], None]).argmin(axis=1)
+    first, last = np.where(found[ends] <= cutoff(alpha), [0, len(places) - 1], ends)
+    return Ratios(places[first : last + 1], found[first : last + 1])
+
+
+def _ratios(
+    problem: Problem, fitted: Fitted, dependence: Dependence, knot: int, alpha: float
+) -> Ratios:
+    theta, knots = fitted.theta, fitted.layout.lead.knots
     unit = max(_unit(fitted, dependence, knot), problem.resolution**2)
     places, gains, is_exact = profile(problem, theta, 0, knot, anywhere=False)
     if not len(places):  # its bounds lie between two rows

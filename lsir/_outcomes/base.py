@@ -65,6 +65,11 @@ class Outcome(ABC):
         return False
 
     @property
+    def is_quasi(self) -> bool:
+        """Whether a dispersion is estimated that the distribution lacks."""
+        return False
+
+    @property
     def can_absorb(self) -> bool:
         """Whether the slopes stay consistent beside many fixed effects."""
         return self.loss.quadratic or self.loss.log_scale is not None

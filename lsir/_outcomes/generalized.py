@@ -118,6 +118,10 @@ class Generalized(Outcome):
         return _FAMILIES[self.kind].dispersion is not None
 
     @property
+    def is_quasi(self) -> bool:
+        return self.discrete and self.dispersion is None
+
+    @property
     def dispersion(self) -> float | None:
         """The dispersion, or None if it is estimated."""
         if self.chosen_scale is None:

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._analysis.record import without_round_off
-from .._checks import number
+from .._checks import number, warn
 from .._formula.parse import linear_constraint
 from .._types import Array, Labelled
 from .prediction import PredictionResults, predict, prediction
@@ -65,14 +65,32 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         self.mle_retvals = {"converged": record.converged, "iterations": record.iterations}
         self.n_dropped = sample.n_dropped
         self.__dict__.update(record.statistics)
-        estimated = record.n_free + record.n_absorbed
-        self.aic: float = -2 * self.llf + 2 * estimated
-        self.bic: float = -2 * self.llf + np.log(record.nobs) * estimated
 
     @property
     def llf(self) -> float:
         """The log-likelihood, with the exact hinge."""
         return self._fit.record.statistics["llf"]
+
+    def _penalised(self, name: str, charge: float) -> float:
+        record = self._fit.record
+        if self._fit.outcome.is_quasi:
+            warn(
+                f"With an estimated scale there is no likelihood, and each fit's {name} has its "
+                "own scale, so it cannot compare fits. Use count_tests() or compare_f_test(), or "
+                "give both fits one number as scale=."
+            )
+        return -2 * self.llf + charge * (record.n_free + record.n_absorbed)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts each knot's place as a parameter."""
+        return self._penalised("aic", 2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. For survival times, the size of the sample is the events."""
+        size = self._fit.record.statistics.get("n_events", self.nobs)
+        return self._penalised("bic", np.log(size))
 
     @property
     def bse(self) -> Labelled:

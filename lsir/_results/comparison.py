@@ -9,12 +9,11 @@ from scipy import stats
 
 from .._analysis.curve import FittedCurve, curves_of
 from .._analysis.fit import Fit
+from .._analysis.nulls import with_count, without_knots
 from .._checks import warn
 from .._inference.knot_test import KnotTest, SupScore
-from .._inference.score_process import Null
 from .._problem.dependence import Dependence
 from .._progress import reporting
-from .knot_test import without_knots
 
 _LOSSES = "ssr", "deviance", "check_loss"
 _SLACK = 1.0  # chi-squared units by which a search may fall short of a fit that it contains
@@ -157,9 +156,7 @@ def _further_knot(pairs: list[_Pair], dependence: Dependence, df: float) -> SupS
     with reporting("testing for a knot"):
         if smaller is not None and count:
             smaller.fit.require_data("Comparing fits")
-            fitted = smaller.fitted
-            own = smaller.own_rows.dependence(dependence) if smaller.has_own_rows else dependence
-            null = Null(fitted.problem, own, fitted.theta, fitted.smoothing)
+            null = with_count(smaller, count, dependence)
         else:
             null = without_knots(analysis, curve.settings, dependence, curve)
         return KnotTest(curve.settings, analysis.trusts_dispersion(dependence)).one_more(null)

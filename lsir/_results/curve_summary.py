@@ -154,11 +154,8 @@ class CurveReport:
             joined = "joined smoothly" if settings.smooth else "continuous at the knots"
             joined = "may break at the knots" if curve.steps.any() else joined
             yield f"The segments are {POWERS[settings.degree - 1]}, and {joined}."
-        if not curve.n_knots and curve.by is None and not curve.theta[curve.layout.slopes].any():
-            yield "No knots and no slope: under its constraints, the index has no effect."
-        elif not curve.n_knots and curve.by is None:
-            kind = ("linear", *POWERS[1:])[settings.degree - 1]
-            yield f"No knots: the fit is {kind} in the index."
+        if settings.degree and not (curve.n_knots or curve.theta[curve.layout.slopes].any()):
+            yield "Without a knot, the constraints leave the index no slope."
 
     def _spanned(self) -> Iterator[str]:
         """Say what is held because the rest of the model spans it."""

@@ -16,6 +16,7 @@ from .knot_limits import TESTS, checked_method, knot_limits, other_means
 from .knot_test import KnotTestResults, run_knot_test
 from .regimes import regime_table
 from .segments import segment_table
+from .verdicts import SmoothComparisonResults, count_table, smooth_comparison
 from .wald import wald_columns
 
 
@@ -77,9 +78,9 @@ class AboutIndices:
 
         The columns are ``lam``, ``n_knots``, the loss and the paper's ``bic``; then the
         larger count that beats this one, or comes closest (``rival``), its ``gain`` after
-        division by ``inflation``, and the ``charge`` that the gain must exceed. A count
-        also loses if the robust test for one more knot has a ``pvalue`` below 0.0002; that
-        is NaN where the test was not needed. The fewest knots that stand are ``chosen``.
+        division by ``inflation``, and the ``charge`` that the gain must exceed. The test for
+        one more knot can veto a narrow gain, or make up for one that falls short. Its ``pvalue``
+        is NaN where it was not needed. The fewest knots that stand are ``chosen``.
         With several indices, each loss is given the other curves as they stood when this
         count was chosen.
         """
@@ -282,6 +283,52 @@ class AboutIndices:
         return run_knot_test(
             analysis, curve.settings, dependence, direction, grid, n_boot, rng, along
         )
+
+    def count_tests(
+        self, method: str | None = None, n_boot: int = 1000, rng: Any = 0
+    ) -> pd.DataFrame:
+        """Test 0 knots against 1, 1 against 2, and so on, up to this fit's against one more.
+
+        Each smaller count is fitted anew, with its knots free. With several index variables the
+        first test searches over directions, and the others look along the fitted index.
+
+        Parameters
+        ----------
+        method : {"F"}, optional
+            By default the sup-score test of `knot_test`, under the fit's `cov_type`. "F" is the
+            classical sup-F test of Hansen and of Bai and Perron, for least squares with
+            independent errors of equal variance. It tries every place that `min_segment` allows.
+        n_boot : int
+            Number of draws for each p-value, at most 1,000,000.
+        rng : int, numpy.random.Generator or None
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each count k under the null, the ``statistic`` and ``pvalue`` of k knots against
+            k + 1. Both are NaN where the rows leave no room for that knot.
+        """
+        return self._each([count_table(curve, method, n_boot, rng) for curve in self._curves])
+
+    def compare_smooth(self) -> SmoothComparisonResults:
+        """Tell a corner from a curve: compare the knots with the best smooth curve, by AIC.
+
+        The rivals are a line, a parabola, a cubic, exponentials, logarithms and natural splines,
+        with no more parameters than the knots have. Each gets its own direction of the index.
+        With several indices or groups, call this on one of ``indices``.
+
+        Returns
+        -------
+        SmoothComparisonResults
+            With the ``verdict``, the best ``rival`` and the knots' ``lead`` over it.
+        """
+        curve, *others = self._curves
+        if others:
+            raise ValueError(
+                "With several indices or groups, each is compared given the fit of the others. Use "
+                f"indices[{curve.name!r}].compare_smooth()."
+            )
+        return smooth_comparison(curve)
 
     def plot_fit(self, ax: Any = None, *, alpha: float = 0.05, reference: Any = None) -> Any:
         """Plot the fitted line and its uncertainty against the index, with the data.

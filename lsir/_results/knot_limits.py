@@ -110,7 +110,7 @@ def knot_limits(curve: FittedCurve, method: str, at_means: bool, alpha: float) -
 def step_ratios(curve: FittedCurve, knot: int, alpha: float) -> Ratios:
     """Return the likelihood ratio of a sharp knot, at the values of the data that it could take."""
     dependence, fitted = curve.dependence("An interval for a jump's place"), curve.fitted
-    places, found = ratios(fitted, dependence, knot, alpha, curve.settings.min_segment is None)
+    places, found = ratios(fitted, dependence, knot, alpha, curve.settings.min_segment is not None)
     whole = pooled(fitted.problem.curves, fitted.problem.n)
     index = whole.index[0, whole.order] * np.sign(whole.unit[0])
     values = curve.fit.sample.columns[curve.span.start, curve.rows if curve.has_own_rows else ...]

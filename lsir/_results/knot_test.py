@@ -7,21 +7,14 @@ import pandas as pd
 
 from .._analysis.analysis import Analysis
 from .._analysis.curve import FittedCurve
+from .._analysis.nulls import without_knots
 from .._checks import choice, generator, integer, numbers
 from .._inference.grids import GRID, default_grid
 from .._inference.knot_test import LEVELS, KnotTest
-from .._inference.score_process import Null
 from .._limits import MAX_GRID, MAX_TEST_DRAWS
 from .._options import Settings
 from .._problem.dependence import Dependence
-from .._problem.own_rows import on_own_rows, with_effects
-from .._problem.problem import Problem
 from .._progress import reporting
-from .._search.conditional import alone, along
-from .._search.count import Rule
-from .._search.estimator import estimate
-from .._search.group_guide import SharedTerms
-from .._search.setup import constrain
 from .._types import Array
 from . import drawing
 from .canvas import axes_for
@@ -99,41 +92,6 @@ class KnotTestResults(Displayed):
         return drawing.score_process(
             axes_for(ax, 1)[0], self.process, self.critical_values, self.pvalue
         )
-
-
-def _of_a_group(curve: FittedCurve, dependence: Dependence) -> tuple[Problem, Dependence]:
-    """Return a group's rows with a direction of their own, and any shared terms that they sway."""
-    joint = along(curve.fit.fitted, curve.position)
-    problem, own = joint.problem, curve.level or 0
-    rows, eta = np.asarray(curve.rows), with_effects(problem, joint.theta)
-    rest = eta[rows] - alone(joint, range(own, own + 1)).own_eta[rows]
-    free = SharedTerms(problem, problem.design.linear).free_on(rows)
-    found = on_own_rows(problem, problem.curves[own], rest, free)[0]
-    return found.straightened(), curve.own_rows.dependence(dependence)
-
-
-def without_knots(
-    analysis: Analysis, settings: Settings, dependence: Dependence, curve: FittedCurve | None
-) -> Null:
-    """Fit one index without knots or constraints, given any others as they were fitted."""
-    if curve is not None and curve.by is not None:
-        problem, dependence = _of_a_group(curve, dependence)
-    elif curve is None or len(analysis.sample.indices) == 1:
-        problem = analysis.slim.analysis.standardise()
-    else:
-        problem = curve.fitted.problem.straightened()
-    plain = Settings(
-        n_knots=0,
-        degree=settings.degree,
-        jump=settings.undecided().form.jump,
-        switch=settings.switch,
-        min_segment=settings.min_segment,
-    )
-    problem = constrain(problem, [plain])
-    if settings.degree == 1:
-        return Null(problem, dependence)
-    found = estimate(problem, plain, Rule())
-    return Null(found.problem, dependence, found.theta)
 
 
 def _direction(curve: FittedCurve) -> Array:

@@ -26,6 +26,7 @@ from .margins import MarginalEffects, margins
 from .specification import SpecificationTestResults, specification_test
 from .summary import Report
 from .tables import FrameSummary, Summary
+from .verdicts import evidence_lines
 from .wrapper import wrap
 
 Self = TypeVar("Self", bound="SharedResults")
@@ -313,6 +314,7 @@ class SharedResults(AboutIndices, BaseResults):
             for method, at_means in (usual, True), (usual, False), *others:
                 knot_limits(curve, method, at_means, 0.05)
         work_out_all(self._fit)
+        evidence_lines(self._fit)  # which keeps its figures
         super().remove_data()
 
     def get_robustcov_results(

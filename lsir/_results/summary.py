@@ -14,6 +14,7 @@ from .._analysis.fit import Fit
 from .curve_summary import CurveReport, estimate_cells
 from .group_summary import GroupsReport
 from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
+from .verdicts import evidence_lines
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
 _RULES = {"robust": "robust BIC", "bic": "BIC", "test": "tests at {:g}%"}
@@ -118,6 +119,15 @@ class Report:
             each.append(f"{counts[0]}{f' to {counts[-1]}' * (len(counts) > 1)}{kind}")
         return " + ".join(each)
 
+    def _likelihood(self) -> list[tuple[str, str]]:
+        if self.fit.outcome.is_quasi:
+            return []
+        return [
+            ("Log-Likelihood:", fixed(self.results.llf, 2)),
+            ("AIC:", fixed(self.results.aic, 1)),
+            ("BIC:", fixed(self.results.bic, 1)),
+        ]
+
     def _facts(self) -> list[list[str]]:
         results, record = self.results, self.record
         left = [
@@ -132,9 +142,7 @@ class Report:
         ]
         right = [
             *self.headline,
-            ("Log-Likelihood:", fixed(results.llf, 2)),
-            ("AIC:", fixed(results.aic, 1)),
-            ("BIC:", fixed(results.bic, 1)),
+            *self._likelihood(),
             *self._smoothing(),
             ("Converged:", "yes" if record.converged else "NO"),
         ]
@@ -185,12 +193,7 @@ class Report:
                 "A constraint binds. What it sets has no ordinary test, and the other standard "
                 "errors take it as known to bind; bootstrap() does not."
             )
-        if any(curve.has_free_knots for curve in self.curves):
-            test = "indices[name].knot_test()" if len(self.curves) > 1 else "knot_test()"
-            yield (
-                f"These tables take the number of knots as given. Use {test} to test whether "
-                "there is any knot."
-            )
+        yield from evidence_lines(self.fit)
         if has_moving_kinks(self.fit) and (sample.d > 1 or self.curves[0].by is None):
             also = ", and so does beta_conf_int()" * (max(sample.widths) > 1)
             yield (

@@ -39,10 +39,6 @@ class CoxLSIRResults(SharedResults):
     deviance: float
     n_events: int
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        self.bic = self.deviance + np.log(self.n_events) * self._fit.record.n_free
-
     def _headline(self) -> list[tuple[str, str]]:
         outcome = self._fit.outcome
         assert isinstance(outcome, Survival)

@@ -41,7 +41,9 @@ class _Levels(NamedTuple):
 # With dependent rows the variance of a gain is noisy, so the test alone keeps false knots rare.
 # Its p-values are then counted among 1,000 draws, and cannot be smaller than about 0.001.
 _INDEPENDENT_ROWS = _Levels(confirming=0.05, clear=1, overruling=2e-4)
-_DEPENDENT_ROWS = _Levels(confirming=0.02, clear=3, overruling=1e-3)
+_CLUSTERS = _Levels(confirming=0.02, clear=3, overruling=1e-3)
+# Knots that follow a slow drift leave residuals that hide it, so hardly any gain is clear.
+_SERIES = _CLUSTERS._replace(clear=30)
 
 
 class Contest(NamedTuple):
@@ -163,24 +165,36 @@ class Rule:
         charge += max(large.shortfall - small.shortfall, 0) * bic_charge(
             problem.size, self.bic_constant
         )
+        gain, inflation = self.gain(evidence, small, large, (1 - CLOSE) * charge)
+        return Contest(large.n_knots, max(gain, 0), charge, inflation)
+
+    def gain(
+        self, evidence: Evidence, small: Fits, large: Fits, enough: float
+    ) -> tuple[float, float]:
+        """Return by how many chi-squared units the larger fit is better, and the noise's inflation.
+
+        A gain that is not `enough` gets no allowance for unequal or dependent errors, and NaN.
+        """
+        problem, better = evidence.problem, min(large, small, key=lambda fits: fits.value)
         n, known = problem.size, self._knows_dispersion(problem)
-        fall = 2 * max(max(small.value, problem.perfect) - max(large.value, problem.perfect), 0)
+        fall = 2 * (max(small.value, problem.perfect) - max(large.value, problem.perfect))
         used = problem.n_free(*problem.layout(large.thetas).counts)
         kept = max(n - used, 1) / n  # the share of noise in residuals
-        least = evidence.pooled(large.theta, large.value)
+        least = evidence.pooled(better.theta, better.value)
         if self.trusted and problem.loss.dispersion:
             least = max(least / kept, problem.loss.dispersion)
 
         def gain_in(unit: float) -> float:
-            return fall / unit if known else n * float(np.log1p(fall / (n * unit)))
+            ratio = abs(fall) / unit
+            return math.copysign(ratio if known else n * math.log1p(ratio / n), fall)
 
-        if gain_in(least) < (1 - CLOSE) * charge:
-            return Contest(large.n_knots, gain_in(least), charge)
-        unit = evidence.sandwich(small, large)
+        if gain_in(least) < enough:
+            return gain_in(least), np.nan
+        unit = evidence.sandwich(small, large, better)
         # A handful of residuals says little of unequal variances, so the inflation is shrunk.
         belief = kept * n / (kept * n + _PRIOR_ROWS)
         inflation = max(1.0, (unit if known else unit * kept) / least) ** belief
-        return Contest(large.n_knots, gain_in(inflation * least), charge, inflation)
+        return gain_in(inflation * least), inflation
 
     def contests(
         self, evidence: Evidence, candidates: Sequence[Fits], untested: int | None = None
@@ -220,7 +234,8 @@ class Rule:
         if self.criterion == "test":
             pvalue = self._pvalue(evidence, small)
             return contest._replace(pvalue=pvalue, test_says=pvalue < self.alpha)
-        levels = _DEPENDENT_ROWS if self.dependence.correlated else _INDEPENDENT_ROWS
+        levels = _CLUSTERS if self.dependence.correlated else _INDEPENDENT_ROWS
+        levels = _SERIES if self.dependence.serial else levels
         if contest.margin > levels.clear * bic_charge(evidence.problem.size):
             return contest
         if contest.margin > 0:

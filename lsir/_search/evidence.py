@@ -1,6 +1,6 @@
 """How much noise stands behind the gain of one fit over a smaller one.
 
-Let D be the difference of their predictors, and r and W the larger fit's scores and
+Let D be the difference of their predictors, and r and W the better fit's scores and
 curvatures. Twice the fall in loss is chi-squared in the unit
 
     Var(sum D r) / sum W D^2,
@@ -89,17 +89,18 @@ class Evidence:
         parts = np.array_split(ordered, min(_STRETCHES, len(ordered) // _STRETCH_ROWS + 1))
         return float(min(part.mean() for part in parts) / (squares.mean() + TINY))
 
-    def sandwich(self, smaller: Fits, larger: Fits) -> float:
-        """Return the unit for any variances and this dependence."""
+    def sandwich(self, smaller: Fits, larger: Fits, better: Fits) -> float:
+        """Return the unit for any variances and this dependence, from the `better` fit's scores."""
         if (key := smaller.theta.tobytes() + b"|" + larger.theta.tobytes()) not in self._sandwiches:
             information = larger.information[0]
             if larger.rough or not self.problem.effort.sparing:
                 information = self.problem.expand(larger.thetas[:1], EXACT).information[0]
-            self._sandwiches[key] = self._sandwich(smaller.theta, larger.theta, information)
+            local = self._scores_of(better.theta)
+            self._sandwiches[key] = self._sandwich(smaller.theta, larger.theta, information, local)
         return self._sandwiches[key]
 
-    def _sandwich(self, smaller: Array, larger: Array, information: Array) -> float:
-        problem, local, every = self.problem, self._scores_of(larger), slice(None)
+    def _sandwich(self, smaller: Array, larger: Array, information: Array, local: Local) -> float:
+        problem, every = self.problem, slice(None)
         resid, curvature = local.resid, local.curvature
         raw = self._eta(larger) - self._eta(smaller)
         centred = local.held(raw[None])

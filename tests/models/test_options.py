@@ -38,7 +38,7 @@ from lsir._options import OPTIONS
         {"flat": "both", "n_knots": 1},
         {"cov_type": "HC9"},
         {"cov_type": "cluster"},
-        {"cov_type": "HAC"},
+        {"cov_type": "hac-groupsum"},
         {"use_t": "yes"},
         {"maxiter": 0},
         {"tol": -1},

@@ -178,7 +178,7 @@ def test_no_effect_is_a_candidate(bowl):
     peer = smf.ols("y ~ z", noise).fit()
     assert (res.n_knots, res.df_resid, res.bic) == (0, peer.df_resid, pytest.approx(peer.bic))
     assert_allclose(res.params, [*peer.params, 0, 0])
-    assert "the index has no effect" in str(res.summary())
+    assert "leave the index no slope" in str(res.summary())
     assert_allclose(res.bootstrap(3).params["slope[0]"], 0, atol=1e-12)
 
 

@@ -1,0 +1,111 @@
+"""Warnings that the covariance does not suit the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._data.sample import Sample
+from .._problem.dependence import Dependence
+from .._solvers.fitted import Fitted
+from .._types import TINY, Array
+from .analysis import Analysis
+from .grouping import FEW_CLUSTERS, cluster_notes, listed
+
+_DISORDER = 0.3  # the share of steps in time that go the other way; a shuffle has one half
+_EVEN = 1e-6  # the share by which the steps of evenly spaced times may differ
+# Dispersions are reported beyond this ratio to the common one, if they differ at this level.
+_UNEQUAL, _SURE = 2.0, 1e-3
+
+
+def error_notes(analysis: Analysis, fitted: Fitted, dependence: Dependence) -> list[str]:
+    sample = analysis.sample
+    return [
+        *_small_levels(analysis, dependence),
+        *(cluster_notes(sample, dependence) or _few_clusters(dependence)),
+        *_out_of_order(sample, dependence),
+        *_unequal_groups(sample, fitted, dependence),
+    ]
+
+
+def _small_levels(analysis: Analysis, dependence: Dependence) -> list[str]:
+    """Warn of a robust covariance that makes no allowance for many effects or strata."""
+    sample, kind = analysis.sample, dependence.kind
+    if sample.strata is not None:
+        allows, name = kind == "nonrobust", sample.strata.name
+        cure = f"Pass groups={name!r}"
+    else:
+        allows = kind in ("nonrobust", "HC1", "HC2", "HC3") or bool(dependence.use_correction)
+        cure = "Use use_correction=True" if dependence.correlated else "Use cov_type='HC1'"
+    if allows or not dependence.takes_apart(analysis.factors):
+        return []
+    return [
+        f"cov_type={kind!r} takes the rows of small levels or strata as independent, though their "
+        f"residuals are not, so the standard errors are too small. {cure}."
+    ]
+
+
+def _few_clusters(dependence: Dependence) -> list[str]:
+    if (count := min(dependence.n_groups, default=FEW_CLUSTERS)) >= FEW_CLUSTERS:
+        return []
+    if not dependence.clustered:
+        return [
+            f"There are only {count} periods, so Driscoll and Kraay's errors are unreliable, and "
+            "likely too small. Cluster by unit."
+        ]
+    return [
+        f"There are only {count} clusters, so the standard errors are unreliable, and likely too "
+        "small, and the tests have little power. If clusters are numbered within strata, give "
+        "each a label of its own. Otherwise cluster by something finer."
+    ]
+
+
+def _times(sample: Sample) -> Iterator[tuple[str, Array]]:
+    """Yield what may be the time of each row: dates, or an index of evenly spaced values."""
+    if isinstance(labels := sample.distinct.labels, pd.DatetimeIndex | pd.PeriodIndex):
+        yield "the dates that label them", labels.asi8
+    for index, span in zip(sample.indices, sample.spans, strict=True):
+        values = sample.columns[span.start]
+        steps = np.diff(np.sort(values))
+        if index.clock is not None or (index.width == 1 and np.ptp(steps) <= _EVEN * steps.min()):
+            yield repr(sample.names[span.start]), values
+
+
+def _is_in_order(times: Array) -> bool:
+    steps = np.diff(times)
+    forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return bool(min(forward, backward) <= _DISORDER * (forward + backward))
+
+
+def _out_of_order(sample: Sample, dependence: Dependence) -> list[str]:
+    times = dict(_times(sample)) if dependence.serial else {}
+    if not times or any(map(_is_in_order, times.values())):
+        return []
+    return [
+        f"cov_type='HAC' takes the rows as a series in their own order, which is not that of "
+        f"{next(iter(times))}. If that is the time, sort the rows by it, or the errors allow for "
+        "no autocorrelation."
+    ]
+
+
+def _unequal_groups(sample: Sample, fitted: Fitted, dependence: Dependence) -> Iterator[str]:
+    """Warn where one estimated dispersion serves groups whose own differ."""
+    loss, groupings = fitted.problem.loss, [own.by for own in sample.indices if own.by is not None]
+    if dependence.kind != "nonrobust" or loss.dispersion or not groupings or fitted.is_perfect:
+        return
+    errors = fitted.local.resid / fitted.problem.root_weights(fitted.local)
+    for by in groupings:
+        sizes = np.bincount(by.codes)
+        ratios = np.bincount(by.codes, errors**2) / sizes / (np.mean(errors**2) + TINY)
+        if not (far := (ratios > _UNEQUAL) | (ratios < 1 / _UNEQUAL)).any():
+            continue
+        each = np.split(errors[np.argsort(by.codes, kind="stable")], sizes.cumsum()[:-1])
+        with np.errstate(all="ignore"):
+            differ = stats.levene(*each).pvalue < _SURE
+        if differ:
+            yield (
+                f"One dispersion serves all groups of by={by.name}, but theirs run from "
+                f"{ratios.min():.2g} to {ratios.max():.2g} times it, so the standard errors of "
+                f"{listed(by.levels[far].tolist())} are off. Use cov_type='HC1'."
+            )

@@ -1,0 +1,238 @@
+"""The knots against the best smooth curve that has no more parameters.
+
+Every rival is first scored along the fit's own index, in a quadratic approximation to the loss.
+The best few are then fitted in full, each with a direction of its own.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, linalg, special
+
+from .._problem.curve import Curve
+from .._problem.problem import Problem
+from .._search.count import Rule
+from .._search.evidence import Evidence
+from .._search.subsample import split
+from .._search.task import exactly
+from .._solvers.fitted import Fitted
+from .._types import TINY, Array
+
+DECISIVE = 4.0  # units of AIC, by which a corner or a smooth curve must lead
+NAMES = "line", "parabola", "cubic", "exponential", "logarithm", "spline"
+
+# Starts for the curves with a shape, along an index that runs from 0 to 1.
+_RATES = -16.0, -8.0, -4.0, -2.0, 2.0, 4.0, 8.0, 16.0
+_LOG_SHIFTS = np.log([0.002, 0.02, 0.1, 0.5])
+_EVERY_SIZE, _SIZE_RATIO = 8, 1.3  # splines have every size up to the first, and then fewer
+_FINALISTS = 2
+_STEPS, _HALVINGS = 25, 12
+_CONVERGED = 0.02  # chi-squared units that the next step would gain
+_DIFFERENCE = 1e-6  # for derivatives in the index and in the shape
+_SINGULAR = 1e-11
+
+
+class _Rival(NamedTuple):
+    """A family of curves: `size` columns, as a function of the index and of any `shape`."""
+
+    name: str
+    size: int
+    columns: Callable[[Array, float], Array]
+    shape: float | None = None
+
+    def n_free(self, problem: Problem) -> int:
+        """Count its parameters, with the direction's, less what other terms span."""
+        d, spanned = problem.curve.d, problem.curve.spanned
+        if self.name == "line":
+            return d - spanned
+        return self.size + d - 1 + (self.shape is not None or -(spanned == d))
+
+
+class Comparison(NamedTuple):
+    """By how much AIC prefers the knots to the best `rival`."""
+
+    rival: str
+    lead: float
+
+    @property
+    def verdict(self) -> str:
+        if not abs(self.lead) > DECISIVE:
+            return "unclear"
+        return "corner" if self.lead > 0 else "smooth"
+
+
+def _powers(degree: int, index: Array, _: float) -> Array:
+    return np.cumprod(np.broadcast_to(2 * index - 1, (degree, len(index))), axis=0)
+
+
+def _exponential(index: Array, rate: float) -> Array:
+    return (index * special.exprel(rate * index) / special.exprel(rate))[None]
+
+
+def _logarithm(falling: bool, index: Array, log_shift: float) -> Array:
+    return np.log((1 - index if falling else index) + np.exp(log_shift))[None]
+
+
+def _spline(basis: interpolate.CubicSpline, index: Array, _: float) -> Array:
+    return basis(index).T
+
+
+def _rivals(problem: Problem, index: Array, n_free: int) -> Iterator[_Rival]:
+    """Yield the line, and every other rival with at most `n_free` parameters."""
+    found = [_Rival(NAMES[degree - 1], degree, partial(_powers, degree)) for degree in (1, 2, 3)]
+    found += [_Rival("exponential", 1, _exponential, rate) for rate in _RATES]
+    for falling in False, True:
+        found += [_Rival("logarithm", 1, partial(_logarithm, falling), own) for own in _LOG_SHIFTS]
+    yield from (own for own in found if own is found[0] or own.n_free(problem) <= n_free)
+    size, ordered = n_free - problem.curve.d + 1, np.sort(index)
+    while size > 2:
+        nodes = np.unique(ordered[np.linspace(0, len(index) - 1, size + 1).round().astype(int)])
+        if len(nodes) <= size:  # tied rows share a quantile
+            distinct = np.unique(index)
+            nodes = np.quantile(distinct, np.linspace(0, 1, min(size + 1, len(distinct))))
+        basis = interpolate.CubicSpline(nodes, np.eye(len(nodes))[:, 1:], bc_type="natural")
+        yield _Rival("spline", len(nodes) - 1, partial(_spline, basis))
+        size = size - 1 if size <= _EVERY_SIZE else int(size / _SIZE_RATIO)
+
+
+def _solved(information: Array, right: Array) -> Array:
+    """Solve normal equations whose columns may repeat each other."""
+    size = np.abs(information.diagonal())
+    return np.linalg.solve(information + np.diag(_SINGULAR * size + TINY), right)
+
+
+class _Start(NamedTuple):
+    """A rival with its linear coefficients, and the lead that the approximation gives the knots."""
+
+    lead: float
+    rival: _Rival
+    coefficients: Array
+
+
+class _Contest:
+    """A fit with one curve, whose index is rescaled to run from 0 to 1."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.problem = fitted, fitted.problem.pooling(True)
+        self.n_free = fitted.n_free - fitted.problem.design.p
+        direction, width = fitted.theta[fitted.layout.direction], np.ptp(fitted.index)
+        self.weights, self.low = direction / width, fitted.index.min() / width
+        self.turns = linalg.null_space(direction[None]).T / width
+
+    def _index(self, problem: Problem) -> Array:
+        return self.weights @ problem.curve.index - self.low
+
+    def screened(self) -> list[_Start]:
+        """Return the rivals that deserve a full fit, best first. Many rows are subsampled."""
+        problem = split(self.problem, self.fitted.layout.n_knots)[1] or self.problem
+        index, eta = self._index(problem), problem.design.fitted(self.fitted.theta)
+        rivals = list(_rivals(problem, index, self.n_free))
+        bases = [own.columns(index, own.shape or 0) for own in rivals]
+        columns, p = np.vstack([problem.design.linear, *bases, eta]), problem.design.p
+        local = problem.local(eta)
+        information = local.information(columns, rough=True)
+        # The products of the columns with the working response, and then without the linear terms.
+        targets = information[-1] + columns @ local.resid
+        information[-1] = information[:, -1] = targets
+        information[-1, -1] += eta @ local.resid
+        spill = _solved(information[:p, :p], information[:p, p:])
+        left = information[p:, p:] - information[p:, :p] @ spill
+        left += np.diag(_SINGULAR * information.diagonal()[p:] + TINY)
+        starts, first, noise = [], 0, problem.noise(local.value)
+        for rival in rivals:
+            own = slice(first, first := first + rival.size)
+            slopes = np.linalg.solve(left[own, own], left[own, -1])
+            rise = left[-1, -1] - slopes @ left[own, -1]
+            lead = rise / noise + 2 * (rival.n_free(problem) - self.n_free)
+            coefficients = np.append(spill[:, -1] - spill[:, own] @ slopes, slopes)
+            starts.append(_Start(float(lead), rival, coefficients))
+        return _finalists(starts, subsampled=problem.n < self.problem.n)
+
+    def full_fit(self, start: _Start) -> tuple[Array, float]:
+        """Return a rival's predictor and loss, by Gauss-Newton steps in all its parameters."""
+        problem, rival, linear = self.problem, start.rival, self.problem.design.linear
+        along, across = self._index(problem), self.turns @ problem.curve.index
+        cuts = np.cumsum([len(linear), rival.size, len(across)])
+
+        def predictor(point: Array) -> Array:
+            gamma, slopes, turn, shape = np.split(point, cuts)
+            with np.errstate(all="ignore"):
+                return gamma @ linear + slopes @ rival.columns(along + turn @ across, shape.sum())
+
+        def jacobian(point: Array) -> Array:
+            _, slopes, turn, shape = np.split(point, cuts)
+            index, own = along + turn @ across, float(shape.sum())
+            basis = rival.columns(index, own)
+
+            def rate(moved: float, reshaped: float) -> Array:
+                with np.errstate(all="ignore"):
+                    change = slopes @ (rival.columns(index + moved, own + reshaped) - basis)
+                return np.nan_to_num(change / _DIFFERENCE)
+
+            turning = across * rate(_DIFFERENCE, 0) if len(across) else across
+            return np.vstack([linear, basis, turning, *(rate(0, _DIFFERENCE) for _ in shape)])
+
+        shape = [] if rival.shape is None else [rival.shape]
+        point = np.concatenate([start.coefficients, np.zeros(len(across)), shape])
+        return _minimised(problem, predictor, jacobian, point)
+
+
+def _finalists(starts: list[_Start], subsampled: bool) -> list[_Start]:
+    """Keep the best of the leading families. All rows may tell more than a subsample does."""
+    ranked = sorted(starts, key=lambda start: start.lead)
+    best = {start.rival.name: start for start in ranked[::-1]}
+    kept = sorted(best.values(), key=lambda start: start.lead)[:_FINALISTS]
+    widest = max(ranked, key=lambda start: start.rival.size)
+    return kept + [widest] * (subsampled and all(own is not widest for own in kept))
+
+
+def _minimised(
+    problem: Problem,
+    predictor: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array],
+    point: Array,
+) -> tuple[Array, float]:
+    local = problem.local(eta := predictor(point))
+    for _ in range(_STEPS if np.isfinite(local.value) else 0):
+        score = (columns := jacobian(point)) @ local.resid
+        step = _solved(local.information(columns, rough=True), score)
+        if step @ score < _CONVERGED * problem.noise(local.value):
+            break
+        for share in 0.5 ** np.arange(_HALVINGS):
+            tried = predictor(point + share * step)
+            if np.isfinite(tried).all() and (there := problem.local(tried)).value < local.value:
+                break
+        else:
+            break
+        point, eta, local = point + share * step, tried, there
+    return eta, local.value
+
+
+def has_rivals(curve: Curve) -> bool:
+    """Whether a smooth curve of the index alone, with a level, can stand in for this one."""
+    return curve.origin is None and not (curve.form.smooth or curve.form.switches)
+
+
+def compare_smooth(fitted: Fitted, rule: Rule, hopeless: float = np.inf) -> Comparison:
+    """Compare the fit of one curve with its rivals, in the units of noise that `rule` has.
+
+    They are not fitted in full if the approximate lead is beyond `hopeless`.
+    """
+    contest = _Contest(fitted)
+    if (starts := contest.screened())[0].lead > hopeless:
+        return Comparison(starts[0].rival.name, starts[0].lead)
+    knots, found = exactly(fitted), []
+    for start in starts:
+        eta, value = contest.full_fit(start)
+        evidence, key = Evidence(fitted.problem, rule.dependence), start.coefficients
+        evidence.remember(key, eta)
+        rival = replace(knots, thetas=key[None], values=np.array([value]))
+        robust, gain = rule.dependence.kind != "nonrobust", np.inf
+        if np.isfinite(value):
+            gain = rule.gain(evidence, rival, knots, -np.inf if robust else np.inf)[0]
+        saved = contest.n_free - start.rival.n_free(fitted.problem)
+        found.append(Comparison(start.rival.name, gain - 2 * saved))
+    return min(found, key=lambda own: own.lead)
