@@ -1,4 +1,4 @@
-"""The size and power of the knot test, and false knots, where rows are few or dependent."""
+"""The knot test and the count where rows are few or dependent, and corners told from curves."""
 
 from itertools import product
 from typing import Any
@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from _runner import Study, percent, show
-from scipy import signal, special
+from scipy import signal, special, stats
 
 from lsir import LSIR, CoxLSIR, GeneralizedLSIR, QuantileLSIR
+from lsir.datasets import simulate
 
-LEVEL = 0.05
+LEVEL, DRAWS, POWER_REPS = 0.05, 199, 100
 FORMS = {"step": "index(x, degree=0)", "bend": "index(x)"}
 # The numerator and the denominator of each filter of white noise.
 FILTERS = {
@@ -40,44 +41,49 @@ def change(x: np.ndarray, form: str) -> np.ndarray:
     return (gaps > 0) * 1.0 if form == "step" else gaps / gaps[gaps > 0].mean()
 
 
-def verdicts(model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    res = model.fit(**options)
-    return {"rejects": res.knot_test().pvalue <= LEVEL, "knot": res.n_knots > 0}
-
-
-def one_series(
-    rng: np.random.Generator, form: str, errors: str, n: int, lags: int | None, size: float
-) -> dict[str, Any]:
+def along_time(rng: np.random.Generator, form: str, errors: str, n: int, size: float = 0) -> Any:
     x = np.arange(n)
     data = pd.DataFrame({"x": x, "y": size * change(x, form) + noise(rng, errors, n)})
-    options = {"cov_type": "HAC", "cov_kwds": {} if lags is None else {"maxlags": lags}}
-    return verdicts(LSIR.from_formula(f"y ~ {FORMS[form]}", data), options)
+    return LSIR.from_formula(f"y ~ {FORMS[form]}", data)
 
 
-def series(study: Study) -> None:
-    """Along 100 rows of time, under HAC with 8 lags (%)"""
-    designs, sizes = list(product(FORMS, FILTERS, [100], [8])), (1, 2, 10)
-    null = study.run(one_series, [(*own, 0) for own in designs], 1000)
-    some = study.run(one_series, [(*own, size) for own in designs for size in sizes], 100)
-    rows = [
+def one_series(rng: np.random.Generator, form: str, errors: str, size: float) -> dict[str, Any]:
+    model = along_time(rng, form, errors, 100, size)
+    test = model.knot_test(n_boot=DRAWS, cov_type="HAC", cov_kwds={"maxlags": 8})
+    return {"rejects": test.pvalue <= LEVEL}
+
+
+def size_and_power(
+    study: Study, task: Any, designs: list[Any], sizes: list[int], reps: int
+) -> list[list[str]]:
+    null = study.run(task, [(*own, 0) for own in designs], reps)
+    some = study.run(task, [(*own, size) for own in designs for size in sizes], POWER_REPS)
+    return [
         [
-            *own[:2],
-            *map(percent, (null[(*own, 0)].rejects, null[(*own, 0)].knot)),
+            *own,
+            percent(null[(*own, 0)].rejects),
             *(f"{100 * some[(*own, size)].rejects.mean():.0f}" for size in sizes),
         ]
         for own in designs
     ]
-    show(["Knot", "Errors", "Size", "False knots", *(f"Power, {size} sd" for size in sizes)], rows)
 
 
-def lengths(study: Study) -> None:
-    """AR(0.5) errors along time, with the lags chosen from the data (%)"""
-    cells = list(product(FORMS, ["AR(0.5)"], (100, 300, 3000), [None], [0]))
-    runs = study.run(one_series, cells, 500)
-    rows = [
-        [cell[0], cell[2], percent(run.rejects), percent(run.knot)] for cell, run in runs.items()
-    ]
-    show(["Knot", "n", "Size", "False knots"], rows)
+def series(study: Study) -> None:
+    """Rejections along 100 rows of time, under HAC with 8 lags (%)"""
+    rows = size_and_power(study, one_series, list(product(FORMS, FILTERS)), [1, 2, 10], 1000)
+    show(["Knot", "Errors", "None", "1 sd", "2 sd", "10 sd"], rows)
+
+
+def one_count(rng: np.random.Generator, form: str, errors: str, n: int) -> dict[str, Any]:
+    return {"knot": along_time(rng, form, errors, n).fit(cov_type="HAC").n_knots > 0}
+
+
+def false_knots(study: Study) -> None:
+    """False knots along time, under HAC with the lags chosen from the data (%)"""
+    cells = [("AR(0.5)", 100), ("AR(0.5)", 300), ("AR(0.8)", 100)]
+    runs = study.run(one_count, [(form, *own) for own in cells for form in FORMS], 400)
+    rows = [[*own, *(percent(runs[(form, *own)].knot) for form in FORMS)] for own in cells]
+    show(["Errors", "n", "Steps", "Bends"], rows)
 
 
 def sample(
@@ -123,7 +129,7 @@ def one_design(rng: np.random.Generator, design: str, form: str, size: float) ->
     else:
         kind = QuantileLSIR if "median" in design else LSIR
         model = kind.from_formula(formula, data.assign(y=signal + errors))
-    return verdicts(model, options)
+    return {"rejects": model.knot_test(n_boot=DRAWS, **options).pvalue <= LEVEL}
 
 
 DESIGNS = [
@@ -136,25 +142,89 @@ DESIGNS = [
 
 
 def designs(study: Study) -> None:
-    """Few rows, few clusters and other outcomes (%)"""
-    sizes = 1, 10
-    null = study.run(one_design, [(*own, 0) for own in DESIGNS], 600)
-    bounded = [own for own in DESIGNS if "logit" not in own[0] and "Cox" not in own[0]]
-    cells = [(*own, 1) for own in DESIGNS] + [(*own, 10) for own in bounded]
-    some = study.run(one_design, cells, 100)
-    rows = [
-        [
-            *own,
-            *map(percent, (null[(*own, 0)].rejects, null[(*own, 0)].knot)),
-            *(
-                f"{100 * some[(*own, size)].rejects.mean():.0f}" if (*own, size) in some else ""
-                for size in sizes
-            ),
-        ]
-        for own in DESIGNS
-    ]
-    show(["Design", "Knot", "Size", "False knots", *(f"Power, {size} sd" for size in sizes)], rows)
+    """Rejections with few rows, few clusters and other outcomes (%)"""
+    show(
+        ["Design", "Knot", "None", "1 sd", "3 sd"],
+        size_and_power(study, one_design, DESIGNS, [1, 3], 1000),
+    )
+
+
+def one_line(rng: np.random.Generator, design: str, variables: int) -> dict[str, Any]:
+    data, errors, options = sample(rng, design)
+    formula = f"y ~ index({' + '.join(data.columns[:variables])})"
+    model = LSIR.from_formula(formula, data.assign(y=data.x + errors))
+    return {"knot": model.fit(criterion="test", max_knots=2, **options).n_knots > 0}
+
+
+def by_tests(study: Study) -> None:
+    """Straight lines to which criterion="test" gives a knot (%)"""
+    cells = [("300 rows", 1), ("300 rows", 3), ("96 rows, HC1", 1), ("15 clusters", 1), ("HAC", 1)]
+    rows = [[*cell, percent(run.knot)] for cell, run in study.run(one_line, cells, 500).items()]
+    show(["Design", "Variables", "False knots"], rows)
+
+
+# Along an index from 0 to 10. Each is scaled to a standard deviation of 1.
+SMOOTH = {
+    "parabola": lambda w: (w - 2) ** 2,
+    "logarithm": lambda w: np.log(w + 0.5),
+    "exponential": lambda w: np.exp(w / 3),
+    "root": np.sqrt,
+    "saturating": lambda w: w / (w + 2),
+    "logistic": lambda w: special.expit(w - 5),
+    "sine": lambda w: np.sin(w / 2),
+}
+BENT = {
+    "one bend": lambda w: np.maximum(w - 5, 0),
+    "a V": lambda w: np.abs(w - 4),
+    "two bends": lambda w: np.clip(w, 3, 7),
+}
+SETTINGS = "one variable", "three variables", "logit", "30 clusters"
+NOISE, LOGIT_ROWS, LOGIT_SD = 0.25, 16_000, 2  # which give a logit about as much information
+
+
+def one_shape(rng: np.random.Generator, setting: str, truth: str) -> dict[str, Any]:
+    n, options = LOGIT_ROWS if setting == "logit" else 600, {}
+    index, errors, others = rng.uniform(0, 10, n), rng.standard_normal(n), rng.normal(size=(2, n))
+    data, formula = pd.DataFrame({"x": index, "z1": others[0], "z2": others[1]}), "y ~ index(x)"
+    if setting == "three variables":
+        data["x"], formula = index - data.z1 + data.z2 / 2, "y ~ index(x + z1 + z2)"
+    elif "clusters" in setting:  # each lies along a fifth of the index
+        groups = np.arange(n) // 20
+        data["x"] = index = 0.8 * 10 * groups / 29 + index / 5
+        errors = np.sqrt(0.9) * errors + np.sqrt(0.1) * rng.standard_normal(30)[groups]
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    mean = stats.zscore((SMOOTH | BENT)[truth](index))
+    if setting == "logit":
+        data["y"] = rng.binomial(1, special.expit(LOGIT_SD * mean))
+        model = GeneralizedLSIR.from_formula(formula, data, family=sm.families.Binomial())
+    else:
+        model = LSIR.from_formula(formula, data.assign(y=mean + NOISE * errors))
+    return {"verdict": model.fit(**options).compare_smooth().verdict}
+
+
+def corners(study: Study) -> None:
+    """The verdicts "corner" and "smooth" (%)"""
+    runs = study.run(one_shape, product(SETTINGS, SMOOTH | BENT), POWER_REPS)
+
+    def shares(cell: tuple[str, str]) -> str:
+        return " / ".join(
+            f"{100 * (runs[cell].verdict == own).mean():.0f}" for own in ("corner", "smooth")
+        )
+
+    rows = [[truth, *(shares((own, truth)) for own in SETTINGS)] for truth in SMOOTH | BENT]
+    show(["Truth", *SETTINGS], rows)
+
+
+def one_case(rng: np.random.Generator, case: int, n: int) -> dict[str, Any]:
+    res = LSIR.from_formula("y ~ index(x1 + x2) + z1", simulate(case, n, rng=rng)).fit()
+    return {"warned": res.compare_smooth().verdict == "smooth"}
+
+
+def papers_cases(study: Study) -> None:
+    """The paper's cases that are called smooth (%)"""
+    runs = study.run(one_case, product((1, 2, 3), (500, 1000)), 200)
+    show(["Case", "n", "Smooth"], [[*cell, percent(run.warned)] for cell, run in runs.items()])
 
 
 if __name__ == "__main__":
-    Study(__doc__, [series, lengths, designs]).main()
+    Study(__doc__, [series, designs, false_knots, by_tests, corners, papers_cases]).main()

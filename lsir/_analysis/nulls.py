@@ -49,7 +49,7 @@ def without_knots(
     problem = constrain(problem, [plain])
     if settings.degree == 1:
         return Null(problem, dependence)
-    found = estimate(problem, plain, Rule())
+    found = estimate(problem, plain, Rule(), thorough=False)
     return Null(found.problem, dependence, found.theta)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.coupling import Columns
-from .._problem.dependence import INDEPENDENT, Dependence, Scores, cluster_sums
+from .._problem.dependence import INDEPENDENT, Dependence, Scores
 from .._problem.design import Design
 from .._problem.layout import LINEAR
 from .._problem.problem import Problem
@@ -263,9 +263,8 @@ class Null:
             for rows in blocks(self.problem.n, size):
                 part = projected(rows)
                 cov += self._weighted(part, rows) @ part.T
-        elif len(ways) == 1 and ways[0].max() < _FEW_CLUSTERS:
-            parts = np.hstack(list(cluster_sums(scores, size, ways[0])))
-            cov = parts @ parts.T
+        elif ways and min(map(np.max, ways)) < _FEW_CLUSTERS:
+            cov, parts = dependence.cluster_parts(scores, size, self.problem.n)
         elif self.has_few_rows(columns):
             parts = scores(slice(None))
             cov = parts @ parts.T

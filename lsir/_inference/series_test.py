@@ -21,6 +21,7 @@ _LONG = 2_000  # rows, beyond which the error in the variance no longer matters
 _MOST_BREAKS = 6  # that are taken out of the residuals
 # A break is clear if it gains what noise does this seldom at one place: 12 chi-squared units.
 _CLEAR = 5e-4
+_SEVERAL = 10  # more such units for several breaks, which imitate any slow drift
 # Each stretch has a variance of its own, or a noisy one would seem full of breaks.
 _STRETCH_ROWS, _MOST_STRETCHES = 20, 10
 _BIAS_DRAWS = 200
@@ -55,7 +56,8 @@ def _without_clear_breaks(regression: NullRegression, places: Places) -> tuple[A
         left, count = fit
         squares = Autoregression.fit(left, 1).innovations(left) ** 2
         stretches = np.array_split(squares, np.clip(n // _STRETCH_ROWS, 1, _MOST_STRETCHES))
-        return sum(len(own) * np.log(own.mean() + TINY) for own in stretches) + count * penalty
+        misfit = sum(len(own) * np.log(own.mean() + TINY) for own in stretches)
+        return misfit + count * penalty + _SEVERAL * (count > 1)
 
     return min((fit for fit in found if 2 * fit[1] * width < n - null.k), key=criterion)
 

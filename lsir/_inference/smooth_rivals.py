@@ -22,13 +22,13 @@ from .._solvers.fitted import Fitted
 from .._types import TINY, Array
 
 DECISIVE = 4.0  # units of AIC, by which a corner or a smooth curve must lead
-NAMES = "line", "parabola", "cubic", "exponential", "logarithm", "spline"
+_POLYNOMIALS = "line", "parabola", "cubic"
 
 # Starts for the curves with a shape, along an index that runs from 0 to 1.
 _RATES = -16.0, -8.0, -4.0, -2.0, 2.0, 4.0, 8.0, 16.0
 _LOG_SHIFTS = np.log([0.002, 0.02, 0.1, 0.5])
 _EVERY_SIZE, _SIZE_RATIO = 8, 1.3  # splines have every size up to the first, and then fewer
-_FINALISTS = 2
+_FINALISTS = 3
 _STEPS, _HALVINGS = 25, 12
 _CONVERGED = 0.02  # chi-squared units that the next step would gain
 _DIFFERENCE = 1e-6  # for derivatives in the index and in the shape
@@ -36,12 +36,15 @@ _SINGULAR = 1e-11
 
 
 class _Rival(NamedTuple):
-    """A family of curves: `size` columns, as a function of the index and of any `shape`."""
+    """A family of curves: the first `size` of some columns, of the index and of any `shape`."""
 
     name: str
     size: int
     columns: Callable[[Array, float], Array]
     shape: float | None = None
+
+    def basis(self, index: Array, shape: float) -> Array:
+        return self.columns(index, shape)[: self.size]
 
     def n_free(self, problem: Problem) -> int:
         """Count its parameters, with the direction's, less what other terms span."""
@@ -64,8 +67,9 @@ class Comparison(NamedTuple):
         return "corner" if self.lead > 0 else "smooth"
 
 
-def _powers(degree: int, index: Array, _: float) -> Array:
-    return np.cumprod(np.broadcast_to(2 * index - 1, (degree, len(index))), axis=0)
+def _powers(index: Array, _: float = 0) -> Array:
+    centred = 2 * index - 1
+    return np.array([centred, square := centred * centred, square * centred])
 
 
 def _exponential(index: Array, rate: float) -> Array:
@@ -73,7 +77,9 @@ def _exponential(index: Array, rate: float) -> Array:
 
 
 def _logarithm(falling: bool, index: Array, log_shift: float) -> Array:
-    return np.log((1 - index if falling else index) + np.exp(log_shift))[None]
+    """Return powers of a logarithm. With two or three, they follow roots and reciprocals too."""
+    inverse = np.exp(-log_shift)
+    return _powers(np.log1p((1 - index if falling else index) * inverse) / np.log1p(inverse))
 
 
 def _spline(basis: interpolate.CubicSpline, index: Array, _: float) -> Array:
@@ -82,10 +88,10 @@ def _spline(basis: interpolate.CubicSpline, index: Array, _: float) -> Array:
 
 def _rivals(problem: Problem, index: Array, n_free: int) -> Iterator[_Rival]:
     """Yield the line, and every other rival with at most `n_free` parameters."""
-    found = [_Rival(NAMES[degree - 1], degree, partial(_powers, degree)) for degree in (1, 2, 3)]
+    found = [_Rival(name, size, _powers) for size, name in enumerate(_POLYNOMIALS, 1)]
     found += [_Rival("exponential", 1, _exponential, rate) for rate in _RATES]
-    for falling in False, True:
-        found += [_Rival("logarithm", 1, partial(_logarithm, falling), own) for own in _LOG_SHIFTS]
+    for columns in partial(_logarithm, False), partial(_logarithm, True):
+        found += [_Rival("logarithm", k, columns, own) for own in _LOG_SHIFTS for k in (1, 2, 3)]
     yield from (own for own in found if own is found[0] or own.n_free(problem) <= n_free)
     size, ordered = n_free - problem.curve.d + 1, np.sort(index)
     while size > 2:
@@ -130,7 +136,9 @@ class _Contest:
         problem = split(self.problem, self.fitted.layout.n_knots)[1] or self.problem
         index, eta = self._index(problem), problem.design.fitted(self.fitted.theta)
         rivals = list(_rivals(problem, index, self.n_free))
-        bases = [own.columns(index, own.shape or 0) for own in rivals]
+        widest = {(own.columns, own.shape): own for own in rivals}
+        bases = [own.basis(index, own.shape or 0) for own in widest.values()]
+        firsts = dict(zip(widest, np.cumsum([0, *map(len, bases)]).tolist(), strict=False))
         columns, p = np.vstack([problem.design.linear, *bases, eta]), problem.design.p
         local = problem.local(eta)
         information = local.information(columns, rough=True)
@@ -141,9 +149,9 @@ class _Contest:
         spill = _solved(information[:p, :p], information[:p, p:])
         left = information[p:, p:] - information[p:, :p] @ spill
         left += np.diag(_SINGULAR * information.diagonal()[p:] + TINY)
-        starts, first, noise = [], 0, problem.noise(local.value)
+        starts, noise = [], problem.noise(local.value)
         for rival in rivals:
-            own = slice(first, first := first + rival.size)
+            own = slice(first := firsts[rival.columns, rival.shape], first + rival.size)
             slopes = np.linalg.solve(left[own, own], left[own, -1])
             rise = left[-1, -1] - slopes @ left[own, -1]
             lead = rise / noise + 2 * (rival.n_free(problem) - self.n_free)
@@ -160,16 +168,16 @@ class _Contest:
         def predictor(point: Array) -> Array:
             gamma, slopes, turn, shape = np.split(point, cuts)
             with np.errstate(all="ignore"):
-                return gamma @ linear + slopes @ rival.columns(along + turn @ across, shape.sum())
+                return gamma @ linear + slopes @ rival.basis(along + turn @ across, shape.sum())
 
         def jacobian(point: Array) -> Array:
             _, slopes, turn, shape = np.split(point, cuts)
             index, own = along + turn @ across, float(shape.sum())
-            basis = rival.columns(index, own)
+            basis = rival.basis(index, own)
 
             def rate(moved: float, reshaped: float) -> Array:
                 with np.errstate(all="ignore"):
-                    change = slopes @ (rival.columns(index + moved, own + reshaped) - basis)
+                    change = slopes @ (rival.basis(index + moved, own + reshaped) - basis)
                 return np.nan_to_num(change / _DIFFERENCE)
 
             turning = across * rate(_DIFFERENCE, 0) if len(across) else across
@@ -183,7 +191,7 @@ class _Contest:
 def _finalists(starts: list[_Start], subsampled: bool) -> list[_Start]:
     """Keep the best of the leading families. All rows may tell more than a subsample does."""
     ranked = sorted(starts, key=lambda start: start.lead)
-    best = {start.rival.name: start for start in ranked[::-1]}
+    best = {(own.rival.name, own.rival.shape and own.rival.size): own for own in ranked[::-1]}
     kept = sorted(best.values(), key=lambda start: start.lead)[:_FINALISTS]
     widest = max(ranked, key=lambda start: start.rival.size)
     return kept + [widest] * (subsampled and all(own is not widest for own in kept))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from .._types import Array, Rows
+from .._types import TINY, Array, Rows
 from .autoregression import Autoregression, autocovariances
 from .products import blocks
 
@@ -144,6 +144,22 @@ class Dependence:
         """Return the diagonal of `meat` for scores in rows, without its small-sample factors."""
         plain = replace(self, use_correction=False)
         return plain.meat(lambda rows: scores[:, rows], *scores.shape, 0).diagonal()
+
+    def cluster_parts(self, scores: Scores, width: int, n: int) -> tuple[Array, Array]:
+        """Return the covariance of the scores' sum, and independent parts with its variances.
+
+        With two ways those are the sums of the way with fewer clusters, enlarged, and no variance
+        is less than either way's alone.
+        """
+        ways = sorted(self.clusters(n), key=np.max)
+        parts = np.hstack(list(cluster_sums(scores, width, ways[0])))
+        if len(ways) == 1:
+            return parts @ parts.T, parts
+        first = np.square(parts).sum(axis=1)
+        second = sum(np.square(own).sum(axis=1) for own in cluster_sums(scores, width, ways[1]))
+        cov = replace(self, use_correction=False).meat(scores, width, n, 0)
+        np.fill_diagonal(cov, np.max([cov.diagonal(), first, second], axis=0))
+        return cov, parts * np.sqrt(cov.diagonal() / (first + TINY))[:, None]
 
     def innovation_scores(self, columns: Scores, errors: Array, fewest: int = 1) -> Scores:
         """Write the sums of columns times a series' errors as sums of independent terms.
