@@ -70,7 +70,7 @@ def size_and_power(
 
 def series(study: Study) -> None:
     """Rejections along 100 rows of time, under HAC with 8 lags (%)"""
-    rows = size_and_power(study, one_series, list(product(FORMS, FILTERS)), [1, 2, 10], 1000)
+    rows = size_and_power(study, one_series, list(product(FORMS, FILTERS)), [1, 2, 10], 600)
     show(["Knot", "Errors", "None", "1 sd", "2 sd", "10 sd"], rows)
 
 
@@ -145,7 +145,7 @@ def designs(study: Study) -> None:
     """Rejections with few rows, few clusters and other outcomes (%)"""
     show(
         ["Design", "Knot", "None", "1 sd", "3 sd"],
-        size_and_power(study, one_design, DESIGNS, [1, 3], 1000),
+        size_and_power(study, one_design, DESIGNS, [1, 3], 600),
     )
 
 

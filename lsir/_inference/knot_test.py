@@ -7,7 +7,7 @@ fit's regressors. Against the straight line of its equation (5), this is the tes
 Section 4.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -117,14 +117,18 @@ class KnotTest:
             raise NoTestError("No test is possible: min_segment leaves no room for one more knot.")
         return self.on_grid(null, grid, search=not len(null.knots))
 
-    def pvalue(self, null: Null) -> float:
-        """Return that of `one_more`, or a negligible bound on it, if that spares a search."""
+    def pvalue(self, null: Null, negligible: float = _NEGLIGIBLE) -> float:
+        """Return that of `one_more`, or Bonferroni's bound on it if that is `negligible`.
+
+        The bound needs neither draws nor a search over directions.
+        """
+        columns = null.curve.form.columns if null.problem.has_steps else 1
+        normal = not (null.dependence.serial or null.has_few_residuals)
         searches = null.curve.d > 1 and not len(null.knots)
-        if searches and not (null.dependence.serial or null.has_few_residuals):
-            statistic = self.on_grid(null, default_grid(null, GRID), search=False).statistic
-            columns = null.curve.form.columns if null.problem.has_steps else 1
-            bound = search_size(null.curve.d) * float(special.chdtrc(columns, statistic))
-            if bound < _NEGLIGIBLE:
+        if normal and searches:
+            undrawn, grid = replace(self, n_draws=1), default_grid(null, GRID)
+            tail = special.chdtrc(columns, undrawn.on_grid(null, grid, search=False).statistic)
+            if (bound := float(tail) * search_size(null.curve.d)) < negligible:
                 return bound
         return self.one_more(null).pvalue
 

@@ -18,6 +18,7 @@ from .._solvers.linear import fit_line, free_directions
 from .._types import TINY, Array, Rows
 
 _FEW_CLUSTERS = 500
+_BASELINE_CLUSTERS = 2  # what fitting a baseline hazard takes out of the clusters' own variation
 # Rows are few below this many for each column of a knot, unless that is over so many in all.
 _FEW_ROWS_PER_COLUMN, _MOST_FEW_ROWS = 400, 4_000
 # The covariance of several columns is noisy below this many rows for each. Beyond so many
@@ -265,6 +266,8 @@ class Null:
                 cov += self._weighted(part, rows) @ part.T
         elif ways and min(map(np.max, ways)) < _FEW_CLUSTERS:
             cov, parts = dependence.cluster_parts(scores, size, self.problem.n)
+            if not self.problem.loss.has_variances:
+                parts *= np.sqrt(parts.shape[1] / max(parts.shape[1] - _BASELINE_CLUSTERS, 1))
         elif self.has_few_rows(columns):
             parts = scores(slice(None))
             cov = parts @ parts.T

@@ -131,12 +131,18 @@ class _Contest:
     def _index(self, problem: Problem) -> Array:
         return self.weights @ problem.curve.index - self.low
 
-    def screened(self) -> list[_Start]:
-        """Return the rivals that deserve a full fit, best first. Many rows are subsampled."""
-        problem = split(self.problem, self.fitted.layout.n_knots)[1] or self.problem
+    def finalists(self) -> list[_Start]:
+        """Return the rivals that deserve a full fit, best first. Many rows are subsampled first."""
+        problem, pilot = self.problem, split(self.problem, self.fitted.layout.n_knots)[1]
+        rivals = list(_rivals(problem, self._index(pilot or problem), self.n_free))
+        if pilot is not None:  # all the rows may have a use for more parameters than a few have
+            widest = max(rivals, key=lambda rival: rival.size)
+            rivals = [*(own.rival for own in _best(self._scored(pilot, rivals))), widest]
+        return _best(self._scored(problem, rivals))
+
+    def _scored(self, problem: Problem, rivals: list[_Rival]) -> list[_Start]:
         index, eta = self._index(problem), problem.design.fitted(self.fitted.theta)
-        rivals = list(_rivals(problem, index, self.n_free))
-        widest = {(own.columns, own.shape): own for own in rivals}
+        widest = {(own.columns, own.shape): own for own in sorted(rivals, key=lambda own: own.size)}
         bases = [own.basis(index, own.shape or 0) for own in widest.values()]
         firsts = dict(zip(widest, np.cumsum([0, *map(len, bases)]).tolist(), strict=False))
         columns, p = np.vstack([problem.design.linear, *bases, eta]), problem.design.p
@@ -157,7 +163,7 @@ class _Contest:
             lead = rise / noise + 2 * (rival.n_free(problem) - self.n_free)
             coefficients = np.append(spill[:, -1] - spill[:, own] @ slopes, slopes)
             starts.append(_Start(float(lead), rival, coefficients))
-        return _finalists(starts, subsampled=problem.n < self.problem.n)
+        return starts
 
     def full_fit(self, start: _Start) -> tuple[Array, float]:
         """Return a rival's predictor and loss, by Gauss-Newton steps in all its parameters."""
@@ -188,13 +194,11 @@ class _Contest:
         return _minimised(problem, predictor, jacobian, point)
 
 
-def _finalists(starts: list[_Start], subsampled: bool) -> list[_Start]:
-    """Keep the best of the leading families. All rows may tell more than a subsample does."""
-    ranked = sorted(starts, key=lambda start: start.lead)
-    best = {(own.rival.name, own.rival.shape and own.rival.size): own for own in ranked[::-1]}
-    kept = sorted(best.values(), key=lambda start: start.lead)[:_FINALISTS]
-    widest = max(ranked, key=lambda start: start.rival.size)
-    return kept + [widest] * (subsampled and all(own is not widest for own in kept))
+def _best(starts: list[_Start]) -> list[_Start]:
+    """Keep the best start of each of the leading families."""
+    ranked = sorted(starts, key=lambda start: -start.lead)
+    best = {(own.rival.name, own.rival.shape and own.rival.size): own for own in ranked}
+    return sorted(best.values(), key=lambda start: start.lead)[:_FINALISTS]
 
 
 def _minimised(
@@ -230,7 +234,7 @@ def compare_smooth(fitted: Fitted, rule: Rule, hopeless: float = np.inf) -> Comp
     They are not fitted in full if the approximate lead is beyond `hopeless`.
     """
     contest = _Contest(fitted)
-    if (starts := contest.screened())[0].lead > hopeless:
+    if (starts := contest.finalists())[0].lead > hopeless:
         return Comparison(starts[0].rival.name, starts[0].lead)
     knots, found = exactly(fitted), []
     for start in starts:

@@ -119,7 +119,7 @@ def _figures(curve: FittedCurve, dependence: Dependence) -> list[Array]:
     with reporting("weighing the evidence"):
         for count in {0, curve.n_knots}:
             try:
-                pvalues[count] = test.pvalue(with_count(curve, count, dependence))
+                pvalues[count] = test.pvalue(with_count(curve, count, dependence), _SMALLEST_SHOWN)
             except NoTestError:
                 pvalues[count] = np.nan
         if curve.n_knots and _has_rivals(curve):
