@@ -64,5 +64,5 @@ def with_count(curve: FittedCurve, count: int, dependence: Dependence) -> Null:
         own = replace(own, jump=given.form.jump if given.chooses_jumps else given.jump)
         if count < own.fewest_knots or isinstance(own.flat, tuple):  # which segment is unknown
             own = replace(own, flat=None)
-        fitted = estimate(constrain(fitted.problem, [own]), own, Rule(), thorough=False)
+        fitted = estimate(constrain(fitted.problem, [own]), own, Rule())
     return Null(fitted.problem, curve.narrowed(dependence), fitted.theta, fitted.smoothing)

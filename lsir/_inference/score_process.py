@@ -252,7 +252,7 @@ class Null:
             return part
 
         centred = self.local.centred(projected, size)
-        scores = partial(centred.scores, resid=self.spread)
+        scores: Scores = partial(centred.scores, resid=self.spread)
         ways, parts = () if dependence.serial else dependence.clusters(self.problem.n), None
         if errors is not None:
             scores = dependence.innovation_scores(

@@ -143,7 +143,8 @@ class Dependence:
     def variances(self, scores: Array) -> Array:
         """Return the diagonal of `meat` for scores in rows, without its small-sample factors."""
         plain = replace(self, use_correction=False)
-        return plain.meat(lambda rows: scores[:, rows], *scores.shape, 0).diagonal()
+        width, n = scores.shape
+        return plain.meat(lambda rows: scores[:, rows], width, n, 0).diagonal()
 
     def cluster_parts(self, scores: Scores, width: int, n: int) -> tuple[Array, Array]:
         """Return the covariance of the scores' sum, and independent parts with its variances.
@@ -158,7 +159,7 @@ class Dependence:
         first = np.square(parts).sum(axis=1)
         second = sum(np.square(own).sum(axis=1) for own in cluster_sums(scores, width, ways[1]))
         cov = replace(self, use_correction=False).meat(scores, width, n, 0)
-        np.fill_diagonal(cov, np.max([cov.diagonal(), first, second], axis=0))
+        np.fill_diagonal(cov, np.maximum(cov.diagonal(), np.maximum(first, second)))
         return cov, parts * np.sqrt(cov.diagonal() / (first + TINY))[:, None]
 
     def innovation_scores(self, columns: Scores, errors: Array, fewest: int = 1) -> Scores:

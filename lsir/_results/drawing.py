@@ -22,6 +22,7 @@ MOST_OVERLAID = len(_COLOURS)
 _NARROW_RATIOS, _WIDE_RATIOS = 6, 1e4  # spreads at which a log axis takes longer steps
 _MOST_TICKS = 1_000
 _BAR = 0.014  # the height of a knot's interval, as a share of the axes'
+_LOWEST_PVALUE = 1e-4  # that is drawn; a smaller one may be only a bound
 _MOST_SPREAD = (
     25  # profiles are drawn side by side while the widest takes one part in so many of the axis
 )
@@ -192,6 +193,8 @@ def contests(ax: Any, table: pd.DataFrame) -> None:
         text = "no rival" if np.isnan(rival) else f"vs {rival:.0f}"
         if count < chosen and ratios[count] <= 1:
             text += f", but the test\nrejects: p = {pvalue:.0e}"
+        elif count == chosen and ratios[count] > 1:
+            text += f", but the test\nhas p = {pvalue:.2f}"
         ax.annotate(text, (count, ratios[count]), xytext=(8, 8), textcoords="offset points")
     _ring(ax, chosen, ratios[chosen])
     ax.set_yscale("symlog", linthresh=2)
@@ -201,6 +204,19 @@ def contests(ax: Any, table: pd.DataFrame) -> None:
     ax.set_xlim(ratios.index[0] - 0.3, ratios.index[-1] + 0.7)
     ax.set_ylim(-0.15, 2 * max(ratios.max(), 1))
     label_axes(ax, "number of knots", "evidence for more knots")
+
+
+def tests(ax: Any, table: pd.DataFrame, alpha: float) -> None:
+    """Draw the p-value of each count's test against one more knot, as far as it was needed."""
+    tested = table.dropna(subset="pvalue")
+    pvalues = tested["pvalue"].clip(lower=_LOWEST_PVALUE).set_axis(tested["n_knots"])
+    ax.plot(pvalues.index, pvalues, "o-", color=_FIT, label="test of one more knot")
+    ax.axhline(alpha, color="0.3", linestyle=":", label="rejected below this line")
+    chosen = table["n_knots"][table["chosen"]].iloc[0]
+    _ring(ax, chosen, pvalues.get(chosen, 1))
+    ax.set_yscale("log")
+    ax.set_xticks(range(chosen + 1))
+    label_axes(ax, "number of knots", f"p-value, at least {_LOWEST_PVALUE:g}")
 
 
 class Profile(NamedTuple):

@@ -226,7 +226,10 @@ def selection_figure(curves: Sequence[FittedCurve], ax: Any) -> Any:
             "The number of knots was given, so there is no selection to plot. Fit without "
             "n_knots or knots."
         )
-    draw = drawing.contests if chosen[0].settings.criterion == "robust" else drawing.bic
+    settings = chosen[0].settings
+    by_tests = partial(drawing.tests, alpha=settings.alpha)
+    draws: dict[str, Any] = {"robust": drawing.contests, "bic": drawing.bic, "test": by_tests}
+    draw = draws[settings.criterion]
     axes = _panels(chosen, ax, lambda curve, own: draw(own, pd.DataFrame(curve.record.selection)))
     one_legend(axes, made_here=ax is None)
     return axes[0].figure

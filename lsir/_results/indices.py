@@ -359,7 +359,7 @@ class AboutIndices:
         """Plot what chose the number of knots.
 
         Under "robust", that is each count's gain and charge against its strongest larger
-        rival. Under "bic", it is BIC.
+        rival. Under "bic", it is BIC, and under "test" the p-values.
 
         Parameters
         ----------

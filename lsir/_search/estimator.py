@@ -183,6 +183,8 @@ def _default_path(task: Task) -> Fitted:
         # A smoothed loss is sharpened too, and a step that turns is blurred, unlike in the rivals.
         if problem.loss.is_exact and (problem.curve.is_sharp or not problem.has_steps):
             fits[j] = replace(fits[j], values=exactly(solutions[j]).values)
+        if rule.criterion == "test":  # so that the fit that is reported is the one that is tested
+            fits[j] = replace(fits[j], thetas=solutions[j].theta[None])
     fits[best] = replace(fits[best], thetas=solutions[best].theta[None])
     lams = [np.nan] * len(fits)
     if task.settings.is_papers:

@@ -1,17 +1,19 @@
 """Warnings about a fit."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import (
     fit_xy,
     hinge,
     no_warnings,
 )
 
-from lsir import LSIR, LSIRWarning
+from lsir import LSIR, GeneralizedLSIR, LSIRWarning
 
 
 @pytest.mark.parametrize(
@@ -150,3 +152,61 @@ def test_a_knot_is_judged_by_its_own_segments():
     res, text = said(x, y, n_knots=2)
     assert 1.96 * res.bse[-2] > 10 - res.knots[1]  # wider than the last segment
     assert "cannot locate" not in text
+
+
+def warned(call):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        call()
+    return " ".join(str(own.message) for own in seen)
+
+
+@pytest.mark.parametrize(("bumps", "warns"), [(3, True), (2, False)])
+def test_a_cap_that_binds_one_short_of_the_count(bumps, warns):
+    t = np.arange(200)
+    high = sum(
+        (t >= start) & (t < start + rows) for start, rows in [(90, 12), (150, 12), (40, 5)][:bumps]
+    )
+    data = pd.DataFrame({"t": t, "y": 4 * high + 0.5 * np.random.default_rng(0).normal(size=200)})
+    assert ("max_knots" in warned(LSIR.from_formula("y ~ index(t, degree=0)", data).fit)) == warns
+
+
+@pytest.mark.parametrize("count", [3, 10])
+def test_few_clusters(data, count):
+    errors = {"cov_type": "cluster", "cov_kwds": {"groups": data.index % count}}
+    model = LSIR.from_formula("y ~ index(x1)", data)
+    assert ("only 3 clusters" in warned(lambda: model.fit(knots=0, **errors))) == (count == 3)
+
+
+@pytest.mark.parametrize("index", ["date", "t", "x"])
+def test_a_series_out_of_order(index):
+    rng, dates = np.random.default_rng(0), pd.date_range("2020", periods=80)
+    data = pd.DataFrame({"date": dates, "t": range(80), "x": rng.random(80), "y": rng.random(80)})
+    data = data.set_axis(dates) if index == "x" else data
+    for rows, warns in (data, False), (data[::-1], False), (data.sample(80, random_state=0), True):
+        fit = LSIR.from_formula(f"y ~ index({index})", rows).fit
+        assert ("order" in warned(partial(fit, n_knots=0, cov_type="HAC"))) == warns
+
+
+@pytest.mark.parametrize("family", [sm.families.Poisson(), sm.families.Gaussian()])
+def test_groups_of_unequal_dispersion(family):
+    rng, g = np.random.default_rng(0), np.repeat([0, 1], 100)
+    for spread, errors, warns in (
+        (0.3, "nonrobust", True),
+        (0.3, "HC1", False),
+        (0, "nonrobust", False),
+    ):
+        y = rng.poisson(500 * np.exp(spread * g * rng.normal(size=200)))
+        data = pd.DataFrame({"x": rng.random(200), "g": g, "y": y})
+        fit = GeneralizedLSIR.from_formula("y ~ index(x, by=g)", data, family=family).fit
+        assert (
+            "dispersion" in warned(partial(fit, knots=0.5, scale="X2", cov_type=errors))
+        ) == warns
+
+
+def test_a_quasi_likelihood_compares_no_fits(data):
+    counts = data.assign(y=np.exp(data.y).round())
+    model = GeneralizedLSIR.from_formula("y ~ index(x1)", counts, family=sm.families.Poisson())
+    quasi, stated = (model.fit(n_knots=0, scale=scale) for scale in ("X2", 5.0))
+    assert "scale" in warned(lambda: quasi.bic) and not warned(lambda: stated.bic)
+    assert "AIC:" not in str(quasi.summary()) and "AIC:" in str(stated.summary())

@@ -212,8 +212,8 @@ def test_a_counted_pvalue_counts_the_sample_too(data):
 def test_two_way_clusters_with_a_covariance_that_is_not_positive(data):
     model = LSIR.from_formula("z1 ~ index(x1)", data)
     test = model.knot_test(cov_type="cluster", cov_kwds={"groups": ["g", "year"]}, n_boot=4000)
-    assert (stats.chi2.isf([0.1, 0.05, 0.01], 1) < test.critical_values).all()
-    assert (test.critical_values < stats.chi2.isf(np.array([0.1, 0.05, 0.01]) / 100, 1)).all()
+    assert np.isfinite(test.process).all() and (test.process >= 0).all()
+    assert test.pvalue > 0.05  # three clusters cannot show a knot
 
 
 def test_an_exact_line_has_no_knot():
@@ -261,3 +261,25 @@ def test_a_huge_jump_in_few_rows():
     t = np.arange(14)
     data = pd.DataFrame({"t": t, "y": 100 * (t > 8) + np.random.default_rng(0).normal(size=14)})
     assert LSIR.from_formula("y ~ index(t, jump=True)", data).knot_test().pvalue < 0.01
+
+
+@quiet
+def test_the_statistic_between_counts_ignores_the_units_of_weights(data):
+    def compared(weights):
+        binary = data.assign(y=1 * (data.y > 0))
+        family, errors = sm.families.Binomial(), {"cov_type": "HC0"}
+        model = GeneralizedLSIR.from_formula(
+            "y ~ index(x1)", binary, family=family, weights=weights
+        )
+        one, none = (model.fit(n_knots=k, **errors) for k in (1, 0))
+        return one.compare_lr_test(none)[:2], one.knot_test()
+
+    (first, test), (second, _) = compared(data.w), compared(1000 * data.w)
+    assert_allclose([first, second], [[test.statistic, test.pvalue]] * 2, rtol=1e-4)
+
+
+def test_two_way_clusters_leave_the_test_its_power():
+    rng, ways = np.random.default_rng(0), np.indices((20, 15)).reshape(2, 300)
+    x, errors = (rng.normal(size=300) + sum(rng.normal(size=20)[own] for own in ways) for _ in "xe")
+    model = LSIR(5 * hinge(x) + errors, x, np.ones(300))
+    assert model.knot_test(cov_type="cluster", cov_kwds={"groups": ways.T}).pvalue < 0.01

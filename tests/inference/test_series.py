@@ -107,3 +107,23 @@ def test_lags_are_chosen_as_by_sandwich(r_frame, rho):
 def test_other_kernels_need_their_lags():
     with pytest.raises(ValueError, match="needs maxlags"):
         along_time(np.sin(np.arange(50))).fit(cov_type="HAC", cov_kwds={"kernel": "uniform"})
+
+
+def test_min_segment_does_not_cut_a_breaks_interval(public):
+    """For the break after row 46, strucchange gives rows 32 to 47."""
+    res = along_time(public("small/real_interest").rate).fit(n_knots=3, min_segment=15, **hac(4))
+    assert 30 < res.knot_conf_int().lower["knot[2]"] <= 38
+
+
+def test_a_noisy_stretch_is_not_taken_for_breaks():
+    rng, spread = np.random.default_rng(0), np.where(np.arange(100) < 70, 1, 3)
+    models = (along_time(spread * noise(rng, 100)) for _ in range(150))
+    assert np.mean([own.knot_test(n_boot=99, **hac(8)).pvalue <= 0.05 for own in models]) < 0.12
+
+
+def test_lags_do_not_turn_a_step_into_a_bend():
+    rng, step = np.random.default_rng(0), 1.5 * (np.arange(280) > 96)
+    for _ in range(8):
+        model = along_time(step + rng.normal(size=280), "y ~ index(t, jump='auto')")
+        plain, robust = (model.fit(**own).params.filter(like="jump").any() for own in ({}, hac(4)))
+        assert robust or not plain

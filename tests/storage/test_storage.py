@@ -265,3 +265,12 @@ def test_a_saved_search_reports_what_its_release_did(position):
     assert_allclose(res.curve(), then["curve"])
     assert_allclose(res.predict(pd.read_csv(REFERENCE / "simulated.csv")[:20]), then["prediction"])
     assert "It dropped idle" in str(res.summary())
+
+
+@pytest.mark.parametrize("position", range(2))
+def test_saved_evidence_reports_what_its_release_did(position):
+    res, then = pickle.loads((REFERENCE / "format8.pickle").read_bytes())[position]
+    assert res.params.to_dict() == then["params"]
+    assert res.cov_kwds["maxlags"] == then["maxlags"]
+    assert then["evidence"] in res.summary().extra_txt.replace("\n  ", " ")
+    assert "tests at 1%" in str(res.summary())
