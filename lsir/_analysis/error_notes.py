@@ -14,7 +14,7 @@ from .analysis import Analysis
 from .grouping import FEW_CLUSTERS, cluster_notes, listed
 
 _DISORDER = 0.3  # the share of steps in time that go the other way; a shuffle has one half
-_EVEN = 1e-6  # the share by which the steps of evenly spaced times may differ
+_REGULAR, _EVEN = 0.75, 1e-6  # this share of the steps between times are equal, to this precision
 # Dispersions are reported beyond this ratio to the common one, if they differ at this level.
 _UNEQUAL, _SURE = 2.0, 1e-3
 
@@ -62,14 +62,18 @@ def _few_clusters(dependence: Dependence) -> list[str]:
 
 
 def _times(sample: Sample) -> Iterator[tuple[str, Array]]:
-    """Yield what may be the time of each row: dates, or an index of evenly spaced values."""
+    """Yield what may be the time of each row: dates, or a column of distinct, even values."""
     if isinstance(labels := sample.distinct.labels, pd.DatetimeIndex | pd.PeriodIndex):
         yield "the dates that label them", labels.asi8
-    for index, span in zip(sample.indices, sample.spans, strict=True):
-        values = sample.columns[span.start]
-        steps = np.diff(np.sort(values))
-        if index.clock is not None or (index.width == 1 and np.ptp(steps) <= _EVEN * steps.min()):
-            yield repr(sample.names[span.start]), values
+    dated = [
+        span.start for own, span in zip(sample.indices, sample.spans, strict=True) if own.clock
+    ]
+    copies = max(1 if own.by is None else len(own.by.levels) for own in sample.indices)
+    for j, (name, values) in enumerate(zip(sample.names, sample.columns, strict=True)):
+        steps = np.diff(np.unique(values))
+        usual = np.isclose(steps, np.median(steps), _EVEN, 0).mean() if len(steps) else 0
+        if j in dated or (usual > _REGULAR and copies * (len(steps) + 1) >= sample.n):
+            yield repr(name), values
 
 
 def _is_in_order(times: Array) -> bool:
@@ -106,6 +110,6 @@ def _unequal_groups(sample: Sample, fitted: Fitted, dependence: Dependence) -> I
         if differ:
             yield (
                 f"One dispersion serves all groups of by={by.name}, but theirs run from "
-                f"{ratios.min():.2g} to {ratios.max():.2g} times it, so the standard errors of "
-                f"{listed(by.levels[far].tolist())} are off. Use cov_type='HC1'."
+                f"{ratios.min():.2g} to {ratios.max():.2g} times it, so the standard errors of the "
+                f"group(s) {listed(by.levels[far].tolist())} are off. Use cov_type='HC1'."
             )

@@ -1,11 +1,12 @@
 """The warnings about a fit, which depend on its covariance too."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._data.sample import Sample
+from .._data.sample import IndexTerm, Sample
 from .._inference.diagnostics import diagnose, weak_first_variable
 from .._inference.group_fit import group_fit
 from .._inference.smooth_rivals import compare_smooth, has_rivals
@@ -27,6 +28,8 @@ from .error_notes import error_notes
 from .fit import Fit
 from .grouping import listed
 from .record import CurveRecord, Record
+
+_Call = Callable[[str, int], str]  # from a rival and the number of knots, to what fits it
 
 _DISCOUNTED = 5  # charges; the user hears of a larger gain than this that the rule has discounted
 _SURELY_NOT_SMOOTH = 10  # in AIC: an approximate lead of the knots that no full fit overturns
@@ -102,12 +105,17 @@ def notes_on(
             absorbed = (k for k in analysis.overlap.absorbed if span.start < k < span.stop)
             found += [_NO_BEND.format(sample.names[k]) for k in absorbed]
         each = [(j, note) for note in found for j in index]
-        each += [(j, note) for j in index for note in _curve_notes(fitted, j, record, rule, cov)]
+        term = sample.indices[sample.curves[index[0]].position]
+        call = partial(smoother_call, index=term, alone=len(sample.indices) == 1)
+        for j in index:
+            each += [(j, note) for note in _curve_notes(fitted, j, record, rule, cov, call)]
         notes += about_all(sample, each)
     return notes + [_NOT_IDENTIFIED] * (not fitted.inverse[1])
 
 
-def _curve_notes(fitted: Fitted, j: int, record: Record, rule: Rule, cov: Array) -> list[str]:
+def _curve_notes(
+    fitted: Fitted, j: int, record: Record, rule: Rule, cov: Array, call: _Call
+) -> list[str]:
     curve, kept = fitted.problem.curves[j], record.curves[j]
     if curve.shares_knots:
         return _shared_knot_notes(fitted, j, record)
@@ -121,7 +129,7 @@ def _curve_notes(fitted: Fitted, j: int, record: Record, rule: Rule, cov: Array)
         group = group_fit(fitted, j)
         own, rule = group.fitted, rule.within(group.rows)
         found = diagnose(own, group.cov_from(fitted, cov)) if kept.n_knots else []
-    found = _smooth_notes(own, kept.settings, rule, len(fitted.problem.design.indices) > 1) + found
+    found = _smooth_notes(own, kept.settings, rule, call) + found
     found += _selection_notes(own, kept) + _cap_notes(own, kept.settings, rule)
     if not any("jump" in note for note in found):
         found += _jump_notes(own, kept.settings, rule)
@@ -150,22 +158,22 @@ def _shared_knot_notes(fitted: Fitted, j: int, record: Record) -> list[str]:
     return found
 
 
-def smoother_call(rival: str, in_index: bool) -> str:
-    """Return the options that fit a rival, or a curve like it."""
-    options = _SMOOTHER.get(rival, "degree=3, smooth=True")
-    return f"index(..., {options})" if in_index else f"fit({options})"
+def smoother_call(rival: str, n_knots: int, index: IndexTerm, alone: bool) -> str:
+    """Return a call that fits a rival, or a curve like it."""
+    options = _SMOOTHER.get(rival, f"degree=2, smooth=True, n_knots={n_knots}")
+    return f"fit({options})" if alone and not index.options else f"index(..., {options})"
 
 
-def _smooth_notes(fitted: Fitted, settings: Settings, rule: Rule, in_index: bool) -> list[str]:
+def _smooth_notes(fitted: Fitted, settings: Settings, rule: Rule, call: _Call) -> list[str]:
     """Warn if estimated knots only trace a smooth curve."""
     estimated = fitted.layout.n_knots and not settings.fixes_knots
-    if not estimated or fitted.is_perfect or not has_rivals(fitted.problem.curve):
+    if not estimated or fitted.is_perfect or not has_rivals(fitted):
         return []
     if (found := compare_smooth(fitted, rule, _SURELY_NOT_SMOOTH)).verdict != "smooth":
         return []
     return [
         f"A smooth curve ({found.rival}) fits better than the knots, by {-found.lead:.1f} in AIC, "
-        f"so they are no thresholds. Try {smoother_call(found.rival, in_index)}."
+        f"so they are no thresholds. Try {call(found.rival, fitted.layout.n_knots)}."
     ]
 
 

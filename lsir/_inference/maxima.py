@@ -135,4 +135,6 @@ def by_signs(process: Process, count: int, rng: np.random.Generator) -> Maxima:
     parts = parts[:, np.square(parts).sum(axis=0).argsort()]  # whatever the order of the rows
     drawn = (signs(rng, (size, parts.shape[1])) @ parts.T for size in batches(count))
     maxima = np.concatenate([_squares(own, process.columns).max(axis=1) for own in drawn])
-    return Maxima(usable, squares, maxima, counted(maxima, squares.max()))
+    # The draw with no sign changed is the data. It lacks their smoothing, but must still tie.
+    unchanged = _squares(parts.sum(axis=1), process.columns).max()
+    return Maxima(usable, squares, maxima, counted(maxima, min(squares.max(), unchanged)))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, linalg, special
 
-from .._problem.curve import Curve
 from .._problem.problem import Problem
+from .._problem.restrictions import binding_rows
 from .._search.count import Rule
 from .._search.evidence import Evidence
 from .._search.subsample import split
@@ -223,9 +223,11 @@ def _minimised(
     return eta, local.value
 
 
-def has_rivals(curve: Curve) -> bool:
-    """Whether a smooth curve of the index alone, with a level, can stand in for this one."""
-    return curve.origin is None and not (curve.form.smooth or curve.form.switches)
+def has_rivals(fitted: Fitted) -> bool:
+    """Whether a free, smooth curve of the index alone, with a level, can stand in for this one."""
+    curve = fitted.problem.curve
+    held = curve.constraints.shape and len(binding_rows(fitted.problem, fitted.theta))
+    return curve.origin is None and not (curve.form.smooth or curve.form.switches or held)
 
 
 def compare_smooth(fitted: Fitted, rule: Rule, hopeless: float = np.inf) -> Comparison:

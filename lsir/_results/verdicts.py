@@ -13,6 +13,7 @@ from .._analysis.nulls import with_count
 from .._checks import choice, generator, integer, warn
 from .._inference.knot_test import KnotTest
 from .._inference.maxima import NoTestError
+from .._inference.score_process import Null
 from .._inference.smooth_rivals import DECISIVE, Comparison, compare_smooth, has_rivals
 from .._limits import MAX_TEST_DRAWS
 from .._problem.dependence import INDEPENDENT, Dependence
@@ -56,7 +57,7 @@ def _comparison(curve: FittedCurve) -> Comparison:
 
 
 def _has_rivals(curve: FittedCurve) -> bool:
-    return not curve.settings.share and has_rivals(curve.fitted.problem.curve)
+    return not curve.settings.share and has_rivals(curve.fitted)
 
 
 def smooth_comparison(curve: FittedCurve) -> SmoothComparisonResults:
@@ -65,7 +66,7 @@ def smooth_comparison(curve: FittedCurve) -> SmoothComparisonResults:
     if not _has_rivals(curve):
         raise ValueError(
             "compare_smooth() sets the corners of one curve against smooth curves with a level. "
-            "Refit with an intercept, and without smooth=, switch= or share=."
+            "Refit with an intercept, and without smooth=, switch=, share= or a shape that binds."
         )
     if not curve.n_knots:
         advice = "The fit has no knot. To see whether one would make a corner, use n_knots=1."
@@ -73,13 +74,22 @@ def smooth_comparison(curve: FittedCurve) -> SmoothComparisonResults:
         return SmoothComparisonResults("unclear", rival, 0.0, fit.uncertainty.cov_type, advice)
     with reporting("fitting smooth curves"):
         found = _comparison(curve)
+    indices = fit.sample.indices
+    call = smoother_call(found.rival, curve.n_knots, indices[curve.index_position], not indices[1:])
     advice = {
         "corner": "The knots fit better than any smooth curve of their size.",
         "unclear": "The data cannot tell these knots from a smooth curve.",
-        "smooth": "The knots only trace a curve, and are no thresholds. Try "
-        f"{smoother_call(found.rival, len(fit.sample.indices) > 1)}.",
+        "smooth": f"The knots only trace a curve, and are no thresholds. Try {call}.",
     }[found.verdict]
     return SmoothComparisonResults(found.verdict, *found, fit.uncertainty.cov_type, advice)
+
+
+def _null(curve: FittedCurve, count: int, dependence: Dependence) -> Null:
+    """Return the fit with so many knots, unless min_segment forbids one more."""
+    own = (null := with_count(curve, count, dependence)).curve
+    if curve.settings.min_segment is not None and own.floors.capacity(own.n_counted) <= count:
+        raise NoTestError
+    return null
 
 
 def count_table(curve: FittedCurve, method: str | None, n_boot: int, rng: Any) -> pd.DataFrame:
@@ -103,9 +113,7 @@ def count_table(curve: FittedCurve, method: str | None, n_boot: int, rng: Any) -
         for count in range(curve.n_knots + 1):
             test = KnotTest(curve.settings, trusted, n_boot, generator(rng), classical)
             try:
-                found = test.one_more(
-                    with_count(curve, count, INDEPENDENT if classical else dependence)
-                )
+                found = test.one_more(_null(curve, count, INDEPENDENT if classical else dependence))
                 rows.append([found.statistic, found.pvalue])
             except NoTestError:
                 rows.append([np.nan, np.nan])
@@ -119,7 +127,7 @@ def _figures(curve: FittedCurve, dependence: Dependence) -> list[Array]:
     with reporting("weighing the evidence"):
         for count in {0, curve.n_knots}:
             try:
-                pvalues[count] = test.pvalue(with_count(curve, count, dependence), _SMALLEST_SHOWN)
+                pvalues[count] = test.pvalue(_null(curve, count, dependence), _SMALLEST_SHOWN)
             except NoTestError:
                 pvalues[count] = np.nan
         if curve.n_knots and _has_rivals(curve):
@@ -135,13 +143,14 @@ def _shown(pvalue: float) -> str:
 
 def _line(curve: FittedCurve, figures: Array, rival: str) -> str:
     (any_knot, one_more, lead), count = figures, curve.n_knots
+    against = ", against a free line" * bool(curve.settings.flat or curve.settings.shape)
+    line = f"Any knot{against}: {_shown(any_knot)}."
     if not count:
         chosen = curve.settings.n_knots is None and curve.settings.max_knots > 0
         doubt = " The test finds one all the same: see the fit with n_knots=1"
         doubt += ", or use criterion='test'." if chosen and not curve.settings.shape else "."
-        line = f"The fit has no knot. Any knot: {_shown(any_knot)}."
-        return line + doubt if any_knot < _LEVEL else line
-    line = f"Any knot: {_shown(any_knot)}. One more: {_shown(one_more)}."
+        return f"The fit has no knot. {line}{doubt if any_knot < _LEVEL else ''}"
+    line += f" One more: {_shown(one_more)}."
     if not rival:
         return line
     verdict, side = Comparison(rival, lead).verdict, "better" if lead > 0 else "worse"

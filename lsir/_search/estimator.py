@@ -176,14 +176,15 @@ def _default_path(task: Task) -> Fitted:
     # Polishing moves the loss a little, which can change a close choice.
     while True:
         best = winner(contests := rule.contests(choice.evidence, fits, choice.untested))
-        close = [j for j in range(best) if contests[j].margin < _POLISHED_AWAY]
+        tested = rule.criterion == "test"  # the fits that are tested must be those of n_knots=
+        close = [j for j in range(best) if tested or contests[j].margin < _POLISHED_AWAY]
         if (j := next((j for j in (best, *close) if j not in solutions), None)) is None:
             break
         solutions[j] = solved(task, fits[j].problem, leaders(fits[j]), local=False)
         # A smoothed loss is sharpened too, and a step that turns is blurred, unlike in the rivals.
         if problem.loss.is_exact and (problem.curve.is_sharp or not problem.has_steps):
             fits[j] = replace(fits[j], values=exactly(solutions[j]).values)
-        if rule.criterion == "test":  # so that the fit that is reported is the one that is tested
+        if tested:
             fits[j] = replace(fits[j], thetas=solutions[j].theta[None])
     fits[best] = replace(fits[best], thetas=solutions[best].theta[None])
     lams = [np.nan] * len(fits)

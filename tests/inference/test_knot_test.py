@@ -283,3 +283,14 @@ def test_two_way_clusters_leave_the_test_its_power():
     x, errors = (rng.normal(size=300) + sum(rng.normal(size=20)[own] for own in ways) for _ in "xe")
     model = LSIR(5 * hinge(x) + errors, x, np.ones(300))
     assert model.knot_test(cov_type="cluster", cov_kwds={"groups": ways.T}).pvalue < 0.01
+
+
+@quiet
+@pytest.mark.parametrize("count", [2, 4])
+def test_few_clusters_bound_the_pvalue(count):
+    rng, groups = np.random.default_rng(0), np.arange(200) % count
+    for _ in range(6):
+        x = rng.random(200)
+        model = LSIR(hinge(x - 0.5) * 5 + rng.normal(size=200), x, np.ones(200))
+        test = model.knot_test(cov_type="cluster", cov_kwds={"groups": groups})
+        assert test.pvalue > 0.8 * 2 ** (1 - count)

@@ -164,3 +164,11 @@ def test_each_group_has_its_own_verdict():
     assert res.count_tests().pvalue.lt(0.01).tolist() == [True, False, True, True]
     with pytest.raises(ValueError, match=r"indices\['x\[a\]'\]"):
         res.compare_smooth()
+
+
+def test_no_verdict_goes_beyond_what_the_options_allow():
+    model = LSIR.from_formula("y ~ index(x)", along_x(lambda x: (x - 5) ** 2))
+    cramped = model.fit(min_segment=0.4)
+    assert "One more: no test" in text(cramped) and cramped.count_tests().loc[1].isna().all()
+    rising = text(model.fit(shape="increasing"))
+    assert "against a free line" in rising and "mooth curve (" not in rising
