@@ -16,9 +16,9 @@ from ._results.least_squares import LSIRResults
 from ._results.margins import MarginalEffects
 from ._results.prediction import PredictionResults
 from ._results.quantile import QuantileLSIRResults
+from ._results.smooth import SmoothComparisonResults
 from ._results.specification import SpecificationTestResults
 from ._results.survival import CoxLSIRResults
-from ._results.verdicts import SmoothComparisonResults
 from ._version import __version__ as __version__
 
 __all__ = [

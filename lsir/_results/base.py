@@ -18,8 +18,8 @@ from .._checks import number, warn
 from .._formula.parse import linear_constraint
 from .._types import Array, Labelled
 from .prediction import PredictionResults, predict, prediction
-from .table_packages import MaketablesPlugin
-from .wald import wald_columns
+from .quantities.wald import wald_columns
+from .tables.packages import MaketablesPlugin
 
 
 class _SeesThroughWrappers(type):

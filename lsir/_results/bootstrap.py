@@ -17,7 +17,7 @@ from .._limits import MAX_RESAMPLES
 from .._options import Settings
 from .._problem.dependence import Dependence
 from .._types import Array
-from .tables import Displayed, Summary, Table, bounds, figure
+from .tables.text import Displayed, Summary, Table, bounds, figure
 
 _METHODS = "pairs", "wild", "cluster", "block"
 _FEWEST_UNITS = 10  # clusters or blocks to draw from; and levels, for a factor to have many

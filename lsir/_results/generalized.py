@@ -9,12 +9,12 @@ from .._analysis.inputs import NewRows
 from .._checks import choice, flag
 from .._outcomes.generalized import Generalized
 from .._types import Labelled
-from . import figures
 from .influence import Influence
 from .margins import MarginalEffects, margins
+from .plots import figures
 from .prediction import PredictionResults, predict, prediction
 from .shared import SharedResults
-from .tables import figure
+from .tables.text import figure
 
 
 class GeneralizedLSIRResults(SharedResults):

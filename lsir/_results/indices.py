@@ -9,15 +9,17 @@ from .._analysis.allowances import slope_errors
 from .._analysis.curve import FittedCurve
 from .._checks import choice, flag, number, warn
 from .._types import Array, Labelled
-from . import contrasts, figures
 from .bootstrap import bootstrap, percentiles
-from .curve_summary import index_equation, unbounded_message
-from .knot_limits import TESTS, checked_method, knot_limits, other_means
 from .knot_test import KnotTestResults, run_knot_test
-from .regimes import regime_table
-from .segments import segment_table
-from .verdicts import SmoothComparisonResults, count_table, smooth_comparison
-from .wald import wald_columns
+from .plots import figures
+from .quantities import contrasts
+from .quantities.knot_limits import TESTS, checked_method, knot_limits, other_means
+from .quantities.regimes import regime_table
+from .quantities.segments import segment_table
+from .quantities.verdicts import count_table
+from .quantities.wald import wald_columns
+from .smooth import SmoothComparisonResults, smooth_comparison
+from .tables.curve_summary import index_equation, unbounded_message
 
 
 class AboutIndices:

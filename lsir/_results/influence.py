@@ -8,7 +8,7 @@ from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._solvers.fitted import restricted_inverse
 from .._types import TINY, Array
-from .knot_limits import other_means
+from .quantities.knot_limits import other_means
 
 _LEAST_ROOM = 1e-12  # of one minus a leverage, for a row that has a parameter to itself
 

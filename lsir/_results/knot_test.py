@@ -16,9 +16,9 @@ from .._options import Settings
 from .._problem.dependence import Dependence
 from .._progress import reporting
 from .._types import Array
-from . import drawing
-from .canvas import axes_for
-from .tables import Displayed, Summary, Table, facts, fixed, shown_pvalue
+from .plots import drawing
+from .plots.canvas import axes_for
+from .tables.text import Displayed, Summary, Table, facts, fixed, shown_pvalue
 
 # The straight line's direction is in doubt with a larger standard error, in radians, than
 # this, or a smaller correlation with the fitted index than this.

@@ -11,7 +11,7 @@ from .._data.rows import RowArguments
 from .._types import Labelled
 from .prediction import PredictionResults, prediction
 from .shared import SharedResults
-from .tables import figure, fixed
+from .tables.text import figure, fixed
 
 
 class LSIRResults(SharedResults):

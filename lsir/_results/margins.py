@@ -15,9 +15,9 @@ from .._analysis.grouping import constant_within
 from .._checks import choice, flag, warn
 from .._data.sample import positions_of
 from .._types import Array
-from .margin_gradients import Averaging, column_effects, marginal_effects
-from .tables import Displayed, Summary, Table, bounds, figure, fixed
-from .wald import wald_columns
+from .quantities.margin_gradients import Averaging, column_effects, marginal_effects
+from .quantities.wald import wald_columns
+from .tables.text import Displayed, Summary, Table, bounds, figure, fixed
 
 # The last is spelt as statsmodels spells it.
 _STATSMODELS_COLUMNS = "dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."

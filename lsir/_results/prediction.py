@@ -20,7 +20,7 @@ from .._inference.spare_knots import Alternatives
 from .._problem.products import blocks
 from .._problem.smoothing import EXACT
 from .._types import Array, Labelled, Rows
-from .wald import critical_value
+from .quantities.wald import critical_value
 
 # Of the fit's bandwidth: all but exact, yet a row on a knot gets one error whatever the rounding.
 _SHARP = 1e-3

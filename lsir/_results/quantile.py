@@ -1,7 +1,7 @@
 """The results of a quantile fit."""
 
 from .shared import SharedResults
-from .tables import figure, fixed
+from .tables.text import figure, fixed
 
 
 class QuantileLSIRResults(SharedResults):

@@ -16,17 +16,17 @@ from .._analysis.fit import Fit
 from .._checks import flag
 from .base import BaseResults
 from .bootstrap import BootstrapResults, bootstrap
-from .comparison import compare
 from .files import load, write
-from .group_tests import compare_groups, groups_of, knot_differences
 from .indices import AboutIndices, IndexResults
 from .influence import Influence
-from .knot_limits import knot_limits, usual_interval
 from .margins import MarginalEffects, margins
+from .quantities.comparison import compare
+from .quantities.group_tests import compare_groups, groups_of, knot_differences
+from .quantities.knot_limits import knot_limits, usual_interval
 from .specification import SpecificationTestResults, specification_test
-from .summary import Report
-from .tables import FrameSummary, Summary
-from .verdicts import evidence_lines
+from .tables.evidence import evidence_lines
+from .tables.summary import Report
+from .tables.text import FrameSummary, Summary
 from .wrapper import wrap
 
 Self = TypeVar("Self", bound="SharedResults")

@@ -13,7 +13,7 @@ from .._inference.score_process import Null
 from .._limits import MAX_TEST_DRAWS
 from .._progress import reporting
 from .._search.conditional import along
-from .tables import Displayed, Summary, Table, facts, figure, fixed, shown_pvalue
+from .tables.text import Displayed, Summary, Table, facts, figure, fixed, shown_pvalue
 
 _LEVEL = 0.05  # at which the summary gives advice
 

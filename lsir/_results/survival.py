@@ -17,10 +17,10 @@ from .._outcomes.risk_sets import RiskSets
 from .._outcomes.survival import Survival, round_off
 from .._types import Array, Labelled
 from .prediction import PredictionResults, prediction
-from .segments import SIDES, slopes_at
+from .quantities.segments import SIDES, slopes_at
+from .quantities.wald import wald_columns
 from .shared import SharedResults
-from .tables import fixed
-from .wald import wald_columns
+from .tables.text import fixed
 
 
 class CoxLSIRResults(SharedResults):

@@ -8,7 +8,7 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from .base import BaseResults
 from .files import load
-from .table_packages import prefer_maketables_plugins, register_with_stargazer
+from .tables.packages import prefer_maketables_plugins, register_with_stargazer
 
 Results = TypeVar("Results", bound=BaseResults)
 

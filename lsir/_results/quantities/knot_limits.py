@@ -6,17 +6,17 @@ the knot, with the other index variables at their means.
 
 import numpy as np
 
-from .._analysis.allowances import slope_errors
-from .._analysis.curve import FittedCurve
-from .._checks import number
-from .._inference.covariance import covariance
-from .._inference.knot_intervals import KnotTests, limit_from_a_bound
-from .._inference.step_intervals import Ratios, accepted, ratios
-from .._problem.curve import pooled
-from .._problem.floors import MARGIN
-from .._progress import reporting
-from .._search.conditional import cov_along
-from .._types import Array
+from ..._analysis.allowances import slope_errors
+from ..._analysis.curve import FittedCurve
+from ..._checks import number
+from ..._inference.covariance import covariance
+from ..._inference.knot_intervals import KnotTests, limit_from_a_bound
+from ..._inference.step_intervals import Ratios, accepted, ratios
+from ..._problem.curve import pooled
+from ..._problem.floors import MARGIN
+from ..._progress import reporting
+from ..._search.conditional import cov_along
+from ..._types import Array
 from .wald import critical_value
 
 TESTS = "calibrated", "trimmed", "score", "profile"

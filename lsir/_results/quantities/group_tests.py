@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from .._analysis.allowances import slope_covariance
-from .._analysis.curve import FittedCurve, curves_of
-from .._analysis.estimation import refitted
-from .._analysis.grouping import clusters_in, listed, nests_effects
-from .._checks import number, warn
-from .._inference.covariance import effective_df
-from .._types import Array
+from ..._analysis.allowances import slope_covariance
+from ..._analysis.curve import FittedCurve, curves_of
+from ..._analysis.estimation import refitted
+from ..._analysis.grouping import clusters_in, listed, nests_effects
+from ..._checks import number, warn
+from ..._inference.covariance import effective_df
+from ..._types import Array
 from .knot_limits import knot_gradients, knot_limits, knots_at, step_ratios, usual_interval
 
 _REDUNDANT = 1e-7  # a standardised difference is, if the others leave less of it than this

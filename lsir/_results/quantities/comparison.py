@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._analysis.curve import FittedCurve, curves_of
-from .._analysis.fit import Fit
-from .._analysis.nulls import with_count, without_knots
-from .._checks import warn
-from .._inference.knot_test import KnotTest, SupScore
-from .._problem.dependence import Dependence
-from .._progress import reporting
+from ..._analysis.curve import FittedCurve, curves_of
+from ..._analysis.fit import Fit
+from ..._analysis.nulls import with_count, without_knots
+from ..._checks import warn
+from ..._inference.knot_test import KnotTest, SupScore
+from ..._problem.dependence import Dependence
+from ..._progress import reporting
 
 _LOSSES = "ssr", "deviance", "check_loss"
 _SLACK = 1.0  # chi-squared units by which a search may fall short of a fit that it contains

@@ -9,25 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.allowances import (
+from ..._analysis.allowances import (
     alternatives,
     drift_of_hinges,
     hinges,
     may_lack_a_knot,
     spare_knots_of,
 )
-from .._analysis.curve import FittedCurve
-from .._analysis.fixed_effects import effects_at
-from .._checks import choice, integer, number
-from .._inference.knot_intervals import KnotTests
-from .._inference.step_intervals import cutoff
-from .._problem.smoothing import EXACT
-from .._progress import reporting
-from .._types import Array
-from . import drawing
-from .binning import binned_means, binned_quantiles
-from .canvas import axes_for, date_axis, one_legend
-from .contrasts import (
+from ..._analysis.curve import FittedCurve
+from ..._analysis.fixed_effects import effects_at
+from ..._checks import choice, integer, number
+from ..._inference.knot_intervals import KnotTests
+from ..._inference.step_intervals import cutoff
+from ..._problem.smoothing import EXACT
+from ..._progress import reporting
+from ..._types import Array
+from ..quantities.contrasts import (
     estimates,
     for_each_index,
     place_of,
@@ -36,8 +33,7 @@ from .contrasts import (
     shares_of_effects,
     warn_if_partial,
 )
-from .drawing import Picture
-from .knot_limits import (
+from ..quantities.knot_limits import (
     TESTS,
     TRIMMING_SHARE,
     checked_method,
@@ -49,8 +45,12 @@ from .knot_limits import (
     usual_interval,
     widened,
 )
+from ..quantities.wald import critical_value
+from . import drawing
+from .binning import binned_means, binned_quantiles
+from .canvas import axes_for, date_axis, one_legend
+from .drawing import Picture
 from .labels import axis_label, band_label, plain, response_label
-from .wald import critical_value
 
 _CURVE_POINTS = 200
 _MOST_POINTS = 2_000  # beyond this a scatter hides the curve, and gives way to bins

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._analysis.curve import FittedCurve
-from .._analysis.notes import about
-from .._analysis.parameters import POWERS
-from .._types import Array
-from .knot_limits import knot_limits, knots_at, other_means, usual_interval
-from .regimes import regime_table
-from .segments import SIDES, slopes_at
-from .tables import Table, bounds, figure, fixed
+from ..._analysis.curve import FittedCurve
+from ..._analysis.notes import about
+from ..._analysis.parameters import POWERS
+from ..._types import Array
+from ..quantities.knot_limits import knot_limits, knots_at, other_means, usual_interval
+from ..quantities.regimes import regime_table
+from ..quantities.segments import SIDES, slopes_at
+from .text import Table, bounds, figure, fixed
 
 
 def index_equation(names: list[str], beta: Array, title: str = "index") -> str:

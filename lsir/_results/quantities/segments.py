@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._analysis.allowances import slope_errors, unbound_errors
-from .._analysis.curve import FittedCurve
-from .._analysis.parameters import POWERS
-from .._analysis.record import without_round_off
-from .._problem.layout import derivative, evaluated, pieces
-from .._types import Array
+from ..._analysis.allowances import slope_errors, unbound_errors
+from ..._analysis.curve import FittedCurve
+from ..._analysis.parameters import POWERS
+from ..._analysis.record import without_round_off
+from ..._problem.layout import derivative, evaluated, pieces
+from ..._types import Array
 from .wald import critical_value, wald_columns
 
 SIDES = "start", "end"

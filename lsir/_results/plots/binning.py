@@ -3,8 +3,8 @@
 import numpy as np
 from statsmodels.genmod.families.links import Identity
 
-from .._analysis.curve import FittedCurve
-from .._types import Array
+from ..._analysis.curve import FittedCurve
+from ..._types import Array
 
 _FEWEST_BINS, _MOST_BINS = 8, 50  # and each value is its own bin if there are no more
 _MOST_HALVINGS, _FEWEST_ROWS = 6, 25  # of the bins at the ends

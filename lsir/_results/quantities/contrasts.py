@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
-from .._analysis.allowances import (
+from ..._analysis.allowances import (
     alternatives,
     drift_of_hinges,
     hinges,
     may_lack_a_knot,
     spare_knots_of,
 )
-from .._analysis.curve import FittedCurve, curves_of
-from .._analysis.fit import Fit
-from .._analysis.fixed_effects import effects_at
-from .._analysis.grouping import nests_effects
-from .._checks import number, numbers, warn
-from .._limits import MAX_CELLS
-from .._problem.smoothing import EXACT
-from .._types import Array, Rows
+from ..._analysis.curve import FittedCurve, curves_of
+from ..._analysis.fit import Fit
+from ..._analysis.fixed_effects import effects_at
+from ..._analysis.grouping import nests_effects
+from ..._checks import number, numbers, warn
+from ..._limits import MAX_CELLS
+from ..._problem.smoothing import EXACT
+from ..._types import Array, Rows
 from .knot_limits import knots_at, other_means
 from .wald import critical_value
 

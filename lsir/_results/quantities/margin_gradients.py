@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem.design import Design
-from .._problem.layout import derivative, evaluated, pieces
-from .._problem.products import blocks
-from .._problem.smoothing import EXACT, density
-from .._types import TINY, Array
+from ..._problem.design import Design
+from ..._problem.layout import derivative, evaluated, pieces
+from ..._problem.products import blocks
+from ..._problem.smoothing import EXACT, density
+from ..._types import TINY, Array
 
 _SILVERMAN = 1.06  # with n^(-1/5), the bandwidth for the density of the index at a knot
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .._analysis.curve import FittedCurve
-from .._analysis.record import errors_of, without_round_off
-from .._problem.layout import pieces, with_derivative
-from .._types import Array
+from ..._analysis.curve import FittedCurve
+from ..._analysis.record import errors_of, without_round_off
+from ..._problem.layout import pieces, with_derivative
+from ..._types import Array
 from .wald import wald_columns
 
 

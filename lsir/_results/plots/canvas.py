@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.dates import Clock
+from ..._data.dates import Clock
 
 _PANELS_ACROSS, _PANEL_INCHES = 3, (4.4, 3.8)
 _DATE_TICKS = 5

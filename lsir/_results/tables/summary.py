@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.allowances import has_moving_kinks
-from .._analysis.curve import curves_of
-from .._analysis.fit import Fit
+from ..._analysis.allowances import has_moving_kinks
+from ..._analysis.curve import curves_of
+from ..._analysis.fit import Fit
 from .curve_summary import CurveReport, estimate_cells
+from .evidence import evidence_lines
 from .group_summary import GroupsReport
-from .tables import FrameSummary, Summary, Table, bounds, facts, figure, fixed
-from .verdicts import evidence_lines
+from .text import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
 _RULES = {"robust": "robust BIC", "bic": "BIC", "test": "tests at {:g}%"}

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from .._checks import number
-from .._types import Array
+from ..._checks import number
+from ..._types import Array
 
 
 def critical_value(alpha: float, df: float | None) -> float:

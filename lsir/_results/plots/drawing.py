@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.dates import Clock
-from .._types import Array
+from ..._data.dates import Clock
+from ..._types import Array
+from ..tables.text import figure
 from .canvas import date_axis, finish, label_axes, legend_above, new_figure, shared_legend
-from .tables import figure
 
 _SMALL_INCHES = 1.7, 1.3
 # Okabe and Ito's colours, which stay apart under colour blindness. Dashes do so in grey print.

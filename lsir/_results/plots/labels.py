@@ -4,8 +4,8 @@ import re
 
 from statsmodels.genmod.families import links
 
-from .._analysis.allowances import may_lack_a_knot
-from .._analysis.curve import FittedCurve
+from ..._analysis.allowances import may_lack_a_knot
+from ..._analysis.curve import FittedCurve
 
 
 def plain(name: str) -> str:

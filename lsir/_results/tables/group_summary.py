@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._analysis.notes import about_all
+from ..._analysis.notes import about_all
 from .curve_summary import CurveReport, error_cell, index_equation
-from .tables import Table, bounds, figure
+from .text import Table, bounds, figure
 
 
 class GroupsReport:

@@ -1,0 +1,1 @@
+"""The numbers that results report, as arrays and frames."""
