@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from ._data.user_frame import from_polars, is_polars
 from ._models.least_squares import LSIR
 from ._types import Array
 
@@ -62,8 +63,8 @@ class LSIRRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array_like or pandas.DataFrame
-            A frame may have categories and dates. Missing values are an error.
+        X : array_like or DataFrame
+            A pandas or polars frame may have categories and dates. Missing values are an error.
         y : array_like
         sample_weight : array_like, optional
             The `weights` of `LSIR`: precisions, and not counts of rows.
@@ -72,7 +73,7 @@ class LSIRRegressor(RegressorMixin, BaseEstimator):
         -------
         LSIRRegressor
         """
-        mixed = _is_mixed(X)
+        mixed = _is_mixed(X := _as_pandas(X))
         X, y = validate_data(
             self, X, y, skip_check_array=mixed, dtype=float, y_numeric=True, ensure_min_samples=2
         )
@@ -104,8 +105,12 @@ class LSIRRegressor(RegressorMixin, BaseEstimator):
         numpy.ndarray
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, skip_check_array=_is_mixed(X), dtype=float)
-        return np.array(self.results_.predict(self._frame(X)))
+        mixed = _is_mixed(X := _as_pandas(X))
+        X = validate_data(self, X, reset=False, skip_check_array=mixed, dtype=float)
+        predictions = np.array(self.results_.predict(frame := self._frame(X)))
+        if (gaps := frame[np.isnan(predictions)].isna().any()).any():
+            raise ValueError(f"X has missing values in {[*gaps.index[gaps]]}. Impute or drop them.")
+        return predictions
 
     def _frame(self, X: Any) -> pd.DataFrame:
         numbered = [f"x{j}" for j in range(self.n_features_in_)]
@@ -130,6 +135,11 @@ class LSIRRegressor(RegressorMixin, BaseEstimator):
         return response, right
 
 
+def _as_pandas(X: Any) -> Any:
+    """Convert a polars frame, whose dates and categories scikit-learn would take for numbers."""
+    return pd.DataFrame({name: from_polars(X[name]) for name in X.columns}) if is_polars(X) else X
+
+
 def _is_mixed(X: Any) -> bool:
     """Whether X is a frame with columns that are not numbers, which the formula then checks."""
     return isinstance(X, pd.DataFrame) and not all(map(pd.api.types.is_numeric_dtype, X.dtypes))
@@ -146,4 +156,5 @@ def _all_columns(frame: pd.DataFrame) -> str:
     rank = (np.abs(triangle.diagonal()) > _REDUNDANT).sum()
     names = [*numbers.columns[np.sort(order[:rank])], *varying.columns.drop(numbers.columns)]
     usable = {name for name in names if name.isidentifier() and not keyword.iskeyword(name)}
+    usable -= {"Intercept"}
     return f"index({' + '.join(name if name in usable else f'Q({name!r})' for name in names)})"

@@ -5,6 +5,8 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from helpers import FORMULA, quiet
 from numpy.testing import assert_allclose
@@ -93,3 +95,14 @@ def test_lsir_does_without_it():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout == "ok\n" and "lsir's 'sklearn' extra" in done.stderr
+
+
+def test_the_kind_of_frame_changes_nothing(data):
+    X = pd.DataFrame({"t": pd.date_range("2020", periods=500), "Intercept": data.x1, "g": data.g})
+    other = pl.DataFrame({"t": X.t.to_numpy(), "Intercept": data.x1.to_numpy(), "g": [*X.g]})
+    first, second = (LSIRRegressor("index(t) + g").fit(own, data.y) for own in (X, other))
+    assert_allclose(first.results_.params, second.results_.params)
+    assert_allclose(first.predict(X), second.predict(other))
+    with pytest.raises(ValueError, match=r"missing values in \['g'\]"):
+        first.predict(X.assign(g=X.g.mask(X.index == 3)))
+    assert "Q('Intercept')" in LSIRRegressor().fit(X[["Intercept"]], data.y).results_.formula

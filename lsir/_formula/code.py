@@ -37,6 +37,17 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
     return list(dict.fromkeys(variables)), functions
 
 
+def with_calls_renamed(code: str, names: dict[str, str]) -> str:
+    """Give some functions other names where they are called, and leave variables as they are."""
+    if not names:
+        return code
+    tree = ast.parse(code, mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            node.func.id = names.get(node.func.id, node.func.id)
+    return ast.unparse(tree)
+
+
 def products_in(code: str) -> list[str]:
     """Return the parts of the code in which integers could overflow."""
     try:

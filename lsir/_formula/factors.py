@@ -1,6 +1,7 @@
 """Evaluating one factor of a formula, and remembering how to do so on new data."""
 
 import builtins
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,7 @@ from .._data.columns import (
 from .._data.dates import Clock
 from .._data.user_frame import UserFrame
 from .._types import Array
-from .code import is_elementwise, names_in, products_in
+from .code import is_elementwise, names_in, products_in, with_calls_renamed
 from .foreign import foreign_name
 from .outside import resolve
 
@@ -69,6 +70,10 @@ class Factor:
         cls, code: str, table: UserFrame, namespace: Mapping[str, Any]
     ) -> tuple["Factor", dict[str, Any]]:
         """Find each name in the data or the caller's scope, and return the scope's columns."""
+        if code == "Intercept" and code in table.names:
+            raise ValueError(
+                "Intercept is the constant's name. For that column, write Q('Intercept')."
+            )
         if code in table.names:
             return cls(code, {code: code}, {}), {}
         variables, functions = names_in(code)
@@ -122,7 +127,12 @@ class Factor:
                 "not keep or import. Compute the term as a column before fitting, or move the "
                 "function into a module."
             )
-        code, state = patsy.EvalFactor(self.code), dict[str, Any]()
+        # A column named C or I would hide the function of that name.
+        hidden = {
+            name: f"_{name}_" for name in names_in(self.code)[1] if name in {*data} & {*_PROVIDED}
+        }
+        outside |= {alias: _PROVIDED[name] for name, alias in hidden.items()}
+        code, state = patsy.EvalFactor(with_calls_renamed(self.code, hidden)), dict[str, Any]()
         passes = code.memorize_passes_needed(state, patsy.EvalEnvironment([outside, _PROVIDED]))
         transforms = list(state["transforms"].values())
         if self.memory is None:
@@ -247,6 +257,13 @@ class Factor:
             if self.code.startswith("Q(") and len(self.columns) == 1
             else self.code
         )
+
+    @property
+    def lists_its_variable(self) -> bool:
+        """Whether its levels are the values of one variable, as those of g and C(g) are."""
+        bare = re.sub(r"^C\((.*?)(,.*)?\)$", r"\1", self.code).strip()
+        quoted = [f"Q({mark}{name}{mark})" for name in self.columns.values() for mark in "'\""]
+        return self.levels is not None and bare in (*self.columns, *quoted)
 
     def learn_levels(self, categories: Categories) -> list[Any]:
         """Record the levels that occur, and return them as patsy should see them."""

@@ -79,3 +79,15 @@ def test_awkward_names(data, res, names, formula):
     assert found.t_test(f"{found.params.index[2]} = -1").tvalue == pytest.approx(
         res.t_test("beta[x2] = -1").tvalue
     )
+
+
+def test_columns_named_like_patsys_functions(data):
+    plain = LSIR.from_formula("y ~ index(x1, by=g) + I(z1**2) + center(w) + x2", data).fit(
+        n_knots=0
+    )
+    names = {"g": "C", "z1": "I", "w": "center", "x2": "Intercept"}
+    data, formula = data.rename(columns=names), "y ~ index(x1, by=C) + I(I**2) + center(center) + "
+    res = LSIR.from_formula(formula + "Q('Intercept')", data).fit(n_knots=0)
+    assert_allclose(res.predict(data), plain.fittedvalues)
+    with pytest.raises(ValueError, match=r"write Q\('Intercept'\)"):
+        LSIR.from_formula(formula + "Intercept", data)
