@@ -121,7 +121,7 @@ class Analysis:
         return none if self.coupling is None else self.coupling.factors
 
     def without_data(self) -> "Analysis":
-        inputs = replace(self.inputs, sample=self.sample.emptied(), table=None)
+        inputs = replace(self.inputs, sample=self.sample.emptied(), table=None, variables=None)
         return Analysis(inputs, self.outcome, None)
 
     def standardise(self) -> Problem:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._data.sample import Sample
+from .._formula.rebuilding import Rebuilder
 from .._outcomes.base import Outcome
 from .._problem.dependence import Dependence
 from .._problem.design import Design
@@ -231,6 +232,23 @@ class Fit:
         if name not in self.allowances:
             self.allowances[name] = work(self.require_data("This interval"))
         return self.allowances[name]
+
+    @cached_property
+    def rebuilder(self) -> Rebuilder:
+        inputs = self.analysis.inputs
+        return Rebuilder(self.sample, inputs.formula, inputs.variables, self.allowances)
+
+    @property
+    def column_ranges(self) -> Array | None:
+        """Each column's lowest and highest value and whether it is a dummy, in rows, if known."""
+
+        def work(_: Dependence) -> list[Array]:
+            columns = self.sample.columns
+            low, high = columns.min(axis=1), columns.max(axis=1)
+            return [np.array([low, high, ((columns == 0) | (columns == 1)).all(axis=1)])]
+
+        known = self.dependence is not None or "ranges" in self.allowances
+        return self.kept("ranges", work)[0] if known else None
 
     @cached_property
     def fitted(self) -> Fitted:

@@ -13,7 +13,7 @@ from .._data.groups import Grouping
 from .._data.rows import RowArguments
 from .._data.sample import Sample
 from .._data.user_frame import UserFrame, align
-from .._formula.formula import Formula, bind
+from .._formula.formula import Formula, Variables, bind
 from .._formula.parse import as_factor
 from .._types import Array
 
@@ -49,6 +49,7 @@ class Inputs:
     formula: Formula | None = None
     table: UserFrame | None = None
     given_names: tuple[list[str], list[str]] | None = None
+    variables: Variables | None = None
 
     @classmethod
     def from_formula(
@@ -62,8 +63,10 @@ class Inputs:
     ) -> "Inputs":
         table = UserFrame(data)
         levelled = row_arguments.get("absorb") is not None or "status" in row_arguments
-        bound, sample = bind(formula, table, namespace, subset, row_arguments, missing, levelled)
-        return cls(sample, bound, table)
+        bound, sample, variables = bind(
+            formula, table, namespace, subset, row_arguments, missing, levelled
+        )
+        return cls(sample, bound, table, variables=variables)
 
     def per_row(self, value: Any, name: str) -> pd.Series:
         """Match a column name, a Series or a sequence to the rows of the sample."""

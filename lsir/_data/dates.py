@@ -9,8 +9,35 @@ import pandas as pd
 from .._types import Array
 
 _DAY = 86_400_000_000  # microseconds
-_FARTHEST = 2e6  # days or periods from 1970 that can still be shown
+_FARTHEST = 2e6  # days, or longer periods, from 1970 that can still be shown
+_FEW_SECONDS = 100 / 86_400  # in days: times that span less are written to the microsecond
 _DATES = datetime.date, np.datetime64, pd.Period
+
+
+class _Period(NamedTuple):
+    offset: Any
+    aliases: str  # in any version of pandas
+    anchor: str = ""
+
+
+PERIODS = {
+    "year": _Period(pd.offsets.YearEnd, "A Y", "month"),
+    "quarter": _Period(pd.offsets.QuarterEnd, "Q", "startingMonth"),
+    "month": _Period(pd.offsets.MonthEnd, "M"),
+    "week": _Period(pd.offsets.Week, "W", "weekday"),
+    "business day": _Period(pd.offsets.BusinessDay, "B"),
+    "day": _Period(pd.offsets.Day, "D"),
+    "hour": _Period(pd.offsets.Hour, "H h"),
+    "minute": _Period(pd.offsets.Minute, "T min"),
+    "second": _Period(pd.offsets.Second, "S s"),
+    "millisecond": _Period(pd.offsets.Milli, "L ms"),
+    "microsecond": _Period(pd.offsets.Micro, "U us"),
+    "nanosecond": _Period(pd.offsets.Nano, "N ns"),
+}
+
+
+def period_unit(offset: Any) -> str:
+    return next(name for name, own in PERIODS.items() if type(offset) is own.offset)
 
 
 def _as_index(values: Any, name: str) -> pd.Index | None:
@@ -54,7 +81,7 @@ class Clock(NamedTuple):
     @property
     def unit(self) -> str:
         if self.has_periods:
-            return f"periods since {self.text(0)}"
+            return f"{period_unit(self.kind.freq)}s since {self.text(0)}"
         return "days since 1970-01-01" + " UTC" * (self.kind.tz is not None)
 
     def numbers(self, values: Any, name: str) -> Array:
@@ -71,7 +98,7 @@ class Clock(NamedTuple):
 
     def knots(self, value: Any) -> Any:
         """Replace the dates among the values of `knots`. One without a zone is in the data's."""
-        if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
+        if pd.api.types.is_list_like(value) and not isinstance(value, dict):
             return [self.knots(item) for item in value]
         if not isinstance(value, (str, *_DATES)):
             return value
@@ -80,29 +107,45 @@ class Clock(NamedTuple):
         if self.has_periods:
             date = pd.Period(value, self.kind.freq)
         else:
-            date = pd.Timestamp(str(value) if isinstance(value, pd.Period) else value)
-            date = date.tz_localize(self.kind.tz) if date.tz is None else date
+            date = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
+            if date.tz is None:  # a clock that changes may skip a midnight, or show an hour twice
+                date = date.tz_localize(self.kind.tz, ambiguous=True, nonexistent="shift_forward")
         return float(self.numbers([date], "knots")[0])
 
+    def _per_day(self) -> int:
+        if not self.has_periods:
+            return 1
+        return max(int(pd.Period("1970-01-02", self.kind.freq).ordinal), 1)
+
     def dates(self, values: Any) -> pd.Index:
-        """Invert `numbers`, to the nearest millisecond or period. Infinity has no date."""
+        """Invert `numbers`, to the nearest microsecond or period. Infinity has no date."""
         values = np.asarray(values, dtype=float)
-        known = np.abs(values) < _FARTHEST
+        known = np.abs(values) < min(_FARTHEST * self._per_day(), np.iinfo(np.int64).max)
         values = np.where(known, values, 0)
+        whole = np.rint(values).astype(np.int64)
         if self.has_periods:
-            ordinals = np.rint(values).astype(np.int64)
-            dates = pd.PeriodIndex(pd.arrays.PeriodArray(ordinals, dtype=self.kind.dtype))
+            dates = pd.PeriodIndex(pd.arrays.PeriodArray(whole, dtype=self.kind.dtype))
         else:
-            dates = pd.DatetimeIndex(np.rint(values * (_DAY // 1000)).astype("M8[ms]"))
+            micros = whole * _DAY + np.rint((values - whole) * _DAY).astype(np.int64)
+            dates = pd.DatetimeIndex(micros.astype("M8[us]"))
             if self.kind.tz is not None:
                 dates = dates.tz_localize("UTC").tz_convert(self.kind.tz)
         return dates.where(known)
 
-    def text(self, value: float) -> str:
-        """Write one number as a date, as finely as the data are."""
+    def rounded(self, values: Array) -> Array:
+        """Return the distinct dates, as fine as the data's, that are nearest to these numbers."""
+        dates = self.dates(values)
+        if self.whole_days and not self.has_periods:
+            return np.unique(self.knots(dates.tz_localize(None).round("D")))
+        return np.unique(self.numbers(dates, "at"))
+
+    def text(self, value: float, span: float = np.inf) -> str:
+        """Write one number as a date, as finely as the data are. A short `span` shows it all."""
         if pd.isna(date := self.dates([value])[0]):
             return "" if np.isnan(value) else f"{np.copysign(np.inf, value)}"
         if self.has_periods:
             return str(date)
         local = date.tz_localize(None)
-        return str(local.round("D").date() if self.whole_days else local.round("s"))
+        if self.whole_days:
+            return str(local.round("D").date())
+        return str(local if span < _FEW_SECONDS else local.round("s"))

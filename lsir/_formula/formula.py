@@ -38,6 +38,13 @@ class Block(NamedTuple):
     factors: list[tuple[str, Array | None]]
 
 
+class Variables(NamedTuple):
+    """The data behind the terms, at these input `rows`. Plain columns are not repeated."""
+
+    columns: dict[str, pd.Series]
+    rows: Array
+
+
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
     """Return the names visible to whoever called this function's caller."""
     if isinstance(eval_env, Mapping):
@@ -268,7 +275,7 @@ def bind(
     row_arguments: dict[str, Any],
     missing: str,
     levelled: bool,
-) -> tuple[Formula, Sample]:
+) -> tuple[Formula, Sample, Variables]:
     """Evaluate a formula on the complete rows of a table.
 
     If `levelled`, the model has a level of its own: the terms are coded as beside an
@@ -347,7 +354,7 @@ def bind(
         factor.check_row_wise(columns, encoded[code])
     formula = Formula(text, factors, index + linear)
     owners = [block.term for block in formula.blocks for _ in block.names]
-    return formula, Sample(
+    sample = Sample(
         y=y,
         columns=formula._build(encoded, len(kept)),
         response=" + ".join(term[0] for term in terms.response),
@@ -367,3 +374,12 @@ def bind(
         n_zero_weight=n_zero_weight,
         **extras.fields(kept),
     ).repeated(extras.column("freq_weights", kept))
+    alone = {code for code, own in factors.items() if code in own.columns and own.levels is None}
+    needed = {
+        name for code, own in factors.items() if code not in alone for name in own.columns.values()
+    }
+    needed |= {code for code in alone if code not in sample.names}
+    behind = {
+        name: own.reset_index(drop=True).copy() for name, own in columns.items() if name in needed
+    }
+    return formula, sample, Variables(behind, rows[kept])

@@ -129,7 +129,14 @@ def _from_7(old: State) -> State:
     return old | {"format": 8, "uncertainty": old["uncertainty"] | {"lags": None}}
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6, 7: _from_7}
+def _from_8(old: State) -> State:
+    """Format 9 added the variables behind the terms, `closed`, and periods without aliases."""
+    return old | {"format": 9, "variables": None}
+
+
+_STEPS = dict(
+    enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8], 1)
+)
 
 
 def migrated(state: State) -> State:

@@ -14,9 +14,16 @@ import pandas as pd
 
 from .._checks import warn
 from .._data.columns import SCALARS
+from .._data.dates import PERIODS, period_unit
 from .._formula.outside import reference
 
 _NUMPY_KINDS = "biufU"
+_MONTHS, _DAYS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC", "MON TUE WED THU FRI SAT SUN"
+_ANCHORS = {
+    own: j
+    for names, first in [(_MONTHS, 1), (_DAYS, 0)]
+    for j, own in enumerate(names.split(), first)
+}
 
 
 def encode(value: Any) -> Any:
@@ -92,6 +99,22 @@ def _decode_object(content: bytes, text: str) -> Any:
         return text
 
 
+def _encode_frequency(offset: Any) -> tuple[str, int, int | None]:
+    """Return a period's unit, its multiple, and the month or weekday on which it ends, if any."""
+    unit = period_unit(offset)
+    return unit, offset.n, getattr(offset, PERIODS[unit].anchor, None)
+
+
+def _period_type(saved: Any) -> pd.PeriodDtype:
+    """Invert `_encode_frequency`. Up to format 8, files have the alias of the pandas of the day."""
+    if isinstance(saved, str):
+        count, alias, end = re.findall(r"(\d*)(\w+)-?(\w*)", saved)[0]
+        unit = next(name for name, own in PERIODS.items() if alias in own.aliases.split())
+        saved = unit, int(count or 1), _ANCHORS.get(end)
+    (_, multiple, end), own = saved, PERIODS[saved[0]]
+    return pd.PeriodDtype(own.offset(multiple, **({own.anchor: end} if own.anchor else {})))
+
+
 def _encode_labels(labels: pd.Index) -> dict[str, Any]:
     values: Any
     detail: Any = None
@@ -108,7 +131,7 @@ def _encode_labels(labels: pd.Index) -> dict[str, Any]:
     elif isinstance(labels, pd.TimedeltaIndex):
         kind, values, detail = "timedelta", encode(labels.asi8), labels.unit
     elif isinstance(labels, pd.PeriodIndex):
-        kind, values, detail = "period", encode(labels.asi8), labels.freqstr
+        kind, values, detail = "period", encode(labels.asi8), _encode_frequency(labels.freq)
     elif isinstance(labels, pd.IntervalIndex):
         kind, values, detail = "interval", encode((labels.left, labels.right)), labels.closed
     elif isinstance(labels, pd.CategoricalIndex):
@@ -134,7 +157,7 @@ def _decode_labels(kind: str, values: Any, detail: Any) -> pd.Index:
     if kind == "timedelta":
         return pd.TimedeltaIndex(values.view(f"m8[{detail}]"))
     if kind == "period":
-        return pd.PeriodIndex(pd.arrays.PeriodArray(values, dtype=pd.PeriodDtype(detail)))
+        return pd.PeriodIndex(pd.arrays.PeriodArray(values, dtype=_period_type(detail)))
     if kind == "interval":
         return pd.IntervalIndex.from_arrays(*values, closed=detail)
     if kind == "category":

@@ -8,6 +8,8 @@ classes can change freely. To change a key or its meaning, raise FORMAT and add 
 from operator import itemgetter
 from typing import Any
 
+import pandas as pd
+
 from .._analysis.analysis import Analysis
 from .._analysis.fit import Fit
 from .._analysis.inputs import Inputs
@@ -17,7 +19,7 @@ from .._data.dates import Clock
 from .._data.groups import Grouping
 from .._data.sample import IndexTerm, Sample
 from .._formula.factors import Factor
-from .._formula.formula import Block, Formula
+from .._formula.formula import Block, Formula, Variables
 from .._models.base import MODELS
 from .._options import OPTIONS, Settings
 from .._outcomes.base import Outcome
@@ -25,7 +27,7 @@ from .._problem.dependence import Dependence
 from .._version import __version__
 from .plain import decode, encode, encode_outside
 
-FORMAT = 8
+FORMAT = 9
 State = dict[str, Any]
 
 # For each part, its keys. Each is also the name of the attribute that holds it today;
@@ -79,6 +81,27 @@ def _read_index(state: State) -> IndexTerm:
     return _read(IndexTerm, state, clock=_read_clock(state), by=by)
 
 
+def _write_variables(variables: Variables | None) -> State | None:
+    """Write numbers as they are, and anything else as its distinct values and each row's code."""
+    if variables is None:
+        return None
+    columns = {
+        name: own.to_numpy() if own.dtype.kind in "biuf" else pd.factorize(own)
+        for name, own in variables.columns.items()
+    }
+    return {"columns": encode(columns), "rows": encode(variables.rows)}
+
+
+def _read_variables(state: State | None) -> Variables | None:
+    if state is None:
+        return None
+    columns = {
+        name: pd.Series(own[1].take(own[0]) if isinstance(own, tuple) else own)
+        for name, own in decode(state["columns"]).items()
+    }
+    return Variables(columns, decode(state["rows"]))
+
+
 def write(fit: Fit) -> State:
     """Return a fit as built-in values."""
     formula = fit.analysis.inputs.formula
@@ -102,6 +125,7 @@ def write(fit: Fit) -> State:
         ],
         "allowances": encode(fit.allowances),
         "search": encode(fit.record.search),
+        "variables": _write_variables(fit.analysis.inputs.variables),
         "given_names": encode(fit.analysis.inputs.given_names),
     }
 
@@ -118,7 +142,9 @@ def read(state: State) -> Fit:
     ]
     shifted = None if state["shifted"] is None else _read(Shifted, state["shifted"])
     sample = _read(Sample, state["sample"], indices=indices, groups=groups, strata=strata)
-    inputs = Inputs(sample, formula, given_names=decode(state["given_names"]))
+    inputs = Inputs(
+        sample, formula, None, decode(state["given_names"]), _read_variables(state["variables"])
+    )
     return Fit(
         Analysis.of(inputs, _read_outcome(state["outcome"])),
         _read(

@@ -274,3 +274,15 @@ def test_saved_evidence_reports_what_its_release_did(position):
     assert res.cov_kwds["maxlags"] == then["maxlags"]
     assert then["evidence"] in res.summary().extra_txt.replace("\n  ", " ")
     assert "tests at 1%" in str(res.summary())
+
+
+def test_periods_that_pandas_2_0_saved():
+    fits = pickle.loads((REFERENCE / "format7_periods.pickle").read_bytes())
+    for res, (first, last, knot, prediction) in fits:
+        rows = res.resid.index
+        assert (str(rows[0]), str(rows[-1]), str(res.slopes().end[0])) == (first, last, knot)
+        assert res.predict({"t": rows[50]}).item() == pytest.approx(prediction)
+        saved = pickle.dumps(res)
+        assert pickle.loads(saved).resid.index.dtype == rows.dtype
+        assert rows.freqstr not in (text for _, text, _ in pickletools.genops(saved))
+    assert len({res.resid.index.dtype for res, _ in fits}) == 7
