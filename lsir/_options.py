@@ -124,6 +124,7 @@ class Settings:
     jump: bool | str | tuple[int, ...] | None = _option(None, _jump, curve=True)
     switch: tuple[str, ...] | None = _option(None, _names, curve=True)  # in index(...) only
     share: str | None = _option(None, choice, ("knots",), curve=True)  # likewise, beside by=
+    closed: str | None = _option(None, choice, ("left", "right"), curve=True)
     min_segment: int | float | None = _option(None, _rows_or_share, curve=True)
     criterion: str = _option("robust", choice, ("robust", "bic", "test"))
     alpha: float = _option(0.05, number, 0, 1)

@@ -101,6 +101,18 @@ class Analysis:
             [index.options for index in indices],
             len(self.sample.curves),
         )
+        steps = [
+            own.form.has_steps and index.width == 1
+            for own, index in zip(each, indices, strict=True)
+        ]
+        written = [
+            has for has, index in zip(steps, indices, strict=True) if index.options.get("closed")
+        ]
+        if not all(written) or (arguments.get("closed") and not any(steps)):
+            raise ValueError(
+                "closed= says on which side of a jump or a switch its knot lies, along an index of "
+                "one variable. Add jump=True, or leave closed out."
+            )
         for j in self.overlap.unsigned:
             if {"increasing", "decreasing"} & {*(each[j].shape or ())} and not each[j].flat:
                 raise ValueError(

@@ -107,6 +107,11 @@ class FittedCurve:
         return flags
 
     @property
+    def closed_left(self) -> bool:
+        """Whether a row on a step is above it."""
+        return self.settings.closed == "left" and self.d == 1 and bool(self.steps.any())
+
+    @property
     def sharp_knots(self) -> Array:
         """Flags for those that were placed among the rows of one variable, and have no error."""
         flags = self.steps & (self.d == 1)
@@ -155,7 +160,7 @@ class FittedCurve:
         switching = columns[self.fit.sample.switches[self.index_position]]
         multipliers = np.broadcast_to(switching, (len(switching), variables.shape[1]))
         curve = Curve(variables - self.origin[:, None], self.settings.form, multipliers=multipliers)
-        return Design(variables[:0], (curve,))
+        return Design(variables[:0], (replace(curve, closed_left=self.closed_left),))
 
     def index(self, columns: Array) -> Array:
         """Return the index on rows that are laid out like a sample's columns."""

@@ -105,6 +105,7 @@ def notes_on(
             absorbed = (k for k in analysis.overlap.absorbed if span.start < k < span.stop)
             found += [_NO_BEND.format(sample.names[k]) for k in absorbed]
         each = [(j, note) for note in found for j in index]
+        each += [(j, note) for note in _cutoff_notes(sample, span, record, index) for j in index]
         term = sample.indices[sample.curves[index[0]].position]
         call = partial(smoother_call, index=term, alone=len(sample.indices) == 1)
         for j in index:
@@ -134,6 +135,20 @@ def _curve_notes(
     if not any("jump" in note for note in found):
         found += _jump_notes(own, kept.settings, rule)
     return found
+
+
+def _cutoff_notes(sample: Sample, span: slice, record: Record, index: range) -> list[str]:
+    """Warn of rows on a fixed jump, whose side the user has not named."""
+    settings = record.curves[index[0]].settings
+    stepped = any(record.curves[j].settings.form.has_steps for j in index)
+    if settings.closed or not stepped or span.stop - span.start > 1:
+        return []
+    fixed = [knot for knot in settings.knots or () if isinstance(knot, float)]
+    count = int(np.isin(sample.columns[span.start], fixed).sum())
+    return [
+        f"{count} row(s) lie on a fixed jump, and count as below it. If the change begins with "
+        "them, as at a cutoff or an intervention, use closed='left'. If not, use closed='right'."
+    ] * bool(count)
 
 
 def _has_no_room(fitted: Fitted, j: int, record: Record) -> bool:

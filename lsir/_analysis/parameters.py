@@ -157,5 +157,8 @@ class Parameters:
             curves += (
                 [curve] if index.by is None else curve.by_groups(members[j], len(index.by.levels))
             )
-        shaped = (replace(c, form=own.form) for c, own in zip(curves, self._settings, strict=True))
+        shaped = (
+            replace(c, form=own.form, closed_left=own.closed == "left")
+            for c, own in zip(curves, self._settings, strict=True)
+        )
         return Design(linear, tuple(shaped), tuple(self.counts))

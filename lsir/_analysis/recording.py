@@ -3,10 +3,12 @@
 import numpy as np
 
 from .._data.sample import Sample
+from .._formula.rebuilding import Rebuilder
 from .._options import Settings
 from .._problem.curve import pooled
 from .._problem.floors import MARGIN, segment_sizes
 from .._problem.restrictions import binding_rows, equality_rows, sharp_rows
+from .._problem.scaling import Scaling
 from .._search.task import chosen
 from .._solvers.fitted import Fitted, Path
 from .._solvers.relocation import free_steps
@@ -17,7 +19,7 @@ from .grouping import linear_values
 from .parameters import Parameters
 from .record import CurveRecord, Record, Shifted, forbidden_axes, held_by, without_round_off
 
-_RESTING = 10 * MARGIN  # the most that a step lies above its row
+_RESTING = 10 * MARGIN  # the most that a step lies from its row
 
 
 def _selection(analysis: Analysis, path: Path, fitted: Fitted) -> Path:
@@ -48,8 +50,11 @@ def _linear_values(analysis: Analysis) -> list[Array | None]:
         if index.by is None:
             found.append(None)
         else:
-            means = analysis.moments.mean[sample.d :]
-            found += list(np.stack(linear_values(sample, index.by, means), axis=1))
+            inputs, means = analysis.inputs, analysis.moments.mean
+            own, typical = linear_values(sample, index.by, means[sample.d :])
+            rebuilder = Rebuilder(sample, inputs.formula, inputs.variables)
+            typical = rebuilder.group_means(np.pad(typical, [(0, 0), (sample.d, 0)]), index.by)
+            found += list(np.stack([own, typical[:, sample.d :]], axis=1))
     return found
 
 
@@ -62,15 +67,27 @@ def _step_places(sample: Sample, fitted: Fitted, user: Array) -> None:
             curve = pooled([problem.curves[k] for k in problem.design.index_of(j)], problem.n)
         own, values = fitted.theta[block], sample.columns[sample.curves[j].span.start, curve.rows]
         gaps = own[lay.knots][m] - np.dot(own[lay.direction], curve.index)
+        gaps = -gaps if curve.closed_left else gaps
         if (resting := (gaps >= -MARGIN / 2) & (gaps <= _RESTING)).any():
-            user[block][lay.knots][m] = values[resting].max()
+            user[block][lay.knots][m] = (np.min if curve.closed_left else np.max)(values[resting])
+
+
+def _in_user_units(scaling: Scaling, fitted: Fitted, equalities: Array) -> tuple[Array, Array]:
+    """Return the estimate and its derivative in the standardised parameters."""
+    user, jacobian = scaling.to_user(fitted.theta, fitted.layout)
+    # Far from zero, a slope that is held would swamp the intercept's other parts.
+    alone = np.count_nonzero(equalities, axis=1) == 1
+    jacobian[fitted.layout.linear, equalities[alone].any(axis=0)] = 0
+    return without_round_off(user, jacobian), jacobian
 
 
 def record_of(analysis: Analysis, fitted: Fitted, settings: list[Settings]) -> Record:
     problem, sample = fitted.problem, analysis.sample
     assert analysis.moments is not None
-    user, jacobian = fitted.problem.scaling.to_user(fitted.theta, fitted.layout)
-    user = without_round_off(user, jacobian)
+    equalities = np.vstack(
+        [equality_rows(problem, fitted.theta), sharp_rows(problem, fitted.theta)]
+    )
+    user, jacobian = _in_user_units(problem.scaling, fitted, equalities)
     _step_places(sample, fitted, user)
     curves, values = [], _linear_values(analysis)
     for j, (curve, block, lay) in enumerate(problem.parts(fitted.theta)):
@@ -100,9 +117,6 @@ def record_of(analysis: Analysis, fitted: Fitted, settings: list[Settings]) -> R
         )
         curves.append(record)
     parameters = Parameters(sample, settings, fitted.layout.counts)
-    equalities = np.vstack(
-        [equality_rows(problem, fitted.theta), sharp_rows(problem, fitted.theta)]
-    )
     binding = binding_rows(problem, fitted.theta)
     if not any(curve.constraints.has_inequalities for curve in problem.curves):
         equalities, binding = np.vstack([equalities, binding]), binding[:0]
@@ -122,8 +136,7 @@ def record_of(analysis: Analysis, fitted: Fitted, settings: list[Settings]) -> R
     if origin.any():
         spans = [curve.span for curve in sample.curves]
         scaling = problem.scaling.shifted(origin, spans)
-        user, derivative = scaling.to_user(fitted.theta, fitted.layout)
-        user = without_round_off(user, derivative)
+        user, derivative = _in_user_units(scaling, fitted, equalities)
         for span, places, (block, lay) in zip(
             spans, parameters.places, fitted.layout.parts, strict=True
         ):

@@ -54,6 +54,7 @@ class FitOptions(TypedDict, total=False):
     degree: int
     smooth: bool
     jump: bool | str | None
+    closed: str | None
     cov_type: str
     cov_kwds: Mapping[str, Any] | None
     use_t: bool | None
@@ -159,6 +160,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         degree: int = 1,
         smooth: bool = False,
         jump: bool | str | None = None,
+        closed: str | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -168,8 +170,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         """Estimate the index, the knots and their number. No starting values are needed.
 
         The options about one curve (`n_knots`, `max_knots`, `knots`, `flat`, `shape`,
-        `degree`, `smooth`, `jump` and `min_segment`) serve every index that does not set its own
-        inside ``index(...)``.
+        `degree`, `smooth`, `jump`, `closed` and `min_segment`) serve every index that does not set
+        its own inside ``index(...)``.
 
         Parameters
         ----------
@@ -222,6 +224,10 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         jump : bool or "auto", optional
             Whether the level may jump at each knot. With "auto", a knot gets a jump where that
             pays. By default the curve jumps only if ``degree=0``.
+        closed : {"left", "right"}, optional
+            The end at which a segment holds its knot, for jumps along one variable. With "left",
+            rows on the knot are above the jump, as the treated are in a discontinuity design, and
+            an estimated knot is the first value above it. By default "right".
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "cluster-crv3", "HAC"}
             Or "hac-groupsum", for the errors of Driscoll and Kraay.
         cov_kwds : dict, optional

@@ -54,7 +54,7 @@ class Curve:
     If only some rows count towards the floors, `counted` flags them. Other terms have
     `spanned` so many dimensions of the variables, which no constraint holds yet. The
     `multipliers` are the variables whose coefficients switch. The curve of a `group` holds
-    that group's rows alone, and is 0 on all others.
+    that group's rows alone, and is 0 on all others. If `closed_left`, a row on a step is above it.
     """
 
     index: Array
@@ -67,6 +67,7 @@ class Curve:
     spanned: int = 0
     multipliers: Array | None = None
     group: Group | None = None
+    closed_left: bool = False
 
     @property
     def rows(self) -> Rows:
@@ -170,6 +171,15 @@ class Curve:
     def _distinct_below(self) -> Array:
         values = self._ascending[bool(self.unit[0] > 0)]
         return np.append(0, np.cumsum(np.diff(values, prepend=-np.inf) > MARGIN))
+
+    def step_between(self, below: Any, above: Any) -> Any:
+        """Return the place of a step between two neighbouring values of the index."""
+        return above - 2 * MARGIN if self.closed_left else below + MARGIN
+
+    @property
+    def given_shift(self) -> float:
+        """What a given knot is moved by, so that the rows on it fall on their side."""
+        return -3 * MARGIN * (self.closed_left and self.is_sharp)
 
     @property
     def fewest_values(self) -> int:
@@ -289,8 +299,11 @@ class Curve:
                 np.maximum(hinges, 0, out=hinges)
                 continue
             steps = out[lay.knots] if moves and first else np.empty(hinges.shape)
-            if self.is_sharp and not power:  # a row on the knot is below it, whatever the rounding
-                np.greater(hinges, 0 if self.axes is AS_GIVEN else MARGIN / 2, out=hinges)
+            if self.is_sharp and not power:
+                if self.axes is AS_GIVEN:
+                    (np.greater_equal if self.closed_left else np.greater)(hinges, 0, out=hinges)
+                else:  # a standardised knot lies just beside its row, whatever the rounding
+                    np.greater(hinges, MARGIN / 2, out=hinges)
                 steps[...] = 0
             else:
                 hinge_in_place(hinges, steps, smoothing.kernel, smoothing.along(b), power)

@@ -62,7 +62,7 @@ def _constrained(problem: Problem, curve: Curve, settings: Settings) -> Curve:
     if settings.form.jump and curve.multipliers is not None:
         centres = curve.axes.switch_mean / curve.axes.switch_sd
         curve = replace(curve, multipliers=curve.multipliers - centres[:, None])
-    curve = replace(curve, form=settings.form)
+    curve = replace(curve, form=settings.form, closed_left=settings.closed == "left")
     level_at = None if settings.degree else np.zeros(curve.d)
     constraints = Constraints(settings.flat_segments, settings.shape or (), level_at=level_at)
     if curve.borrows_knots:
@@ -75,7 +75,8 @@ def _constrained(problem: Problem, curve: Curve, settings: Settings) -> Curve:
     ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(curve.d))), curve.floor_variables))
     if settings.knots:
         lower, upper = map(curve.axes.first_axis, settings.knot_limits.T)
-        constraints = replace(constraints, lower=lower, upper=upper)
+        shift = curve.given_shift * np.sign(curve.unit)
+        constraints = replace(constraints, lower=lower + shift, upper=upper + shift)
     floors = Floors(end, inner, ties, soft=settings.min_segment is None and not settings.knots)
     return replace(curve, floors=floors, constraints=constraints)
 

@@ -31,7 +31,7 @@ from .task import NoRoomError, exactly, no_room, tabulated
 
 _WITHIN_REACH = 0.5  # more knots are tried if they are predicted to earn this share of their charge
 _LOOKAHEAD = 2  # knots added at once, since a bump needs two before either pays
-_FEWEST_VALUES = 2  # of a group, in a segment that has coefficients of its own
+_FEWEST_VALUES = 2  # of a group, in a segment that has a slope of its own
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,8 @@ def _without_empty_segments(fits: Fits) -> Fitted:
     """Let each group pass straight through the knots at which it could not tell a change."""
     problem, theta = fits.problem, with_positive_unit(fits.theta, fits.problem)
     lay, curves = problem.layout(theta).lead, []
-    fewest = max(_FEWEST_VALUES, problem.curves[0].form.columns)
+    form = problem.curves[0].form
+    fewest = max(_FEWEST_VALUES, form.columns) if form.bends else 1
     for curve in problem.curves:
         own = curve.index if curve.counted is None else curve.index[:, curve.counted]
         skipped = _skipped(np.sort(theta[lay.direction] @ own), theta[lay.knots], fewest)

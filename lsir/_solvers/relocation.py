@@ -91,7 +91,7 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     others, resid = _others(local, theta, block.start + lay.by_knot[:, knot])
     index = curve.index[0, rows] * np.sign(curve.unit[0])
     last = np.flatnonzero(index[:-1] - index[1:] > MARGIN)[::-1]  # of the rows above each place
-    places = index[last + 1] + MARGIN
+    places = curve.step_between(index[last + 1], index[last])
     allowed = _allowed(curve, places, theta[block][lay.knots], knot, anywhere)
     places, last, loaded = places[allowed], last[allowed], loadings(curve.form, places[allowed])
     weights = np.ones(problem.n) if local.weights is None else local.weights[rows]
@@ -123,7 +123,8 @@ def _profile_of_groups(
 ) -> Profile:
     """Add up what each group that has this knot gains on its own rows."""
     curve, (block, lay) = problem.curves[position], problem.layout(theta).parts[position]
-    places = np.unique(curve.floor_variables[0] * np.sign(curve.unit[0]))[:-1] + MARGIN
+    every = np.unique(curve.floor_variables[0] * np.sign(curve.unit[0]))
+    places = curve.step_between(every[:-1], every[1:])
     places = places[_allowed(curve, places, theta[block][lay.knots], knot, anywhere)]
     eta, total = with_effects(problem, theta), np.zeros(len(places))
     for j in _moving_together(problem, position):
@@ -191,19 +192,22 @@ def _rows_along(problem: Problem, position: int) -> Array:
 
 
 def back_on_rows(problem: Problem, theta: Array) -> Array:
-    """Put exact steps just above their rows again, after a trip through the user's units."""
+    """Put exact steps just beside their rows again, after a trip through the user's units."""
     theta, parts = theta.copy(), problem.layout(theta).parts
+    for curve, block, lay in problem.parts(theta):
+        theta[block][lay.knots] += curve.given_shift
     for position, knot in free_steps(problem, theta):
         index, (block, lay) = _rows_along(problem, position), parts[position]
         gaps = np.abs(index - theta[block][lay.knots][knot])
         if gaps.min() < _ROUNDED:
+            place = problem.curves[position].step_between(row := index[gaps.argmin()], row)
             for block, lay in (parts[j] for j in _moving_together(problem, position)):
-                theta[block][lay.knots][knot] = index[gaps.argmin()] + MARGIN
+                theta[block][lay.knots][knot] = place
     return theta
 
 
-def _lowered(fits: Fits, position: int, knot: int) -> Fits:
-    """Lower a step to the last row below it, or as far as its bound allows.
+def _on_its_row(fits: Fits, position: int, knot: int) -> Fits:
+    """Move a step to the row on its closed side, or as far as its bound allows.
 
     A start can lie between two rows. Any bend at the knot then moves too, so it is refitted.
     """
@@ -211,12 +215,15 @@ def _lowered(fits: Fits, position: int, knot: int) -> Fits:
     curve, (block, lay) = problem.curves[position], problem.layout(theta).parts[position]
     place, b = theta[block][lay.knots][knot], np.sign(curve.unit)
     index = _rows_along(problem, position)
-    lowest = index[index <= place + MARGIN / 2].max(initial=-np.inf) + MARGIN
-    if curve.constraints.lower is not None:
-        lowest = np.fmax(lowest, curve.constraints.lower[knot] @ b)
-    if not -np.inf < lowest < place - 2 * MARGIN:
+    below = index <= place + MARGIN / 2
+    wanted = curve.step_between(
+        index[below].max(initial=-np.inf), index[~below].min(initial=np.inf)
+    )
+    if (limits := curve.constraints).lower is not None and limits.upper is not None:
+        wanted = np.fmin(np.fmax(wanted, limits.lower[knot] @ b), limits.upper[knot] @ b)
+    if not 2 * MARGIN < abs(wanted - place) < np.inf:
         return fits
-    trial = refitted(problem, theta, position, knot, np.array([lowest]))
+    trial = refitted(problem, theta, position, knot, np.array([wanted]))
     return trial if np.isfinite(trial.value) else fits
 
 
@@ -225,7 +232,7 @@ def relocated(fits: Fits) -> Fits:
     problem, fits = fits.problem, fits.take(slice(1))
     steps, unmoved = free_steps(problem, fits.theta), 0
     for position, knot in steps if np.isfinite(fits.value) else ():
-        fits = _lowered(fits, position, knot)
+        fits = _on_its_row(fits, position, knot)
     for position, knot in steps * _MOST_ROUNDS:
         if unmoved == len(steps) or not problem.perfect < fits.value < np.inf:
             break

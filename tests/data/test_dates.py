@@ -97,3 +97,39 @@ def test_another_zone_is_the_same_instant():
 def test_dates_that_need_converting(dates, message):
     with pytest.raises(ValueError, match=message):
         LSIR.from_formula("step ~ index(t)", frame(dates))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020", periods=200, freq="10us"),
+        pd.date_range("2024-03-26 00:00:00.123456", periods=200, freq="7min"),
+        pd.period_range("2020-01-01", periods=200, freq="min"),
+        pd.period_range("1990-01", periods=200, freq="2M"),
+        1.7e12 + DAYS,
+    ],
+)
+def test_a_step_is_the_same_on_any_clock(times):
+    plain, res = (
+        LSIR.from_formula("step ~ index(t, degree=0)", frame(t)).fit() for t in (DAYS, times)
+    )
+    assert_allclose(res.predict(frame(times)), plain.fittedvalues)
+    assert_allclose(res.bse.iloc[:2], plain.bse.iloc[:2])
+    assert (knot := res.regimes().end.iloc[0]) == times[59]
+    assert res.model.fit(knots=[knot], closed="right").ssr == pytest.approx(plain.ssr)
+    assert "inf" not in str(res.summary())
+
+
+def test_a_slope_names_its_unit_of_time():
+    d = frame(pd.period_range("1990-01", periods=200, freq="2M"))
+    assert "t counts months since" in str(LSIR.from_formula("bent ~ index(t)", d).fit().summary())
+
+
+def test_dates_of_other_types():
+    quarter = pd.Period("2020Q4", "Q-MAR")
+    model = LSIR.from_formula("bent ~ index(t)", frame(DATES - pd.Timedelta(days=60)))
+    assert model.fit(knots=[quarter]).slopes().end[0] == quarter.start_time
+    chile = frame(pd.date_range("2022-07-01 12:00", periods=200, tz="America/Santiago"))
+    res = LSIR.from_formula("bent ~ index(t)", chile).fit(knots="2022-09-11")  # has no midnight
+    assert str(res.slopes().end[0]) == "2022-09-11 01:00:00-03:00"
+    assert_allclose(res.curve(at=chile.t.unique()[:2]).estimate, res.fittedvalues[:2])

@@ -114,7 +114,9 @@ def step_ratios(curve: FittedCurve, knot: int, alpha: float) -> Ratios:
     whole = pooled(fitted.problem.curves, fitted.problem.n)
     index = whole.index[0, whole.order] * np.sign(whole.unit[0])
     values = curve.fit.sample.columns[curve.span.start, curve.rows if curve.has_own_rows else ...]
-    return Ratios(values[whole.order[index.searchsorted(places + MARGIN / 2, "right") - 1]], found)
+    above = index.searchsorted(places + MARGIN / 2, "right")
+    nearest = np.minimum(above - (not curve.closed_left), len(index) - 1)
+    return Ratios(values[whole.order[nearest]], found)
 
 
 def _of_steps(curve: FittedCurve, alpha: float) -> Array:

@@ -140,10 +140,13 @@ class CurveReport:
         if curve.clock is not None:
             yield f"{curve.variables[0]} counts {curve.clock.unit}."
         if curve.sharp_knots.any():
+            side = "first value above" if curve.closed_left else "last value below"
             yield (
-                "A jump's knot is the last value below it. Its interval inverts the likelihood "
+                f"A jump's knot is the {side} it. Its interval inverts the likelihood "
                 "ratio, and the other errors take its place as known."
             )
+        elif curve.closed_left:
+            yield "Rows on a knot count as above it."
         elif curve.steps.any() and curve.d > 1:
             yield "The steps were smoothed for the fit, so that beta and the knots are normal."
         if settings.degree and not settings.flat:
@@ -188,7 +191,11 @@ class CurveReport:
         return frames * bool(self.curve.settings.degree) + regimes
 
     def place(self, value: float, digits: float) -> str:
-        return figure(value, digits) if self.curve.clock is None else self.curve.clock.text(value)
+        return (
+            figure(value, digits)
+            if self.curve.clock is None
+            else self.curve.clock.text(value, digits)
+        )
 
     def tables(self) -> Iterator[Table]:
         resolution = np.ptp(self.curve.record.index_range) / 100
