@@ -126,6 +126,8 @@ def alternatives(
 def work_out_all(fit: Fit) -> None:
     """Work out the allowances, so that they outlive the data."""
     none = np.empty((0, len(fit.theta)))
+    if fit.dependence is not None and fit.column_ranges is not None:
+        fit.rebuilder.keep_means()
     slope_errors(fit, none)
     unbound_errors(fit, none)
     for curve in filter(may_lack_a_knot, curves_of(fit)):

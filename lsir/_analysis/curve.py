@@ -119,6 +119,18 @@ class FittedCurve:
             flags &= np.diff(self.settings.knot_limits)[:, 0] != 0
         return flags
 
+    @cached_property
+    def estimable(self) -> Array:
+        """Flags for the segments that have coefficients of their own.
+
+        Those that skipped knots have joined share one set, which the fullest of them tells of.
+        """
+        rows, flags = np.array(self.record.segment_rows), np.zeros(self.n_knots + 1, bool)
+        kept = [m + 1 for m in range(self.n_knots) if m not in self.record.skipped]
+        for joined in np.split(np.arange(self.n_knots + 1), kept):
+            flags[joined[rows[joined].argmax()]] = True
+        return flags
+
     @property
     def held_knots(self) -> Array:
         """Flags for the knots that are fixed, on a bound, or sharp."""

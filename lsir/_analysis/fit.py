@@ -41,7 +41,7 @@ class Fit:
     """`dependence` is None once the data have been removed.
 
     `intervals` remembers knot intervals, which are dear and must outlive the data. Its keys
-    are the index's position, the method, whether the knots are read at the means, and alpha.
+    are the index's position, the method, how the knots are read, and alpha.
     `allowances` does the same for whatever else is `kept`.
     `known` is the standardised estimate, unless that has to be rebuilt from the record.
     """
@@ -50,7 +50,7 @@ class Fit:
     record: Record
     uncertainty: Uncertainty
     dependence: Dependence | None
-    intervals: dict[tuple[int, str, bool, float], Array] = field(default_factory=dict)
+    intervals: dict[tuple[int, str, bool | str, float], Array] = field(default_factory=dict)
     allowances: dict[str, list[Array]] = field(default_factory=dict)
     known: Fitted | None = None
 

@@ -73,16 +73,6 @@ class Formula:
         codes = [code for block in blocks for code, _ in block.factors]
         return Formula(text, {code: self.factors[code] for code in codes}, blocks)
 
-    def terms_akin_to(self, name: str) -> list[str]:
-        """Return the other terms that are made from the same data as the column `name`."""
-
-        def sources(block: Block) -> set[str]:
-            return {own for code, _ in block.factors for own in self.factors[code].columns.values()}
-
-        own = sources(next(block for block in self.blocks if name in block.names))
-        akin = [block for block in self.blocks if name not in block.names and sources(block) & own]
-        return list(dict.fromkeys(block.term for block in akin))
-
     def _build(self, values: dict[str, Array], n: int) -> Array:
         out = np.empty((sum(len(block.names) for block in self.blocks), n))
         start = 0

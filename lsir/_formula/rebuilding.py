@@ -77,13 +77,15 @@ class Rebuilder:
         blocks = [] if formula is None else formula.blocks
         edges = np.cumsum([0, *(len(block.names) for block in blocks)]).tolist()
         self._blocks = [(own, slice(*edges[j : j + 2])) for j, own in enumerate(blocks)]
+        self._codes = [[code for code, _ in own.factors] for own in blocks for _ in own.names]
+        self._used = {code: self.factors[code] for own in blocks for code, _ in own.factors}
         self._on_rows: dict[str, Array] = {}
         self._constants: dict[str, dict[str, pd.Series]] = {}
         self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
 
     @property
     def variable_names(self) -> list[str]:
-        used = (self.factors[code] for block, _ in self._blocks for code, _ in block.factors)
+        used = self._used.values()
         return list(dict.fromkeys(name for factor in used for name in factor.columns.values()))
 
     def name_of(self, column: str) -> str:
@@ -263,8 +265,46 @@ class Rebuilder:
             if moved := [code for code in codes if self.moves(code, names)]:
                 yield block, columns, moved
 
-    def terms_moved_by(self, names: Any) -> list[Block]:
-        return [block for block, _, _ in self._moved(names, False)]
+    def moved(self, names: Any) -> Array:
+        """Flag the columns that these names move."""
+        flags = np.array([name in names for name in self.sample.names])
+        for _, columns, _ in self._moved(names, False):
+            flags[columns] = True
+        return flags
+
+    def count_moved(self, names: Any) -> int:
+        """Count the terms that these names move."""
+        return sum(1 for _ in self._moved(names, False))
+
+    def moves_a_factor(self, names: Any) -> bool:
+        return any(own.levels and self.moves(code, names) for code, own in self._used.items())
+
+    def sources(self, names: Any) -> list[str]:
+        """Return the variables behind some factors or columns. A variable stands for itself."""
+        codes = [
+            code
+            for j, own in enumerate(self._codes)
+            if self.sample.names[j] in names
+            for code in own
+        ]
+        behind = (own for code in codes for own in self.factors[code].columns.values())
+        return list(dict.fromkeys([*behind, *(own for own in names if own in self.variable_names)]))
+
+    def left_behind(self, names: Any) -> list[str]:
+        """Return the terms that share data with these names, and yet do not follow them."""
+        sources = self.sources(names)
+        return [
+            block.term
+            for block, _ in self._blocks
+            if not {*block.names} & {*names}
+            and any(self.moves(c, sources) and not self.moves(c, names) for c, _ in block.factors)
+        ]
+
+    def listed_levels(self, name: str) -> list[Any] | None:
+        """Return a variable's levels, if a factor lists them and no term takes it for a number."""
+        own = [factor for factor in self._used.values() if name in factor.columns.values()]
+        listing = [factor.levels for factor in own if factor.lists_its_variable]
+        return listing[0] if listing and all(factor.levels for factor in own) else None
 
     def _set_columns(self, columns: Array, setting: Setting) -> Array:
         for j, name in enumerate(self.sample.names):
@@ -328,7 +368,7 @@ class Rebuilder:
     def rates(self, means: Array, names: list[str], ends: Array, group: Group | None) -> Array:
         """Return how fast each mean column rises with these names, if its term is straight in them.
 
-        That is judged between two `ends`. Curved terms get 0.
+        That is judged between two `ends`. Curved terms get NaN.
         """
         probes = ends[0] + _PROBES * (ends[1] - ends[0])
         columns = self.averaged(means, dict.fromkeys(names, probes), group, smoothly=True)[0]
@@ -337,10 +377,10 @@ class Rebuilder:
         straight = gaps <= _ROUNDING * np.abs(columns).max(axis=1)
         for _, own in self._blocks:
             straight[own] = straight[own].all()
-        rates = np.where(straight, rises / (probes[1] - probes[0]), 0)
+        rates = np.where(straight, rises / (probes[1] - probes[0]), np.nan)
         return self._set_columns(rates, dict.fromkeys(names, 1))
 
-    def on_rows(self, setting: Setting, smoothly: bool = False) -> Array:
+    def _with_values(self, setting: Setting, smoothly: bool = False) -> Array:
         """Return the sample's columns with a value set for each row."""
         columns = self.sample.columns.copy()
         for block, own, moved in self._moved(setting, smoothly):
@@ -360,7 +400,7 @@ class Rebuilder:
         else:
             step = _DIFFERENCE * values.std()
             sides = [values - step / 2, values + step / 2]
-        low, high = (self.on_rows({names[0]: own}, not levels) for own in sides)
+        low, high = (self._with_values({names[0]: own}, not levels) for own in sides)
         moved = np.flatnonzero((low != high).any(axis=1)).tolist()
         rates = {j: np.nan_to_num((high[j] - low[j]) / step) for j in moved}
         return {j: own for j, own in rates.items() if self.sample.names[j] != name}

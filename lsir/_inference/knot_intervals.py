@@ -43,10 +43,10 @@ _WEAK, _LOOK_BEYOND, _CLEARLY_REJECTED = 0.05, 1.15, 1.3
 
 
 class KnotTests:
-    """Tests on the place of each knot, measured along the first index variable.
+    """Tests on the place of each knot, on a `line` in the space of the index variables.
 
-    `base` gives the values of the other index variables at which places are read:
-    zeros for the knots as reported. The knots are those of one curve, or those that groups share.
+    That is a base and a direction in which the index rises: zero and the first variable, for the
+    knots as reported. The knots are those of one curve, or those that groups share.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class KnotTests:
         fitted: Fitted,
         dependence: Dependence,
         cov: Array,
-        base: Array,
+        line: tuple[Array, Array],
         method: str,
         alpha: float,
     ) -> None:
@@ -64,12 +64,12 @@ class KnotTests:
         problem = fitted.problem.pooling(True).with_lead(floors=NO_FLOORS, constraints=constraints)
         sharp = np.flatnonzero(sharp_knots(problem, fitted.theta)[lay.knots])
         self.problem, self.fixed = problem, np.union1d(constraints.fixed, sharp)
-        self.base = curve.axes.point(np.concatenate([[0], base[1:]]))
+        self.base, self.ray = curve.axes.point(line[0]), line[1] @ curve.axes.whiten
         self.df = dependence.df(fitted.df_resid)
         # The tests use t whatever use_t says, which matters with few rows or clusters.
         self.critical = float(stats.t.isf(alpha / 2, self.df))
         theta, every = fitted.theta, np.arange(lay.n_knots)
-        first = curve.unit @ theta[lay.direction]
+        first = self.ray @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
         self.simple = is_plain(fitted, dependence)
         stated = self.simple or not (problem.loss.is_exact and problem.loss.has_variances)
@@ -104,7 +104,7 @@ class KnotTests:
     def _rows(self, knots: Array, places: Array) -> Array:
         rows = np.zeros((len(knots), len(self.fitted.theta)))
         rows[np.arange(len(knots)), self.lay.knots.start + knots] = 1
-        rows[:, self.lay.direction] = -(self.base + places[:, None] * self.curve.unit)
+        rows[:, self.lay.direction] = -(self.base + places[:, None] * self.ray)
         return rows
 
     def _inverse(self, theta: Array, information: Array) -> Array:
@@ -149,7 +149,7 @@ class KnotTests:
                 < np.count_nonzero(b @ self.curve.floor_variables > knot)
                 < self.curve.n_counted - 1
             )
-            if not (inside and np.isfinite(fits.values[i]) and self.curve.unit @ b > 0):
+            if not (inside and np.isfinite(fits.values[i]) and self.ray @ b > 0):
                 z[i] = np.nan
         return z
 
@@ -299,7 +299,12 @@ class KnotTests:
 
 
 def limit_from_a_bound(
-    fitted: Fitted, dependence: Dependence, base: Array, alpha: float, knot: int, side: int
+    fitted: Fitted,
+    dependence: Dependence,
+    line: tuple[Array, Array],
+    alpha: float,
+    knot: int,
+    side: int,
 ) -> float:
     """Return the lower (0) or upper (1) limit of a knot that its other bound has stopped.
 
@@ -308,7 +313,7 @@ def limit_from_a_bound(
     problem, theta = fitted.problem, fitted.theta
     constraints = problem.curves[0].constraints.settled(theta, fitted.layout.lead, but=knot)
     free = replace(fitted, problem=problem.with_lead(constraints=constraints))
-    tests = KnotTests(free, dependence, covariance(free, dependence), base, "profile", alpha)
+    tests = KnotTests(free, dependence, covariance(free, dependence), line, "profile", alpha)
     tests.centre = descend(
         problem.pooling(True), theta[None], tests.smoothing, maxiter=_CENTRE_STEPS, tol=_CENTRE_TOL
     )

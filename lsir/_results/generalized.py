@@ -123,13 +123,19 @@ class GeneralizedLSIRResults(SharedResults):
         return Influence(self._fit, flag("observed", observed))
 
     def plot_fit(
-        self, ax: Any = None, *, alpha: float = 0.05, which: str = "linear", reference: Any = None
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        which: str = "linear",
+        reference: Any = None,
+        along: str | None = None,
     ) -> Any:
         """Plot the fit against the index, with binned means for binary and count outcomes.
 
         Parameters
         ----------
-        ax, alpha, reference
+        ax, alpha, reference, along
             As in `LSIRResults.plot_fit`.
         which : {"linear", "mean"}
             The scale of the link, on which the segments are straight, or of the response.
@@ -141,7 +147,7 @@ class GeneralizedLSIRResults(SharedResults):
         means = self._link(which) is not None
         if means and reference is not None:
             raise ValueError("With a reference, the link sets the scale. Leave which out.")
-        return figures.fit_figure(self._curves, ax, alpha, reference, means)
+        return figures.fit_figure(self._curves, ax, alpha, reference, along, means)
 
     @property
     def mu(self) -> Labelled:

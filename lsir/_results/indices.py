@@ -12,10 +12,9 @@ from .._types import Array, Labelled
 from .bootstrap import bootstrap, percentiles
 from .knot_test import KnotTestResults, run_knot_test
 from .plots import figures
-from .quantities import contrasts
-from .quantities.knot_limits import TESTS, checked_method, knot_limits, other_means
-from .quantities.regimes import regime_table
-from .quantities.segments import segment_table
+from .quantities.contrasts import curve_table
+from .quantities.knot_limits import ALL, TESTS, Reading, checked_method, knot_limits, line_of
+from .quantities.segments import moves_all, regime_table, segment_table, warn_of_gaps
 from .quantities.verdicts import count_table
 from .quantities.wald import wald_columns
 from .smooth import SmoothComparisonResults, smooth_comparison
@@ -100,8 +99,13 @@ class AboutIndices:
         (index,) = values.values()
         return index if sample.labels is None else pd.Series(index, sample.labels)
 
-    def slopes(self, alpha: float = 0.05, *, percent: bool = False) -> pd.DataFrame:
+    def slopes(
+        self, alpha: float = 0.05, *, percent: bool = False, along: str | None = None
+    ) -> pd.DataFrame:
         """Return the slope of each segment.
+
+        It includes other terms that are straight in the index's first variable, such as
+        ``g:x``. For the effect with curved ones too, see `curve`.
 
         Its error allows for the uncertainty in the knots' places, and so is a little larger than
         the paper's, which `bse` and `t_test` have. A slope that a shape holds at zero has no
@@ -115,6 +119,8 @@ class AboutIndices:
             For a response in logs, or a log link: give each slope and its limits as the
             percent change per unit, ``100 * (exp(slope) - 1)``, and add a row ``"average"``
             for the whole range. Per year, these are Joinpoint's APC and AAPC.
+        along : {"all"}, optional
+            Give every variable of the index the same value, and measure in their common unit.
 
         Returns
         -------
@@ -125,15 +131,19 @@ class AboutIndices:
             ``slope_start`` and ``slope_end``, and the coefficients ``linear``, ``quadratic``
             and ``cubic`` of their equations.
         """
-        percent = flag("percent", percent)
+        percent, together = flag("percent", percent), moves_all(self._curves, along)
+        warn_of_gaps(self._curves)
         curved = any(curve.settings.degree > 1 for curve in self._curves)
-        return self._each([segment_table(curve, alpha, percent, curved) for curve in self._curves])
+        return self._each(
+            [segment_table(curve, alpha, percent, curved, together) for curve in self._curves]
+        )
 
     def regimes(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the level, and each coefficient that switches, in each segment.
 
         The level is the segment's intercept, with the other terms at zero. Where effects or a
         baseline hazard take the place of an intercept, it is measured from the first segment's.
+        A coefficient includes its variable's interactions, in the curve's group and at the means.
 
         Parameters
         ----------
@@ -146,49 +156,47 @@ class AboutIndices:
             A row for each segment and term, the first of which is ``"level"``, with ``start``,
             ``end``, ``rows``, ``estimate``, ``std_err``, ``pvalue``, ``lower`` and ``upper``.
         """
+        warn_of_gaps(self._curves)
         return self._each(
             [curve.dated(regime_table(curve, alpha), "start", "end") for curve in self._curves]
         )
 
-    def curve(self, at: Any = None, reference: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the curve at values of the index's first variable, or compare those with one.
+    def curve(
+        self,
+        at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
+        *,
+        along: str | None = None,
+    ) -> pd.DataFrame:
+        """Return the fit at values of one variable, or compare those with a reference.
 
-        That variable moves in every term in which it stands as it is. All other columns are at
-        their means, absorbed effects at their average, and any offset is left out. If the number
-        of knots was chosen, the intervals allow for one that was missed.
+        That variable moves in every term that is made from it. All other columns are at their
+        means, absorbed effects at their average, and any offset is left out. If the number of
+        knots was chosen, the intervals allow for one that was missed.
 
         Parameters
         ----------
         at : float, date or array_like, optional
             By default, 50 values over the range of the data, and the knots. With several indices,
             a dict by name, for those that are wanted.
-        reference : float, date or dict, optional
+        reference : float, date, "knot" or dict, optional
             Without one, the estimate is the mean response. With one, it is the difference from
             there: under a log or logit link the rate or odds ratio, and for a Cox model the hazard
-            ratio, by default against the median. Each group is compared with itself.
+            ratio, by default against the median. Each group is compared with itself. "knot" is
+            the first knot, taken as a fixed place.
         alpha : float
             One minus the confidence level.
+        along : str, optional
+            Any variable of the formula, or "all" to give every variable of the index the same
+            value. By default the first variable of each index.
 
         Returns
         -------
         pandas.DataFrame
             For each value: ``estimate``, ``lower`` and ``upper``.
         """
-        places = contrasts.for_each_index(self._curves, "at", at)
-        references = contrasts.for_each_index(self._curves, "reference", reference)
-        tables = {}
-        for own in self._curves:
-            name = own.index_name
-            if name in (places or references or [name]):
-                contrasts.warn_if_partial(own)
-                tables[own.name] = contrasts.curve_table(
-                    own, places.get(name), references.get(name), alpha
-                )
-        if len(self._curves) == 1:
-            return next(iter(tables.values()))
-        return pd.concat(
-            tables, names=["index", own.variables[0] if len(self._leads) == 1 else "at"]
-        )
+        return curve_table(self._curves, at, reference, alpha, along)
 
     def beta_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a confidence interval for each estimated weight of an index.
@@ -219,6 +227,7 @@ class AboutIndices:
         method: str | None = None,
         *,
         at: str | None = None,
+        along: str | None = None,
         **bootstrap_options: Any,
     ) -> pd.DataFrame:
         """Return a confidence interval for each knot, under the fit's weights and `cov_type`.
@@ -240,6 +249,8 @@ class AboutIndices:
         at : {"means"}, optional
             Read each knot on the first index variable, with the others at their means, as
             the summary does. By default the intervals are for `knots`, which has them at zero.
+        along : {"all"}, optional
+            Read each knot as the value that all the index's variables then have.
         **bootstrap_options
             For "bootstrap" only: ``n_boot``, ``n_jobs``, ``rng`` and ``progress``.
 
@@ -252,7 +263,11 @@ class AboutIndices:
         alpha = number("alpha", alpha, 0, 1)
         if method is not None:
             method = choice("method", method, (*TESTS, "wald", "bootstrap"))
-        at_means = at is not None and bool(choice("at", at, ["means"]))
+        reading: Reading = at is not None and bool(choice("at", at, ["means"]))
+        if moves_all(self._curves, along):
+            if reading:
+                raise ValueError("at='means' holds the variables that along='all' moves. Use one.")
+            reading = ALL
         allowed = {"n_boot", "n_jobs", "rng", "progress"} if method == "bootstrap" else set()
         if unknown := set(bootstrap_options) - allowed:
             raise TypeError(f"knot_conf_int(method={method!r}) takes no keyword {min(unknown)!r}.")
@@ -262,10 +277,10 @@ class AboutIndices:
             draws = bootstrap(self._curves[0].fit, **bootstrap_options).params
         for curve, own in zip(self._with_knots, methods, strict=True):
             if draws is None:
-                limits = knot_limits(curve, own, at_means, alpha)
+                limits = knot_limits(curve, own, reading, alpha)
                 table = pd.DataFrame(limits, curve.knot_names, ["lower", "upper"])
             else:
-                table = percentiles(_knots_in(draws, curve, at_means), alpha)
+                table = percentiles(_knots_in(draws, curve, reading), alpha)
             for name, low, high in table[np.isinf(table).any(axis=1)].itertuples():
                 warn(unbounded_message(name, low, high))
             tables.append(curve.dated(table, "lower", "upper"))
@@ -332,13 +347,23 @@ class AboutIndices:
             )
         return smooth_comparison(curve)
 
-    def plot_fit(self, ax: Any = None, *, alpha: float = 0.05, reference: Any = None) -> Any:
+    def plot_fit(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        reference: Any = None,
+        along: str | None = None,
+    ) -> Any:
         """Plot the fitted line and its uncertainty against the index, with the data.
 
         Those are partial residuals, or with many rows or a discrete outcome their binned means.
         The axis is the first index variable with the others at their means, so the knots
         and their shaded intervals are those of `summary`. The other terms are at their means.
         If the number of knots was chosen, the band allows for one that was missed.
+
+        A variable that other terms hold too is shown with its whole effect. With ``switch=``,
+        each coefficient that switches gets a panel, unless `reference` or `along` is given.
 
         Parameters
         ----------
@@ -347,15 +372,17 @@ class AboutIndices:
             panel each. Pass one axes, or one for each group, to choose.
         alpha : float
             One minus the confidence level of the band and the knot intervals.
-        reference : float, date or dict, optional
+        reference : float, date, "knot" or dict, optional
             A place on the axis, or with several indices a dict of them by name. The plot is then
             of what `curve` gives against it. A Cox model's is by default the median.
+        along : str, optional
+            The variable on the axis, as in `curve`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return figures.fit_figure(self._curves, ax, alpha, reference)
+        return figures.fit_figure(self._curves, ax, alpha, reference, along)
 
     def plot_selection(self, ax: Any = None) -> Any:
         """Plot what chose the number of knots.
@@ -402,9 +429,13 @@ class AboutIndices:
         return figures.profile_figure(self._with_knots, ax, knot, method, alpha)
 
 
-def _knots_in(draws: pd.DataFrame, curve: FittedCurve, at_means: bool) -> pd.DataFrame:
-    shift = draws.iloc[:, curve.places.betas] @ other_means(curve)[1:] if at_means else 0
-    return draws[curve.knot_names].sub(shift, axis=0)
+def _knots_in(draws: pd.DataFrame, curve: FittedCurve, reading: Reading) -> pd.DataFrame:
+    (base, ray), betas = line_of(curve, reading), draws.iloc[:, curve.places.betas]
+    if not reading:
+        return draws[curve.knot_names]
+    return (
+        draws[curve.knot_names].sub(betas @ base[1:], axis=0).div(ray[0] + betas @ ray[1:], axis=0)
+    )
 
 
 class IndexResults(AboutIndices):

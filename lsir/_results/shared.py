@@ -23,6 +23,8 @@ from .margins import MarginalEffects, margins
 from .quantities.comparison import compare
 from .quantities.group_tests import compare_groups, groups_of, knot_differences
 from .quantities.knot_limits import knot_limits, usual_interval
+from .quantities.ratios import events_by_segment, ratio_table
+from .quantities.segments import moves_all, warn_of_gaps
 from .specification import SpecificationTestResults, specification_test
 from .tables.evidence import evidence_lines
 from .tables.summary import Report
@@ -113,13 +115,37 @@ class SharedResults(AboutIndices, BaseResults):
             places = [place for place in places if place not in fit.held] or places
         return self.wald_test(np.eye(len(self.params))[places], use_f=False)
 
+    def ratios(
+        self, per: Any = 1, alpha: float = 0.05, *, along: str | None = None
+    ) -> pd.DataFrame:
+        """Return odds, rate or hazard ratios: of each linear term and jump, and by segment.
+
+        Parameters
+        ----------
+        per : float or dict
+            The rise that each ratio is for. A number serves the indices and the linear terms,
+            except those that are 0 or 1. A dict gives it by name, and leaves the others at 1.
+        alpha : float
+            One minus the confidence level.
+        along : {"all"}, optional
+            As in `slopes`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``ratio``, ``lower``, ``upper`` and ``pvalue``, and for a segment its ``rows``
+            and ``events``.
+        """
+        warn_of_gaps(curves := self._curves)
+        return ratio_table(curves, self.bse, per, alpha, moves_all(curves, along))
+
     def compare_groups(self, index: str | None = None) -> pd.DataFrame:
         """Test whether the groups of ``by=`` have the same knots, parallel curves, or one curve.
 
         These are Wald tests under the fit's `cov_type`, which allow for the knots' uncertain
         places. They take the numbers of knots as given. Where those differ, "same knots" compares
         the groups with equal numbers, and the other two tests come from a refit in which all
-        groups share the largest number.
+        groups share the largest number. A group is compared only where it has rows.
 
         Parameters
         ----------
@@ -313,6 +339,7 @@ class SharedResults(AboutIndices, BaseResults):
             others = [("score", False)] * (not curve.steps.any())
             for method, at_means in (usual, True), (usual, False), *others:
                 knot_limits(curve, method, at_means, 0.05)
+            events_by_segment(curve)
         work_out_all(self._fit)
         evidence_lines(self._fit)  # which keeps its figures
         super().remove_data()

@@ -1,6 +1,5 @@
 """The results of a Cox fit."""
 
-import re
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -17,8 +16,6 @@ from .._outcomes.risk_sets import RiskSets
 from .._outcomes.survival import Survival, round_off
 from .._types import Array, Labelled
 from .prediction import PredictionResults, prediction
-from .quantities.segments import SIDES, slopes_at
-from .quantities.wald import wald_columns
 from .shared import SharedResults
 from .tables.text import fixed
 
@@ -90,25 +87,9 @@ class CoxLSIRResults(SharedResults):
         Returns
         -------
         pandas.DataFrame
-            Columns ``hazard_ratio``, ``lower`` and ``upper``.
+            Columns ``hazard_ratio``, ``lower`` and ``upper``. `ratios` has more.
         """
-        # The linear terms, and then any jumps and switches.
-        every, p = self._fit.parameters.names, len(self._fit.sample.linear_names)
-        own = [j for j, name in enumerate(every) if j < p or re.match(r"(.+\.)?jump\[", name)]
-        names, df = [every[j] for j in own], self._fit.df
-        limits = wald_columns(self.params[own], self.bse[own], alpha, df)
-        logs = [np.column_stack([self.params[own], limits["lower"], limits["upper"]])]
-        for curve in (curve for curve in self._curves if curve.settings.degree):
-            sides = SIDES[: curve.settings.degree]
-            tables = [slopes_at(curve, side).columns(alpha, df, percent=False) for side in sides]
-            by_side = [[table[name] for name in ("slope", "lower", "upper")] for table in tables]
-            logs.append(np.transpose(by_side, (2, 0, 1)).reshape(-1, 3))
-            ends = [f", {side}" for side in sides] if len(sides) > 1 else [""]
-            names += [
-                f"{curve.name}, segment {m}{end}" for m in range(curve.n_knots + 1) for end in ends
-            ]
-        with np.errstate(over="ignore"):
-            return pd.DataFrame(np.exp(np.vstack(logs)), names, ["hazard_ratio", "lower", "upper"])
+        return self.ratios(alpha=alpha).iloc[:, :3].rename(columns={"ratio": "hazard_ratio"})
 
     @property
     def _slots(self) -> Array:

@@ -169,8 +169,8 @@ def test_the_plot_draws_it_and_it_outlives_the_data(kind):
 
 
 def test_terms_that_cannot_move_with_it_are_named(frame):
-    res = LSIR.from_formula("y ~ index(x) + z + x:z", frame).fit(**FIXED)
-    with pytest.warns(LSIRWarning, match="x:z stayed at the mean while x moved"):
+    res = LSIR.from_formula("y ~ index(I(2 * x)) + z + x:z", frame).fit(**FIXED)
+    with pytest.warns(LSIRWarning, match="x:z stayed at the mean .* use along='x'"):
         res.curve(AT, REFERENCE)
 
 

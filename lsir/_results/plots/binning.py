@@ -10,7 +10,7 @@ _FEWEST_BINS, _MOST_BINS = 8, 50  # and each value is its own bin if there are n
 _MOST_HALVINGS, _FEWEST_ROWS = 6, 25  # of the bins at the ends
 
 
-def _bins_of(curve: FittedCurve, index: Array) -> Array:
+def bins_along(index: Array, knots: Array, closed_left: bool) -> Array:
     """Number each row's bin. No bin reaches across a knot."""
     edges = np.unique(index)
     if len(edges) > _MOST_BINS:
@@ -22,17 +22,20 @@ def _bins_of(curve: FittedCurve, index: Array) -> Array:
         edges = np.unique(np.quantile(index, [*outer, *shares, *1 - outer]))
         # A knot takes the place of the nearest edge, or it would cut off a sliver of a bin.
         ranks = np.sort(index).searchsorted
-        nearest = np.abs(ranks(edges) - ranks(curve.knots)[:, None]).argmin(axis=1)
-        edges = np.union1d(np.delete(edges, nearest), curve.knots)
-    return np.asarray(np.unique(edges.searchsorted(index), return_inverse=True)[1])
+        nearest = np.abs(ranks(edges) - ranks(knots)[:, None]).argmin(axis=1)
+        edges = np.union1d(np.delete(edges, nearest), knots)
+    bins = edges.searchsorted(index, "right" if closed_left else "left")
+    return np.asarray(np.unique(bins, return_inverse=True)[1])
 
 
-def binned_quantiles(curve: FittedCurve, index: Array, partial: Array, q: float) -> Array:
+def binned_quantiles(
+    curve: FittedCurve, index: Array, bins: Array, partial: Array, q: float
+) -> Array:
     """Return each bin's place and the quantile of its `partial` residuals, with limits, in rows.
 
     The limits are the quantiles one binomial standard error to either side.
     """
-    bins, weights, found = _bins_of(curve, index), curve.fit.sample.weights, []
+    weights, found = curve.fit.sample.weights, []
     weights = np.ones(len(index)) if weights is None else weights[curve.rows]
     for rows in np.split(np.lexsort([partial, bins]), np.bincount(bins).cumsum()[:-1]):
         shares = weights[rows] / weights[rows].sum()
@@ -42,13 +45,13 @@ def binned_quantiles(curve: FittedCurve, index: Array, partial: Array, q: float)
     return np.transpose(found)
 
 
-def binned_means(curve: FittedCurve, index: Array, band: Array) -> Array:
+def binned_means(curve: FittedCurve, index: Array, bins: Array, heights: Array) -> Array:
     """Return each bin's place and its mean on the link's scale, with limits, in rows.
 
-    The mean is moved by what the other terms and the offset add to the fit in that bin. The limits
-    are one standard error to either side.
+    The mean is moved by what the fit in that bin has beyond the `heights` of the plotted line. The
+    limits are one standard error to either side.
     """
-    fit, bins = curve.fit, _bins_of(curve, index)
+    fit = curve.fit
     sample, outcome = fit.sample, fit.outcome
     fitted = outcome.mean(fit.fitted.user_predictor(sample.offset))[curve.rows]
     sample = sample if curve.by is None else sample.take(np.asarray(curve.rows))
@@ -59,7 +62,7 @@ def binned_means(curve: FittedCurve, index: Array, band: Array) -> Array:
         return np.bincount(bins, weights * values) / mass
 
     observed, expected = average(sample.y), average(fitted)
-    on_curve = average(outcome.mean(np.interp(index, band[0], band[1])))
+    on_curve = average(outcome.mean(heights))
     # A bin of all zeros, or all ones, has no place on the link's scale. It gets half an event.
     low, high = getattr(outcome.loss, "mean_range", (-np.inf, np.inf))
     whole = fit.outcome.states_dispersion(sample)

@@ -47,6 +47,11 @@ def label_axes(ax: Any, xlabel: str, ylabel: str) -> None:
         label("\n".join(lines), parse_math=False)
 
 
+def shown_label(text: str) -> str:
+    """Return a label that matplotlib does not leave out of legends, as it does "_control"."""
+    return "\N{ZERO WIDTH SPACE}" * (not text or text.startswith("_")) + text
+
+
 def _columns(labels: list[str], inches: float) -> int:
     """Return how many columns a legend needs for the fewest rows that fit in this width."""
     lengths = np.array([max(map(len, label.splitlines() or [""])) for label in labels])

@@ -11,7 +11,15 @@ import pandas as pd
 from ..._data.dates import Clock
 from ..._types import Array
 from ..tables.text import figure
-from .canvas import date_axis, finish, label_axes, legend_above, new_figure, shared_legend
+from .canvas import (
+    date_axis,
+    finish,
+    label_axes,
+    legend_above,
+    new_figure,
+    shared_legend,
+    shown_label,
+)
 
 _SMALL_INCHES = 1.7, 1.3
 # Okabe and Ito's colours, which stay apart under colour blindness. Dashes do so in grey print.
@@ -32,7 +40,7 @@ class Picture(NamedTuple):
     """A `curve` (x, line, lower, upper in rows) and its `knots` (place, lower, upper in columns).
 
     With it go `points` (x, y), or `bins` (x, mean, lower, upper), or for a comparison its
-    `reference` and a `rug` of the rows' places.
+    `reference` and a `rug` of the rows' places. The axis may count a factor's `levels`.
     """
 
     curve: Array
@@ -41,6 +49,7 @@ class Picture(NamedTuple):
     labels: tuple[str, str]
     band_label: str
     clock: Clock | None
+    levels: list[Any] | None
     points: Array | None = None
     bins: Array | None = None
     bins_label: str = ""
@@ -67,7 +76,8 @@ def _reference(ax: Any, pictures: Sequence[Picture]) -> None:
 
     level = int(pictures[0].is_ratio)
     ax.axhline(level, color="0.6", linewidth=1)
-    ax.scatter(pictures[0].reference, level, color="0.2", zorder=3, label="reference")
+    places = list({picture.reference: level for picture in pictures})
+    ax.scatter(places, [level] * len(places), color="0.2", zorder=3, label="reference")
     if not pictures[0].is_ratio:
         return
     ratios = np.hstack([picture.curve[1:] for picture in pictures])
@@ -84,8 +94,20 @@ def _rug(ax: Any, places: Array, label: str) -> None:
     ax.plot(shown, 0 * shown + 0.02, "|", color="0.3", alpha=0.4, transform=foot, label=label)
 
 
-def _one_curve(ax: Any, picture: Picture) -> None:
+def _line(ax: Any, picture: Picture, shade: float, band_label: str | None, **style: Any) -> None:
+    """Draw the fit and its band, or for a factor a mark and a bar at each level."""
     x, line, lower, upper = picture.curve
+    band = {"color": style["color"], "alpha": shade, "label": band_label}
+    if picture.levels is None:
+        ax.fill_between(x, lower, upper, linewidth=0, **band)
+    else:
+        ax.vlines(x, lower, upper, linewidth=8, **band)
+        ax.set_xticks(x, map(str, picture.levels), parse_math=False)
+        style |= {"marker": "o", "linestyle": "none"}
+    ax.plot(x, line, linewidth=2, zorder=4, **style)
+
+
+def _one_curve(ax: Any, picture: Picture) -> None:
     date_axis(ax, picture.clock)
     if picture.reference is not None:
         _reference(ax, [picture])
@@ -95,9 +117,8 @@ def _one_curve(ax: Any, picture: Picture) -> None:
         _bins(ax, picture.bins, "0.35", picture.bins_label)
     elif picture.points is not None:
         _scatter(ax, picture.points, "0.45", picture.points.shape[1])
-    ax.fill_between(x, lower, upper, color=_FIT, alpha=0.3, linewidth=0, label=picture.band_label)
-    ax.plot(x, line, color=_FIT, linewidth=2, label="fit", zorder=4)
-    _knots(ax, np.clip(picture.knots, x[0], x[-1]), picture.level)
+    _line(ax, picture, 0.3, picture.band_label, color=_FIT, label="fit")
+    _knots(ax, np.clip(picture.knots, *picture.curve[0, [0, -1]]), picture.level)
 
 
 def _knots(ax: Any, knots: Array, level: float) -> None:
@@ -129,14 +150,13 @@ def overlay(ax: Any, pictures: dict[Any, Picture], title: str) -> None:
     for (label, picture), colour, dash in zip(
         pictures.items(), cycle(_COLOURS), cycle(_DASHES), strict=False
     ):
-        x, line, lower, upper = picture.curve
+        x, line = picture.curve[:2]
         if picture.bins is not None:
             _bins(ax, picture.bins, colour, None)
         elif picture.points is not None:
             _scatter(ax, picture.points, colour, crowd)
-        ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-        ax.plot(x, line, color=colour, linestyle=dash, linewidth=2, label=str(label), zorder=4)
-        knots, drawn = np.clip(picture.knots, x[0], x[-1]), np.isfinite(x)
+        _line(ax, picture, 0.2, None, color=colour, linestyle=dash, label=shown_label(str(label)))
+        knots, drawn = np.clip(picture.knots, x[0], x[-1]), np.isfinite(line)
         heights = np.interp(knots[:, 0], x[drawn], line[drawn])
         ax.hlines(heights, knots[:, 1], knots[:, 2], color="0.1", linewidth=1, zorder=5)
         ax.scatter(knots[:, 0], heights, s=30, color=colour, edgecolors="0.1", zorder=6)

@@ -2,37 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import groupby, product
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._analysis.allowances import (
-    alternatives,
-    drift_of_hinges,
-    hinges,
-    may_lack_a_knot,
-    spare_knots_of,
-)
 from ..._analysis.curve import FittedCurve
-from ..._analysis.fixed_effects import effects_at
 from ..._checks import choice, integer, number
 from ..._inference.knot_intervals import KnotTests
 from ..._inference.step_intervals import cutoff
-from ..._problem.smoothing import EXACT
 from ..._progress import reporting
 from ..._types import Array
-from ..quantities.contrasts import (
-    estimates,
-    for_each_index,
-    place_of,
-    ratio_name,
-    shares_of,
-    shares_of_effects,
-    warn_if_partial,
-)
 from ..quantities.knot_limits import (
     TESTS,
     TRIMMING_SHARE,
@@ -40,73 +22,21 @@ from ..quantities.knot_limits import (
     knot_limits,
     knot_tests,
     knots_at,
-    other_means,
     step_ratios,
     usual_interval,
     widened,
 )
-from ..quantities.wald import critical_value
+from ..quantities.sections import Section, curves_along, for_each_index
 from . import drawing
-from .binning import binned_means, binned_quantiles
 from .canvas import axes_for, date_axis, one_legend
 from .drawing import Picture
-from .labels import axis_label, band_label, plain, response_label
+from .labels import axis_label, plain
+from .pictures import Panel
 
 _CURVE_POINTS = 200
 _MOST_POINTS = 2_000  # beyond this a scatter hides the curve, and gives way to bins
-_BESIDE = 1e-7  # of the range of the index: where the curve is read on either side of a step
 _PROFILE_POINTS, _LARGE_PROFILE_POINTS = 16, 4  # refits on each side of a knot
 _PROFILE_REACH = 1.3  # times the farther limit, and at least twice the Wald interval
-
-
-def _rest_at_its_mean(curve: FittedCurve) -> tuple[float, Array]:
-    """Return the mean of what the predictor has beside this index, and its gradient."""
-    fit, design = curve.fit, curve.fit.own_design
-    gradient = np.append(fit.record.means[fit.sample.d :], np.zeros(len(fit.theta) - design.p))
-    if len(design.indices) > 1:
-        gradient[design.p :] = design.sparse_derivatives(fit.theta, EXACT)[1] @ shares_of(fit)
-        gradient[fit.layout.block_of(design.index_of(curve.position))] = 0
-    if curve.record.linear_values is not None:
-        gradient[: design.p] = curve.record.linear_values[1]
-    # The predictor is the Jacobian times the coefficients.
-    level = float(gradient @ (fit.theta * ~fit.layout.is_geometry))
-    if fit.drift is None:
-        return level, gradient
-    shares = shares_of_effects(curve)
-    level += float(shares @ effects_at(fit.record.effects, fit.sample.codes))
-    return level, gradient + fit.drift.mean_gradient(shares)
-
-
-def _places(curve: FittedCurve) -> Array:
-    """Return places along the index, with its knots and both sides of each step."""
-    places = np.union1d(np.linspace(*curve.record.index_range, _CURVE_POINTS), curve.knots)
-    beside = _BESIDE * np.ptp(curve.record.index_range)
-    for step in curve.knots[curve.steps]:  # a row on it lies below
-        apart = np.abs(places - step) > 2 * beside
-        places = np.append(places[apart], [step - beside * (curve.d > 1), step + beside])
-    return np.sort(places)
-
-
-def _band(curve: FittedCurve, alpha: float) -> Array:
-    """Return places along the index, and the predictor and its band there, in rows."""
-    fit, places, means = curve.fit, _places(curve), curve.means[:, None]
-    # The band follows the line on which the index variables move together in the data.
-    centre, gaps = curve.beta @ means, fit.sample.columns[curve.span] - means
-    along = gaps @ (curve.beta @ gaps)
-    design = curve.design(means + np.outer(along / (curve.beta @ along), places - centre))
-    level, gradient = _rest_at_its_mean(curve)
-    heights, gradients = design.fitted(curve.theta) + level, np.tile(gradient, (design.n, 1))
-    gradients[:, curve.block] += design.jacobian(curve.theta, EXACT).T
-    errors = fit.errors(gradients)
-    if fit.drift is not None:
-        errors = np.hypot(errors, fit.drift.error_of_a_sum(shares_of_effects(curve)))
-    below = above = critical_value(alpha, fit.df) * errors
-    if may_lack_a_knot(curve):
-        added = hinges(curve, places, spare_knots_of(curve).places)
-        if (drift := drift_of_hinges(curve)) is not None:
-            added += drift.mean_gradient(shares_of_effects(curve))[:, None]
-        below, above = alternatives(curve, places, gradients.T, added, errors).reach(alpha).T
-    return np.vstack([places, heights, heights - below, heights + above])
 
 
 def _panels(
@@ -121,103 +51,69 @@ def _panels(
     return axes
 
 
-def _knots(curve: FittedCurve, alpha: float) -> Array:
-    limits = knot_limits(curve, usual_interval(curve)[0], True, alpha)
-    return np.column_stack([knots_at(curve, True)[0], limits])
-
-
-def _picture(curve: FittedCurve, band: Array, alpha: float, ylabel: str, **data: Any) -> Picture:
-    """Return the curve with a gap at each step, its band and its knots."""
-    knots = _knots(curve, alpha)
-    beside = _BESIDE * np.ptp(curve.record.index_range) / 2
-    band = np.insert(band, band[0].searchsorted(knots[curve.steps, 0] + beside), np.nan, axis=1)
-    knots = np.delete(knots, curve.record.skipped, axis=0)
-    labels = axis_label(curve), ylabel
-    legend = band_label(curve, alpha, has_level="reference" not in data)
-    return Picture(band, knots, 1 - alpha, labels, legend, curve.clock, **data)
-
-
-def _against(curve: FittedCurve, alpha: float, reference: float) -> Picture:
-    """Return the difference from a place on the plot's axis, or the ratio to it."""
-    sample, shift, ratio = curve.fit.sample, other_means(curve) @ curve.beta, ratio_name(curve.fit)
-    places = np.union1d(_places(curve) - shift, reference)
-    band = np.vstack([places, estimates(curve, places, reference, alpha)])
-    rug = curve.index(sample.columns[:, curve.rows]) - shift
-    if sample.status is not None:
-        rug = rug[sample.status[curve.rows] == 1]
-    against = f"{reference:.5g}" if curve.clock is None else curve.clock.text(reference)
-    what = ratio or f"difference in {plain(sample.response)}"
-    ylabel = f"{what} against {plain(curve.variables[0])} = {against}"
-    return _picture(
-        curve,
-        band,
-        alpha,
-        ylabel,
-        reference=reference,
-        is_ratio=ratio is not None,
-        rug=rug,
-        rug_label="rows" if sample.status is None else "events",
-    )
-
-
-def _with_data(curve: FittedCurve, alpha: float, means: bool, crowded: bool) -> Picture:
-    """Return partial residuals or their bins, on the link's scale or that of the `means`."""
-    fit, shift = curve.fit, other_means(curve) @ curve.beta
-    sample, outcome, q = fit.sample, fit.outcome, getattr(fit.outcome, "q", None)
-    band, index = _band(curve, alpha), curve.index(sample.columns[:, curve.rows])
-    resid = outcome.working_resid(sample.y, fit.fitted.user_predictor(sample.offset))
-    residuals = np.interp(index, band[0], band[1]) + resid[curve.rows]
-
-    def shown(rows: Array) -> Array:
-        return np.vstack([rows[0] - shift, outcome.mean(rows[1:]) if means else rows[1:]])
-
-    data: dict[str, Any] = {"points": np.array([index - shift, residuals])}
-    if crowded and q is not None:
-        bins = binned_quantiles(curve, index, residuals, q)
-        data = {"bins": shown(bins), "bins_label": f"binned {q:g} quantile ± 1 std err"}
-    elif crowded or means or outcome.discrete:
-        bins = binned_means(curve, index, band)
-        data = {"bins": shown(bins), "bins_label": "binned mean ± 1 std err"}
-    return _picture(curve, shown(band), alpha, response_label(curve, means), **data)
+def _subjects(curve: FittedCurve) -> list[str | None]:
+    """Return the coefficients that switch, and then None for the curve, unless that is level."""
+    switch, form = curve.settings.switch or (), curve.settings.form
+    return [*switch, None] if form.jump or form.bends or not switch else [*switch]
 
 
 def fit_figure(
-    curves: Sequence[FittedCurve], ax: Any, alpha: float, reference: Any, means: bool = False
+    curves: Sequence[FittedCurve],
+    ax: Any,
+    alpha: float,
+    reference: Any,
+    along: Any,
+    means: bool = False,
 ) -> Any:
     """Draw each index on axes of its own, or each of its groups if those are many."""
     curves[0].fit.require_data("plot_fit")
-    references, alpha = for_each_index(curves, "reference", reference), number("alpha", alpha, 0, 1)
+    curves, alpha = curves_along(curves, along), number("alpha", alpha, 0, 1)
+    references = for_each_index(curves, "reference", reference)
 
-    def picture(curve: FittedCurve, together: list[FittedCurve]) -> Picture:
-        place = place_of(curve, references.get(curve.index_name))
-        if place is None:
-            rows = sum(sum(own.record.segment_rows) for own in together)
-            return _with_data(curve, alpha, means, rows > _MOST_POINTS)
-        if curve.index_name in references:
-            warn_if_partial(curve)
-        return _against(curve, alpha, place)
+    def picture(curve: FittedCurve, subject: str | None, crowd: int) -> Picture:
+        section, given = Section(curve, along), references.get(curve.index_name)
+        panel = Panel(section, alpha)
+        if subject is not None:
+            return panel.coefficient(subject)
+        if (place := section.reference(given)) is None:
+            found = panel.with_rows(means, crowd > _MOST_POINTS)
+        else:
+            found = panel.against(place, isinstance(given, str) and given == "knot" != place)
+        section.warn_if_partial(absorbed=given is not None or along is not None)
+        return found
 
     indices = [list(own) for _, own in groupby(curves, attrgetter("index_name"))]
     given = None if ax is None else np.size(ax)
-    sets: list[list[FittedCurve]] = []
+    sets: list[tuple[list[FittedCurve], str | None]] = []
     for own in indices:
         apart = given == len(curves) or (len(own) > drawing.MOST_OVERLAID and given != len(indices))
-        sets += [[curve] for curve in own] if apart else [own]
+        default = along is None and own[0].index_name not in references and not means
+        subjects = _subjects(own[0]) if default else [None]
+        subjects = subjects[:1] if apart or given == len(indices) else subjects
+        sets += product([[curve] for curve in own] if apart else [own], subjects)
     with reporting("drawing"):
-        pictures = [{own.label: picture(own, together) for own in together} for together in sets]
-    if ax is None and len(indices) == 1 < len(sets):
+        pictures = [
+            {own.label: picture(own, subject, _rows_of(together)) for own in together}
+            for together, subject in sets
+        ]
+    if ax is None and len(indices) == 1 and len(sets[0][0]) < len(curves):
         return drawing.small_panels({key: own[key] for own in pictures for key in own})
-    axes = axes_for(ax, len(sets))
-    for (first, *others), shown, own in zip(sets, pictures, axes, strict=True):
+    axes, single = axes_for(ax, len(sets)), []
+    for ((first, *others), _), shown, own in zip(sets, pictures, axes, strict=True):
         if others and first.by is not None:
             drawing.overlay(own, shown, plain(first.by.name))
         else:
             drawing.fit(own, shown[first.label])
-        if len(sets) > 1:
+            single.append(own)
+        if len(others) + 1 < len(curves):
             own.set_title(plain(first.index_name if others else first.name), parse_math=False)
-    if single := [own for own, together in zip(axes, sets, strict=True) if len(together) == 1]:
+    if single:
         one_legend(single, made_here=ax is None and len(single) == len(axes))
     return axes[0].figure
+
+
+def _rows_of(curves: list[FittedCurve]) -> int:
+    return sum(sum(curve.record.segment_rows) for curve in curves)
 
 
 def selection_figure(curves: Sequence[FittedCurve], ax: Any) -> Any:

@@ -6,6 +6,7 @@ from statsmodels.genmod.families import links
 
 from ..._analysis.allowances import may_lack_a_knot
 from ..._analysis.curve import FittedCurve
+from ..quantities.sections import Section
 
 
 def plain(name: str) -> str:
@@ -19,6 +20,12 @@ def axis_label(curve: FittedCurve) -> str:
     if len(others) > 1:
         return f"index as {first}, with {len(others)} other variables at their means"
     return f"index as {first}, with {others[0]} at its mean" if others else first
+
+
+def section_label(section: Section) -> str:
+    if section.is_all:
+        return f"{plain(section.curve.variables[0])} and the index's other variables, all equal"
+    return axis_label(section.curve) if section.covers_index else plain(section.title)
 
 
 def response_label(curve: FittedCurve, means: bool) -> str:

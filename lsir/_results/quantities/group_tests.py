@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,11 +16,17 @@ from ..._analysis.estimation import refitted
 from ..._analysis.grouping import clusters_in, listed, nests_effects
 from ..._checks import number, warn
 from ..._inference.covariance import effective_df
+from ..._problem.layout import pieces, with_derivative
 from ..._types import Array
-from .knot_limits import knot_gradients, knot_limits, knots_at, step_ratios, usual_interval
+from .knot_limits import knot_estimates, knot_limits, step_ratios, usual_interval
+from .points import Estimates, gradients_at, in_each_segment, rates_of, typical_columns
+from .sections import Section
+from .segments import straight_rest
 
 _REDUNDANT = 1e-7  # a standardised difference is, if the others leave less of it than this
 _LEAST_SHARE = 0.1  # of a variance, that a group with no clusters to spare is taken to show
+_EVIDENT = 4  # standard errors, that the change at a knot placed in noise hardly ever reaches
+_PROBES = 25  # values at which the groups' curved terms are compared
 _QUANTILES = 2_000  # over which the distribution of a sum of likelihood ratios is averaged
 
 
@@ -48,45 +55,90 @@ def _by_count(groups: Sequence[FittedCurve]) -> list[list[FittedCurve]]:
     return [own for kinds, own in found.items() if kinds and len(own) > 1]
 
 
-def _gaps(groups: Sequence[FittedCurve], gradients: Callable[[FittedCurve], Array]) -> Array:
-    """Return, in rows, what takes each group's functions of theta less the first group's."""
-    first = gradients(groups[0])
-    return np.vstack([gradients(curve) - first for curve in groups[1:]])
+def _gaps(groups: Sequence[FittedCurve], of: Callable[[FittedCurve], Estimates]) -> list[Estimates]:
+    """Return each group's estimates less the first group's."""
+    each = [of(curve) for curve in groups] if len(groups) > 1 else []
+    return [own.plus(each[0], -1) for own in each[1:]]
 
 
-def _knots(curve: FittedCurve) -> Array:
-    return curve.padded(knot_gradients(curve, True)[~curve.sharp_knots])
+def _bends(curve: FittedCurve) -> Estimates:
+    return knot_estimates(curve, True).take(~curve.sharp_knots)
 
 
-def _shape(curve: FittedCurve) -> Array:
-    lay = curve.layout
-    return curve.padded(np.eye(lay.size)[: lay.direction.start])
+def _at_knot(curve: FittedCurve, knot: int) -> Estimates:
+    """Return what changes at a knot, and then its place."""
+    own = np.append(curve.layout.by_knot[:, knot], curve.layout.knots.start + knot)
+    return Estimates(curve.theta[own], curve.padded(np.eye(curve.layout.size)[own]))
 
 
-def _whole_curve(curve: FittedCurve) -> Array:
-    level = np.zeros(len(curve.fit.theta))
-    assert curve.record.linear_values is not None
-    level[curve.fit.layout.linear] = curve.record.linear_values[1]
-    # The level is read with the index variables at their means, so that their zeros play no part.
-    # What goes with the leading 1 of beta has no error, and cancels the others' part in the value.
-    pull = curve.theta[0] * (curve.means - curve.origin)[1:]
-    level[curve.block][curve.layout.direction] = [-pull @ curve.beta[1:], *pull]
-    return np.vstack([_shape(curve), level])
+def _piece(curve: FittedCurve, segment: int) -> Estimates:
+    """Return the slope of a segment, and the coefficients of any higher powers."""
+    values, gradients = with_derivative(
+        lambda blocks: pieces(blocks, curve.layout)[..., segment, 1:], curve.theta
+    )
+    own = Estimates(values, curve.padded(gradients))
+    slope = own.take([0]).plus(straight_rest(curve).take([segment]))
+    return Estimates.stacked([slope, own.take(slice(1, None))])
 
 
-def _wald(groups: Sequence[FittedCurve], rows: Array, compared: str) -> _Test:
-    """Test that these combinations of theta are zero, as far as constraints leave them free."""
+def _height(curve: FittedCurve, segment: int, place: float) -> Estimates:
+    """Return the predictor at a place on the index, with curved terms at their means."""
+    columns, distance = typical_columns(curve)[:, None], place - curve.beta @ curve.means
+    columns[curve.span.start] = curve.means[0] + distance
+    height = Estimates.of_contrasts(curve.fit, gradients_at(curve, columns))
+    return height.plus(straight_rest(curve).take([segment]), distance)
+
+
+def _curved_terms(curve: FittedCurve) -> Estimates:
+    """Return how the linear terms that are not straight in the first variable rise along it."""
+    fit, section, first = curve.fit, Section(curve), curve.span.start
+    probes = np.unique(
+        np.quantile(fit.sample.columns[first], np.linspace(0, 1, _PROBES), method="lower")
+    )
+    rises = (
+        np.nan_to_num(np.diff(section.columns(probes))) * (rates_of(curve, [first]) == 0)[:, None]
+    )
+    gradients = np.zeros((len(probes) - 1, len(fit.theta)))
+    gradients[:, fit.layout.linear] = rises[fit.sample.d :].T
+    return Estimates.of_contrasts(fit, gradients)
+
+
+def _differences(groups: Sequence[FittedCurve]) -> tuple[list[Estimates], list[Estimates]]:
+    """Return what is zero if the curves are parallel, and what else is if they are one.
+
+    A group is set beside the others in the first segment that it can estimate. From there on,
+    its changes at the knots are compared with theirs, for as long as it has rows.
+    """
+    lead, shapes, levels = groups[0], [], []
+    for segment in range(lead.n_knots + 1):
+        present = [curve for curve in groups if curve.estimable[segment]]
+        staying = [curve for curve in present if segment and curve.estimable[segment - 1]]
+        joining = staying[:1] + [curve for curve in present if curve not in staying]
+        shapes += _gaps(staying, partial(_at_knot, knot=segment - 1))
+        shapes += _gaps(joining, partial(_piece, segment=segment))
+        place = min(curve.index(in_each_segment(curve))[segment] for curve in groups)
+        levels += _gaps(joining, partial(_height, segment=segment, place=place))
+    if lead.fit.rebuilder.count_moved(Section(lead).names) > 1:
+        shapes += _gaps(groups, _curved_terms)
+    return shapes, levels
+
+
+def _wald(groups: Sequence[FittedCurve], parts: list[Estimates], compared: str) -> _Test:
+    """Test that these functions of theta are zero, as far as constraints leave them free."""
     fit = groups[0].fit
-    if not len(rows := rows[~fit.sets(rows) & (fit.standardised(rows) != 0).any(axis=1)]):
+    if not parts:
+        return _Test(compared="nothing: no two groups have rows in the same segment")
+    values, rows = Estimates.stacked(parts)
+    if not (free := ~fit.sets(rows) & (fit.standardised(rows) != 0).any(axis=1)).any():
         return _Test(compared=f"nothing: {compared} are held")
     # The moves that are free tell which rows are redundant. A robust covariance may lack more rank.
-    moves = fit.standardised(rows) @ fit.fitted.basis
+    moves = fit.standardised(rows[free]) @ fit.fitted.basis
     sizes = np.linalg.norm(moves, axis=1, keepdims=True)
-    rows = linalg.orth(moves / sizes, _REDUNDANT).T @ (rows / sizes)
+    mix = linalg.orth(moves / sizes, _REDUNDANT).T / sizes.T
+    values, rows = mix @ values[free], mix @ rows[free]
     df, (units, spare, shrinkage) = len(rows), _independent_units(groups, rows)
     if spare < 1:
         return _Test(df=df, compared=f"nothing: too few clusters for {df} differences")
-    values = rows @ fit.theta
     statistic = float(values @ np.linalg.solve(slope_covariance(fit, rows), values))
     # A covariance from few clusters or rows makes the statistic Hotelling's, not chi-squared.
     pvalue = stats.f.sf(shrinkage * statistic * spare / units / df, df, spare)
@@ -122,15 +174,49 @@ def _steps_apart(groups: Sequence[FittedCurve], knot: int) -> float:
     return float(np.sum([own.ratios[j] for own, j in zip(each, at, strict=True)], axis=0).min())
 
 
-def _same_knots(groups: Sequence[FittedCurve]) -> _Test:
+def _reaches(curve: FittedCurve, knots: Array) -> Array:
+    """Flag the places with enough of a group's rows on both sides for a knot of its own."""
+    index = np.sort(curve.index(curve.fit.sample.columns[:, curve.rows]))
+    below = index.searchsorted(knots, "right")
+    return np.minimum(below, len(index) - below) >= curve.record.floors[0]
+
+
+def _comparable(groups: list[FittedCurve]) -> list[FittedCurve]:
+    """Leave out the groups whose rows cannot tell whether they have the others' knots.
+
+    Such a group stops short of the clearest group's knot, and shows none in that one's range.
+    """
+    fit, knots = groups[0].fit, np.array([curve.knots for curve in groups])
+    if all(_reaches(curve, knots).all() for curve in groups):
+        return groups
+    sizes = np.zeros(knots.shape)
+    for m in range(knots.shape[1]):
+        changes, rows = Estimates.stacked([_at_knot(curve, m).take(slice(-1)) for curve in groups])
+        errors = fit.errors(rows)
+        ratios = np.divide(np.abs(changes), errors, out=0 * changes, where=errors > 0)
+        sizes[:, m] = ratios.reshape(len(groups), -1).max(axis=1)
+    clearest = groups[sizes.min(axis=1).argmax()]
+    shown = (sizes > _EVIDENT) & _reaches(clearest, knots)
+    return [
+        curve
+        for curve, own in zip(groups, shown, strict=True)
+        if curve is clearest or (own | _reaches(curve, clearest.knots)).all()
+    ]
+
+
+def _same_knots(groups: Sequence[FittedCurve], sets: list[list[FittedCurve]]) -> _Test:
     if groups[0].settings.share:
         return _Test(compared="nothing: the groups share their knots")
-    if not (sets := _by_count(groups)):
+    if not sets:
         return _Test(compared="nothing: no two groups with knots have equal counts")
-    left_out = [curve.label for curve in groups if not any(curve in own for own in sets)]
-    compared = "the knots" + " of groups with equal counts" * (len(sets) > 1 or bool(left_out))
+    if not (sets := [own for own in sets if len(own) > 1]):
+        return _Test(compared="nothing: the groups do not reach each other's knots")
+    kept = {curve.position for own in sets for curve in own}
+    left_out = [curve.label for curve in groups if curve.position not in kept]
+    differing = len({curve.steps.tobytes() for curve in groups}) > 1
+    compared = "the knots" + " of groups with equal counts" * differing
     compared += f", without {listed(left_out)}" * bool(left_out)
-    bends = _wald(groups, np.vstack([_gaps(own, _knots) for own in sets]), compared)
+    bends = _wald(groups, [gap for own in sets for gap in _gaps(own, _bends)], compared)
     steps = [(own, m) for own in sets for m in np.flatnonzero(own[0].sharp_knots).tolist()]
     if not steps:
         return bends
@@ -143,38 +229,71 @@ def _same_knots(groups: Sequence[FittedCurve]) -> _Test:
     return _Test(statistic, np.nan, pvalue, f"{compared}, by a cautious likelihood ratio")
 
 
-def _on_shared_knots(groups: Sequence[FittedCurve]) -> list[FittedCurve]:
-    """Refit with the largest number of knots for all groups, and the other indices' counts."""
+def _on_shared_knots(groups: Sequence[FittedCurve], apart: bool) -> list[FittedCurve]:
+    """Refit with the largest number of knots for all groups, and the other indices' counts.
+
+    Groups that lie `apart` may each see other knots, so a chosen number is then chosen anew.
+    """
     fit, most = groups[0].fit, max(groups, key=lambda curve: curve.n_knots)
     jump = bool(any(curve.settings.form.jump for curve in groups))
-    shared = replace(most.settings, share="knots", n_knots=most.n_knots, jump=jump)
-    settings = [
-        shared
-        if curve.index_name == most.index_name
-        else replace(curve.settings.undecided(), n_knots=curve.n_knots)
-        for curve in curves_of(fit)
-    ]
-    return groups_of(curves_of(refitted(fit, settings)), most.index_name)
+
+    def refit(count: int | None) -> list[FittedCurve]:
+        settings = [
+            replace(most.settings, share="knots", n_knots=count, jump=jump)
+            if curve.index_name == most.index_name
+            else replace(curve.settings.undecided(), n_knots=curve.n_knots)
+            for curve in curves_of(fit)
+        ]
+        return groups_of(curves_of(refitted(fit, settings)), most.index_name)
+
+    chosen = apart and most.settings.n_knots is None and most.settings.criterion != "test"
+    if chosen and (found := refit(None))[0].n_knots >= most.n_knots:
+        return found
+    return refit(most.n_knots)
 
 
 def compare_groups(groups: Sequence[FittedCurve]) -> pd.DataFrame:
     lead = groups[0]
     lead.fit.require_data("compare_groups")
-    tests, alike = {"same knots": _same_knots(groups)}, groups
+    own_knots = lead.has_own_rows and not lead.settings.fixes_knots
+    sets = [_comparable(own) if own_knots else own for own in _by_count(groups)]
+    tests, alike = {"same knots": _same_knots(groups, sets)}, groups
     compared = "the slopes" + " and knots" * (lead.has_free_knots and not lead.settings.share)
-    differing = len({curve.steps.tobytes() for curve in groups}) > 1
+    differing = any(curve.n_knots for curve in groups) and [len(groups)] != [*map(len, sets)]
     if not lead.settings.share and (differing or lead.sharp_knots.any()):
-        alike = _on_shared_knots(groups)
+        knots = np.concatenate([curve.knots for curve in groups])
+        apart = differing and not any(_reaches(curve, knots).all() for curve in groups)
+        alike = _on_shared_knots(groups, apart)
         compared = f"the slopes, refitted on {alike[0].n_knots} shared knot(s)"
     if any(curve.settings.form.has_steps for curve in alike):
         compared = compared.replace("slopes", "slopes, jumps" if lead.settings.degree else "jumps")
-    tests["parallel"] = _wald(alike, _gaps(alike, _shape), compared)
+    if short := [curve.label for curve in alike if not curve.estimable.all()]:
+        compared += f", and for {listed(short)} only where there are rows"
+    shapes, levels = _differences(alike)
+    tests["parallel"] = _wald(alike, shapes, compared)
     assert lead.by is not None
     if nests_effects(lead.fit.sample, lead.by):
         tests["same curve"] = _Test(compared="nothing: effects or strata set each group's level")
     else:
-        tests["same curve"] = _wald(alike, _gaps(alike, _whole_curve), "those, and the levels")
+        tests["same curve"] = _wald(alike, shapes + levels, "those, and the levels")
     return pd.DataFrame(list(tests.values()), list(tests))
+
+
+def _limits_of_place(curve: FittedCurve, alpha: float) -> Array:
+    """Return the knots' limits, where a jump may lie anywhere short of the group's next value.
+
+    Otherwise two groups' jumps at one place would differ, as their values do.
+    """
+    limits = knot_limits(curve, usual_interval(curve)[0], True, alpha).copy()
+    if curve.sharp_knots.any():
+        curve.fit.require_data("The difference of two jumps' places")
+        sign, side = (-1, 0) if curve.closed_left else (1, 1)
+        every = sign * curve.fit.sample.columns[curve.span.start]
+        values, ends = np.unique(every[curve.rows]), sign * limits[curve.sharp_knots, side]
+        following = np.append(values, np.inf)[values.searchsorted(ends, "right")]
+        finest = np.diff(np.unique(every)).min()  # on a common grid, there is no place between
+        limits[curve.sharp_knots, side] = sign * np.maximum(following - finest, ends)
+    return limits
 
 
 def knot_differences(groups: Sequence[FittedCurve], alpha: float) -> pd.DataFrame:
@@ -184,13 +303,11 @@ def knot_differences(groups: Sequence[FittedCurve], alpha: float) -> pd.DataFram
         raise ValueError("The groups share their knots. Leave share out to compare them.")
     labels, rows = [], []
     for own in _by_count(groups):
-        knots = np.array([knots_at(curve, True)[0] for curve in own])
-        limits = np.array([knot_limits(c, usual_interval(c)[0], True, alpha) for c in own])
+        knots, rows_of = map(np.array, zip(*(knot_estimates(c, True) for c in own), strict=True))
+        limits = np.array([_limits_of_place(curve, alpha) for curve in own])
         reaches = np.abs(limits - knots[..., None])
         for m in range(own[0].n_knots):
-            gradients = fit.standardised(
-                np.array([c.padded(knot_gradients(c, True)[m]) for c in own])
-            )
+            gradients = fit.standardised(rows_of[:, m])
             cov = gradients @ fit.uncertainty.cov @ gradients.T
             errors = np.sqrt(np.abs(cov.diagonal())) + np.finfo(float).tiny ** 0.25
             for i, j in combinations(range(len(own)), 2):

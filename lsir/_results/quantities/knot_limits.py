@@ -1,4 +1,4 @@
-"""Knots and their intervals in the user's units: on the index, or read at the means.
+"""Knots and their intervals in the user's units: on the index, or read along its variables.
 
 A knot at the means is the value of the first index variable at which the index reaches
 the knot, with the other index variables at their means.
@@ -17,6 +17,7 @@ from ..._problem.floors import MARGIN
 from ..._progress import reporting
 from ..._search.conditional import cov_along
 from ..._types import Array
+from .points import Estimates
 from .wald import critical_value
 
 TESTS = "calibrated", "trimmed", "score", "profile"
@@ -24,26 +25,48 @@ TRIMMING_SHARE = 0.1  # of alpha, that the calibrated test gets when it trims a 
 _LONG = 1.5  # times the Wald interval; a shorter score interval is inside the trimming one
 
 
+# How a knot is read. False: on the index. True: at the means. ALL: as the value that all the
+# variables then have. A number as text: on that variable, with the others at their means.
+# A leading minus reverses the axis. Saved intervals go by these values.
+Reading = bool | str
+ALL = "all"
+
+
+def reading_of_column(position: int) -> Reading:
+    return str(position) if position else True
+
+
+def line_of(curve: FittedCurve, reading: Reading) -> tuple[Array, Array]:
+    """Return the base and the direction of the line of points on which knots are read."""
+    name = reading if isinstance(reading, str) else "0"
+    ray = np.ones(curve.d) if name.endswith(ALL) else np.eye(curve.d)[abs(int(name))]
+    return curve.means * (1 - ray) * bool(reading), -ray if name.startswith("-") else ray
+
+
 def other_means(curve: FittedCurve, at_means: bool = True) -> Array:
     """Return the point from which a knot is read along the first index variable."""
-    return np.append(0, curve.means[1:]) * at_means
+    return line_of(curve, at_means)[0]
 
 
-def knot_gradients(curve: FittedCurve, at_means: bool) -> Array:
-    gradients = np.eye(curve.layout.size)[curve.layout.knots]
-    gradients[:, curve.layout.direction] = curve.origin - other_means(curve, at_means)
-    return gradients
+def knot_estimates(curve: FittedCurve, reading: Reading) -> Estimates:
+    (base, ray), lay = line_of(curve, reading), curve.layout
+    knots, gradients = (
+        (curve.knots - base @ curve.beta) / (ray @ curve.beta),
+        np.eye(lay.size)[lay.knots],
+    )
+    gradients[:, lay.direction] = curve.origin - base - np.outer(knots, ray)
+    return Estimates(knots, curve.padded(gradients / (ray @ curve.beta)))
 
 
-def knots_at(curve: FittedCurve, at_means: bool) -> tuple[Array, Array]:
+def knots_at(curve: FittedCurve, reading: Reading) -> tuple[Array, Array]:
     """Return the knots and their standard errors."""
-    base, gradients = other_means(curve, at_means), knot_gradients(curve, at_means)
-    errors = np.where(curve.holds(gradients), 0, curve.errors(gradients))
+    knots, gradients = knot_estimates(curve, reading)
+    errors = np.where(curve.fit.sets(gradients), 0, curve.fit.errors(gradients))
     errors[curve.sharp_knots] = np.nan
-    return curve.knots - base @ curve.beta, errors
+    return knots, errors
 
 
-def knot_tests(curve: FittedCurve, method: str, at_means: bool, alpha: float) -> KnotTests:
+def knot_tests(curve: FittedCurve, method: str, reading: Reading, alpha: float) -> KnotTests:
     dependence = curve.dependence(f"A {method} interval for a knot")
     if method == "calibrated" and curve.settings.degree > 1:
         raise ValueError(
@@ -60,15 +83,15 @@ def knot_tests(curve: FittedCurve, method: str, at_means: bool, alpha: float) ->
     else:
         cov = cov_along(curve.fit.fitted, curve.fitted, curve.position, curve.fit.uncertainty.cov)
     alpha = number("alpha", alpha, 0, 1)
-    return KnotTests(curve.fitted, dependence, cov, _base(curve, at_means), method, alpha)
+    return KnotTests(curve.fitted, dependence, cov, _line(curve, reading), method, alpha)
 
 
-def _base(curve: FittedCurve, at_means: bool) -> Array:
-    """Return the same point for `curve.fitted`. On a group's own rows, the index is a variable."""
-    return np.zeros(1) if curve.has_own_rows else other_means(curve, at_means)
+def _line(curve: FittedCurve, reading: Reading) -> tuple[Array, Array]:
+    """Return the line for `curve.fitted`. On a group's own rows, the index is a variable."""
+    return (np.zeros(1), np.ones(1)) if curve.has_own_rows else line_of(curve, reading)
 
 
-def widened(curve: FittedCurve, at_means: bool, places: Array, z: Array | float) -> Array:
+def widened(curve: FittedCurve, reading: Reading, places: Array, z: Array | float) -> Array:
     """Turn places that `curve.fitted` rejects with statistics z into those of the whole fit.
 
     They are in a row for each knot. On a group's own rows, the index and the other terms were
@@ -76,22 +99,25 @@ def widened(curve: FittedCurve, at_means: bool, places: Array, z: Array | float)
     """
     if not curve.has_own_rows:
         return places
-    fit, group, gradients = curve.fit, curve.own_rows, knot_gradients(curve, at_means)
-    share = group.shared_share(fit.fitted, fit.standardised(curve.padded(gradients)))
-    shared = share * slope_errors(fit, curve.padded(gradients)) ** 2
-    gaps = places - curve.knots[:, None]
+    fit, group, (knots, gradients) = curve.fit, curve.own_rows, knot_estimates(curve, reading)
+    rate = line_of(curve, reading)[1] @ curve.beta
+    share = group.shared_share(fit.fitted, fit.standardised(rate * gradients))
+    shared = share * slope_errors(fit, gradients) ** 2
+    gaps = (places - curve.knots[:, None]) / rate
     lengths = np.sqrt(group.own.dilution * gaps**2 + shared[:, None] * z**2)
-    return knots_at(curve, at_means)[0][:, None] + np.copysign(lengths, gaps)
+    return knots[:, None] + np.copysign(lengths, gaps)
 
 
-def knot_limits(curve: FittedCurve, method: str, at_means: bool, alpha: float) -> Array:
+def knot_limits(curve: FittedCurve, method: str, reading: Reading, alpha: float) -> Array:
     """Return the lower and upper limit of each knot, in rows."""
     curve = curve.with_its_knots
-    knots, errors = knots_at(curve, at_means)
+    if line_of(curve, reading)[1] @ curve.beta < 0:  # the tests need the index to rise
+        return -knot_limits(curve, method, f"-{reading}", alpha)[:, ::-1]
+    knots, errors = knots_at(curve, reading)
     wald = knots[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, curve.fit.df)
     if method == "wald" or (curve.fit.is_exact and not curve.steps.any()):
         return wald
-    key = curve.position, method, at_means and curve.d > 1, number("alpha", alpha, 0, 1)
+    key = curve.position, method, curve.d > 1 and reading, number("alpha", alpha, 0, 1)
     held = _from_bounds(curve, wald, *key[2:])
     if curve.sharp_knots.any():
         held = np.where(curve.sharp_knots[:, None], _of_steps(curve, alpha), held)
@@ -142,38 +168,38 @@ def checked_method(curve: FittedCurve, method: str | None) -> str:
     return method or usual
 
 
-def _from_bounds(curve: FittedCurve, wald: Array, at_means: bool, alpha: float) -> Array:
+def _from_bounds(curve: FittedCurve, wald: Array, reading: Reading, alpha: float) -> Array:
     """Extend the interval of each knot that is on a bound, inwards, by the likelihood ratio."""
-    fit, key = curve.fit, (curve.position, "bounds", at_means, alpha)
+    fit, key = curve.fit, (curve.position, "bounds", reading, alpha)
     saved_without = fit.dependence is None and not fit.uncertainty.makes_allowances
     if saved_without or not curve.bound_knots.any():
         return wald
     if key not in fit.intervals:
         dependence, limits = curve.dependence("An interval for a knot on its bound"), wald.copy()
-        base, critical = _base(curve, at_means), critical_value(alpha, fit.df)
+        line, critical = _line(curve, reading), critical_value(alpha, fit.df)
         for m in np.flatnonzero(curve.bound_knots).tolist():
             low, high = curve.settings.knot_limits[m]
             side = int(curve.knots[m] == low)
-            limit = limit_from_a_bound(curve.fitted, dependence, base, alpha, m, side)
-            limit = widened(curve, at_means, np.full((curve.n_knots, 1), limit), critical)[m, 0]
-            if not at_means:  # the bounds are on the index
+            limit = limit_from_a_bound(curve.fitted, dependence, line, alpha, m, side)
+            limit = widened(curve, reading, np.full((curve.n_knots, 1), limit), critical)[m, 0]
+            if not reading:  # the bounds are on the index
                 limit = np.fmin(np.fmax(limit, low), high)
             limits[m, side] = max(limit, wald[m, 1]) if side else min(limit, wald[m, 0])
         fit.intervals[key] = limits
     return fit.intervals[key]
 
 
-def _trimmed(curve: FittedCurve, at_means: bool, alpha: float) -> Array:
+def _trimmed(curve: FittedCurve, reading: Reading, alpha: float) -> Array:
     """Cut the score interval where it runs on, since its statistic falls far from the knot."""
-    limits = knot_limits(curve, "score", at_means, alpha)
-    (knots, errors) = knots_at(curve, at_means)
+    limits = knot_limits(curve, "score", reading, alpha)
+    (knots, errors) = knots_at(curve, reading)
     wald = critical_value(alpha, curve.fit.uncertainty.df) * errors
     if not (long := np.abs(limits - knots[:, None]) > _LONG * wald[:, None]).any():
         return limits
     if curve.by is not None:
-        outer = knot_limits(curve, "calibrated", at_means, TRIMMING_SHARE * alpha)
+        outer = knot_limits(curve, "calibrated", reading, TRIMMING_SHARE * alpha)
     else:
-        tests = knot_tests(curve, "calibrated", at_means, TRIMMING_SHARE * alpha)
+        tests = knot_tests(curve, "calibrated", reading, TRIMMING_SHARE * alpha)
         outer = tests.intervals(np.where(long, limits, np.nan))
     return limits.clip(outer[:, :1], outer[:, 1:])
 

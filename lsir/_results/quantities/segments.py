@@ -1,6 +1,9 @@
-"""The table of a curve's segments: their slopes and their equations."""
+"""The tables of a curve's segments: their slopes, their equations and their regimes.
 
-from collections.abc import Callable
+A slope or a switching coefficient includes the other terms that are straight in its variable.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +11,19 @@ import pandas as pd
 
 from ..._analysis.allowances import slope_errors, unbound_errors
 from ..._analysis.curve import FittedCurve
+from ..._analysis.grouping import listed
 from ..._analysis.parameters import POWERS
-from ..._analysis.record import without_round_off
+from ..._analysis.record import errors_of, without_round_off
+from ..._checks import choice, warn
 from ..._problem.layout import derivative, evaluated, pieces
 from ..._types import Array
+from .knot_limits import ALL
+from .points import Estimates, rates_of, rises_beside
+from .sections import check_all
 from .wald import critical_value, wald_columns
 
 SIDES = "start", "end"
+TOO_FEW = "a segment in which a group has too few values has no estimates, and shows NaN."
 
 
 class Slopes(NamedTuple):
@@ -44,21 +53,46 @@ def _edges(curve: FittedCurve, blocks: Array) -> Array:
     return np.concatenate([low + shift, blocks[..., lay.knots], high + shift], axis=-1)
 
 
-def _measured(curve: FittedCurve, function: Callable[[Array], Array]) -> Slopes:
-    gradients = derivative(function, curve.theta)
-    held, padded = curve.holds(gradients), curve.padded(gradients)
-    binding = held & ~curve.holds(gradients, always=True)
+def moves_all(curves: Sequence[FittedCurve], along: str | None) -> bool:
+    """Check `along`, where it can only be "all"."""
+    if along is None:
+        return False
+    choice("along", along, [ALL])
+    for curve in curves:
+        check_all(curve)
+    return True
+
+
+def straight_rest(curve: FittedCurve, together: bool = False) -> Estimates:
+    """Return what other terms add to each slope: along the first variable, or all `together`."""
+    moved = range(curve.span.start, curve.span.stop if together else curve.span.start + 1)
+    return rises_beside(curve, rates_of(curve, moved))
+
+
+def _measured(
+    curve: FittedCurve, function: Callable[[Array], Array], rest: Estimates, together: bool
+) -> Slopes:
+    def own(blocks: Array) -> Array:
+        weights = blocks[..., curve.layout.direction]
+        return function(blocks) * (weights.sum(axis=-1, keepdims=True) if together else 1)
+
+    fit = curve.fit
+    values, gradients = rest.plus(
+        Estimates(own(curve.theta), curve.padded(derivative(own, curve.theta)))
+    )
+    held = fit.sets(gradients)
+    binding = held & ~fit.sets(gradients, always=True)
     shape = curve.settings.shape or ()
     sides = [["increasing" not in shape], ["decreasing" not in shape]]
     return Slopes(
-        np.where(held, 0, curve.fit.cleaned(function(curve.theta), padded)),
-        np.where(held, 0, slope_errors(curve.fit, padded)),
+        np.where(held, 0, fit.cleaned(values, gradients)),
+        np.where(held, 0, slope_errors(fit, gradients)),
         binding,
-        np.where(binding & sides, unbound_errors(curve.fit, padded) if binding.any() else 0, 0),
+        np.where(binding & sides, unbound_errors(fit, gradients) if binding.any() else 0, 0),
     )
 
 
-def slopes_at(curve: FittedCurve, side: str) -> Slopes:
+def slopes_at(curve: FittedCurve, side: str, together: bool = False) -> Slopes:
     """Return each segment's slope at its "start" or its "end"."""
 
     def slopes(blocks: Array) -> Array:
@@ -66,10 +100,12 @@ def slopes_at(curve: FittedCurve, side: str) -> Slopes:
         places = edges[..., :-1] if side == "start" else edges[..., 1:]
         return evaluated(pieces(blocks, curve.layout), places, 1)
 
-    return _measured(curve, slopes)
+    found = _measured(curve, slopes, straight_rest(curve, together), together)
+    found.values[~curve.estimable] = found.errors[~curve.estimable] = np.nan
+    return found
 
 
-def _average(curve: FittedCurve) -> Slopes:
+def _average(curve: FittedCurve, together: bool) -> Slopes:
     """Return the rise over the whole range, divided by its length."""
 
     def average(blocks: Array) -> Array:
@@ -77,11 +113,15 @@ def _average(curve: FittedCurve) -> Slopes:
         heights = evaluated(pieces(blocks, curve.layout)[..., [0, -1], :], ends)
         return np.diff(heights) / np.diff(ends)
 
-    return _measured(curve, average)
+    (low, high), rest = curve.record.index_range, straight_rest(curve, together)
+    first, last = rest.take([0]), rest.take([-1])
+    return _measured(
+        curve, average, first.plus(last.plus(first, -1), high / (high - low)), together
+    )
 
 
-def _equations(curve: FittedCurve, curved: bool) -> dict[str, Array]:
-    """Return each segment's coefficients in the index, with any intercept of the model."""
+def _equations(curve: FittedCurve) -> tuple[Array, Array]:
+    """Return each segment's coefficients in the index, and their gradients in `params`."""
     fit, polynomials = curve.fit, pieces(curve.reported, curve.layout)
     polynomials[:, 0] += fit.record.params[fit.layout.linear] @ curve.intercept
     gradients = curve.padded(derivative(lambda own: pieces(own, curve.layout), curve.reported))
@@ -89,29 +129,65 @@ def _equations(curve: FittedCurve, curved: bool) -> dict[str, Array]:
     gradients = fit.parameters.gathered(gradients)
     polynomials = without_round_off(polynomials, gradients @ fit.record.jacobian)
     polynomials[:, 1:][fit.holds(gradients)[:, 1:]] = 0
-    names = ("intercept", "linear", *POWERS[1:]) if curved else ("intercept",)
-    return dict(zip(names, polynomials.T, strict=False))
+    polynomials[~curve.estimable] = np.nan
+    return polynomials, gradients
 
 
-def segment_table(curve: FittedCurve, alpha: float, percent: bool, curved: bool) -> pd.DataFrame:
+def _places(curve: FittedCurve, rate: float = 1) -> dict[str, Array]:
+    edges = curve.edges / rate
+    return {"start": edges[:-1], "end": edges[1:], "rows": np.array(curve.record.segment_rows)}
+
+
+def segment_table(
+    curve: FittedCurve, alpha: float, percent: bool, curved: bool, together: bool
+) -> pd.DataFrame:
     """If `curved`, each slope is given at both ends of its segment."""
-    edges, df = curve.edges, curve.fit.df
     suffixes = {side: f"_{side}" for side in SIDES} if curved else {"start": ""}
 
     def columns_of(slopes: Callable[[str], Slopes]) -> dict[str, Array]:
         return {
             name + suffix: values
             for side, suffix in suffixes.items()
-            for name, values in slopes(side).columns(alpha, df, percent).items()
+            for name, values in slopes(side).columns(alpha, curve.fit.df, percent).items()
         }
 
-    rows = curve.record.segment_rows
-    places = {"start": edges[:-1], "end": edges[1:], "rows": np.array(rows)}
+    rate, polynomials = curve.beta.sum() if together else 1, _equations(curve)[0]
+    polynomials *= rate ** np.arange(polynomials.shape[1])
+    polynomials[:, 1] += straight_rest(curve, together).values
+    names = ("intercept", "linear", *POWERS[1:]) if curved else ("intercept",)
+    places, equations = _places(curve, rate), dict(zip(names, polynomials.T, strict=False))
     table = pd.DataFrame(
-        places | columns_of(lambda side: slopes_at(curve, side)) | _equations(curve, curved)
+        places | columns_of(lambda side: slopes_at(curve, side, together)) | equations
     )
     if percent:
-        whole = {"start": edges[:1], "end": edges[-1:], "rows": np.array([sum(rows)])}
-        average = pd.DataFrame(whole | columns_of(lambda _: _average(curve)), ["average"])
+        whole = {"start": places["start"][0], "end": places["end"][-1], "rows": sum(places["rows"])}
+        average = pd.DataFrame(whole | columns_of(lambda _: _average(curve, together)), ["average"])
         table = pd.concat([table, average])
     return curve.dated(table, "start", "end").rename_axis("segment")
+
+
+def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
+    """Return a row for each segment and term, with the segment's ends as numbers."""
+    fit, terms = curve.fit, ["level", *(curve.settings.switch or ())]
+    levels, gradients = (own[:, 0] for own in _equations(curve))
+    values, errors = [levels], [errors_of(gradients @ fit.lift, fit.uncertainty.cov)]
+    for column in (columns := fit.sample.switches[curve.index_position]):
+        rates = rates_of(curve, [column])
+        rates[columns], rates[column] = 0, 1  # the others have rows of their own
+        found = rises_beside(curve, rates)
+        values.append(fit.cleaned(*found))
+        errors.append(fit.errors(found.gradients))
+    estimates, spreads = (
+        np.where(curve.estimable, own, np.nan).T.ravel() for own in (values, errors)
+    )
+    return pd.DataFrame(
+        {name: np.repeat(own, len(terms)) for name, own in _places(curve).items()}
+        | {"estimate": estimates}
+        | wald_columns(estimates, spreads, alpha, fit.df),
+        pd.MultiIndex.from_product([range(curve.n_knots + 1), terms], names=["segment", "term"]),
+    )
+
+
+def warn_of_gaps(curves: Sequence[FittedCurve]) -> None:
+    if names := [curve.name for curve in curves if not curve.estimable.all()]:
+        warn(f"{listed(names)}: {TOO_FEW}")

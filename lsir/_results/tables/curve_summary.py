@@ -10,8 +10,8 @@ from ..._analysis.notes import about
 from ..._analysis.parameters import POWERS
 from ..._types import Array
 from ..quantities.knot_limits import knot_limits, knots_at, other_means, usual_interval
-from ..quantities.regimes import regime_table
-from ..quantities.segments import SIDES, slopes_at
+from ..quantities.points import bends_elsewhere
+from ..quantities.segments import SIDES, regime_table, slopes_at, straight_rest
 from .text import Table, bounds, figure, fixed
 
 
@@ -133,6 +133,7 @@ class CurveReport:
             if np.isinf([low, high]).any():
                 shown = str(name) if curve.by is None else str(name).rpartition(".")[2]
                 yield unbounded_message(shown, low, high)
+        yield from self._first_variable()
         settings = curve.settings
         if settings.flat and curve.n_knots:
             flat = settings.flat if isinstance(settings.flat, str) else list(settings.flat)
@@ -160,12 +161,30 @@ class CurveReport:
         if settings.degree and not (curve.n_knots or curve.theta[curve.layout.slopes].any()):
             yield "Without a knot, the constraints leave the index no slope."
 
+    def _first_variable(self) -> Iterator[str]:
+        """Say where the tables tell less of the first variable than they seem to."""
+        curve, fit, first = self.curve, self.curve.fit, self.curve.variables[0]
+        if curve.d > 1 and (ranges := fit.column_ranges) is not None:
+            (low, high), knots = ranges[:2, curve.span.start], knots_at(curve, True)[0]
+            if ((knots < low) | (knots > high)).any():
+                yield (
+                    f"At the means, a knot lies outside the range of {first}, {low:.4g} to "
+                    f"{high:.4g}, so {first} alone never reaches it. If the index's variables have "
+                    'one unit, as lags do, read it with along="all" in slopes(), knot_conf_int() '
+                    "and curve()."
+                )
+        if curve.settings.degree and straight_rest(curve).gradients.any():
+            yield f"The slopes include the other terms that are straight in {first}."
+        if curve.settings.degree and bends_elsewhere(curve):
+            yield f"The slopes leave out other terms that bend in {first}. curve() has those too."
+
     def _spanned(self) -> Iterator[str]:
         """Say what is held because the rest of the model spans it."""
         fit, places = self.curve.fit, self.curve.places
         names, held = fit.parameters.names, fit.always_held
         if places.slopes.start in held:
-            rest = " The other slopes are differences from it." * bool(self.curve.n_knots)
+            relative = self.curve.n_knots and not straight_rest(self.curve).gradients.any()
+            rest = " The other slopes are differences from it." * bool(relative)
             yield (
                 f"{names[places.slopes.start]} is held at 0, as the other terms or the effects "
                 f"span the curve's straight part.{rest}"

@@ -80,7 +80,7 @@ def prefer_maketables_plugins() -> None:
 
 def _for_stargazer(results: Any) -> dict[str, Any]:
     # Stargazer gives three stars to a p-value of NaN, and none to None.
-    table = coefficient_table(results).fillna({"se": 0}).astype(object)
+    table = coefficient_table(results).astype(object)
     statistics = {
         "r2": "rsquared",
         "r2_adj": "rsquared_adj",
