@@ -8,7 +8,7 @@ import matplotlib
 import pandas as pd
 import pytest
 from helpers import FORMULA
-from hypothesis import settings
+from hypothesis import Phase, settings
 from threadpoolctl import threadpool_limits
 
 from lsir import LSIR
@@ -16,7 +16,14 @@ from lsir.datasets import simulate
 
 matplotlib.use("Agg")
 threadpool_limits(1)  # the cores go to the workers of pytest -n
-settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+# Shrinking a failure would take hundreds of fits.
+settings.register_profile(
+    "quick",
+    max_examples=12,
+    deadline=None,
+    derandomize=True,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")
 
 

@@ -1,14 +1,14 @@
 """The bootstrap of a fit: its options and its results."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._analysis.curve import curves_of
+from .._analysis.curve import FittedCurve, curves_of
 from .._analysis.fit import Fit
 from .._checks import choice, flag, generator, integer, number, warn
 from .._inference import resampling
@@ -17,6 +17,7 @@ from .._limits import MAX_RESAMPLES
 from .._options import Settings
 from .._problem.dependence import Dependence
 from .._types import Array
+from .quantities.segments import straight_rest
 from .tables.text import Displayed, Summary, Table, bounds, figure
 
 _METHODS = "pairs", "wild", "cluster", "block"
@@ -44,6 +45,8 @@ class BootstrapResults(Displayed):
         The number of failures for each reason.
     method : str
     """
+
+    _beside: Mapping[str, Array] = {}  # what other terms add to each curve's slopes, as in `slopes`
 
     def __init__(
         self,
@@ -88,9 +91,10 @@ class BootstrapResults(Displayed):
             raise ValueError("A polynomial segment has no one slope. Use conf_int() or params.")
         names = [name for name in self._estimate.index if name.startswith(starts)]
         draws = self.params[names].cumsum(axis=1).set_axis(range(len(names)), axis=1)
-        table = pd.DataFrame(
-            {"slope": self._estimate[names].cumsum().to_numpy(), "std_err": draws.std()}
-        )
+        slopes = self._estimate[names].cumsum().to_numpy()
+        if (beside := self._beside.get(prefix)) is not None and len(names):
+            slopes, draws = slopes + beside[0], draws + beside[1:]
+        table = pd.DataFrame({"slope": slopes, "std_err": draws.std()})
         return table.join(percentiles(draws, alpha)).rename_axis("segment")
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -173,6 +177,14 @@ def _settings(fit: Fit, reselect: bool) -> list[Settings]:
     ]
 
 
+def _beside(curve: FittedCurve, draws: pd.DataFrame) -> Array:
+    """Return what other terms add to a curve's slopes: in the fit, and then in each draw."""
+    fit, (values, gradients) = curve.fit, straight_rest(curve)
+    used = (gradients := fit.parameters.gathered(gradients)).any(axis=0)
+    moves = (draws.to_numpy() - fit.record.params)[:, used] @ gradients[:, used].T
+    return np.where(curve.estimable, np.vstack([values, values + moves]), np.nan)
+
+
 def bootstrap(
     fit: Fit,
     n_boot: int = 500,
@@ -247,6 +259,7 @@ def bootstrap(
         [outcome for outcome in outcomes if isinstance(outcome, str)],
         method,
     )
+    found._beside = {own.places.prefix: _beside(own, found.params) for own in curves_of(fit)}
     if not draws:
         raise ValueError(
             f"Every resample failed: {found.failures}. Try method='wild', or merge rare levels."

@@ -15,7 +15,13 @@ from .._analysis.grouping import constant_within
 from .._checks import choice, flag, warn
 from .._data.sample import positions_of
 from .._types import Array
-from .quantities.margin_gradients import Averaging, column_effects, marginal_effects
+from .quantities.margin_gradients import (
+    Averaging,
+    Rates,
+    marginal_effects,
+    through_linear_terms,
+    variable_effects,
+)
 from .quantities.wald import wald_columns
 from .tables.text import Displayed, Summary, Table, bounds, figure, fixed
 
@@ -104,11 +110,20 @@ def _averaging(fit: Fit, link: Any) -> Averaging:
 
 def _at_one_row(averaging: Averaging) -> Averaging:
     """Return the same for one row that has the mean offset."""
-    weights, offset, drift, link, own_error = averaging
+    weights, offset, drift, link, own_error, _ = averaging
     shares = weights / weights.sum()
     drift, error = None if drift is None else drift @ shares[:, None], own_error(shares)
     mean = float(np.sum(offset * shares))
     return Averaging(np.ones(1), mean, drift, link, lambda pulls: error * abs(pulls[0]))
+
+
+def _rates(fit: Fit, copies: list[int], at: str = "overall") -> Rates:
+    """Return how the columns rise with a variable, which is these `copies`."""
+    sample, rates = fit.sample, {} if at == "zero" else fit.rebuilder.row_rates(copies[0])
+    if at != "overall":
+        typical = sample.median if at == "median" else partial(np.average, weights=sample.weights)
+        rates = {j: np.array([typical(own)]) for j, own in rates.items()}
+    return {**rates, **dict.fromkeys(copies, 1.0)}
 
 
 def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects:
@@ -138,40 +153,44 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
         point = np.array([*map(sample.median, columns)]) if at == "median" else fit.record.means
         columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
         averaging = _at_one_row(averaging)
-    copies = positions_of(sample.names)
-    firsts = np.array([own[0] for own in copies.values()])
-    dummies, varying = (dummies & varying)[firsts], varying[firsts]
-    effects, gradients = column_effects(
-        partial(fit.design, members=sample.members),
-        columns,
-        fit.theta,
-        averaging,
-        dummies,
-        list(copies.values()),
-    )
-    names = pd.Index(list(copies))[varying]
+    copies = {name: own for name, own in positions_of(sample.names).items() if varying[own[0]]}
+    moves = {own[0]: _rates(fit, own, at) for own in copies.values()}
+    design_on, firsts = partial(fit.design, members=sample.members), np.array(list(moves))
+    effects, gradients = variable_effects(design_on, columns, fit.theta, averaging, moves, dummies)
     of_index, of_linear = gradients[firsts < sample.d, :-1], gradients[firsts >= sample.d, :-1]
     errors = np.append(slope_errors(fit, of_index), fit.errors(of_linear))
     errors, effects = np.hypot(errors, gradients[:, -1]), fit.cleaned(effects, gradients[:, :-1])
-    return MarginalEffects(effects[varying], errors[varying], names, fit.df, at)
+    return MarginalEffects(effects, errors, pd.Index(list(copies)), fit.df, at)
 
 
 def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
     averaging, design = _averaging(fit, link), fit.own_design
     effects, errors, labels = [], [], list[tuple[int | str, str]]()
+    copies = positions_of(fit.sample.names)
+    rates = {name: _rates(fit, copies[name]) for name in fit.sample.index_names}
     for curve in curves_of(fit):
         means, gradients = marginal_effects(design, fit.theta, curve.position, averaging)
+        segments = np.full(design.n, -1)
+        segments[curve.rows] = curve.knots.searchsorted(curve.index(fit.sample.columns)[curve.rows])
+        parts = [*(segments == m for m in range(curve.n_knots + 1)), segments >= 0]
+        for (m, inside), (j, name) in product(enumerate(parts), enumerate(curve.variables)):
+            if inside.any():
+                among = averaging._replace(weights=averaging.weights * inside)
+                mean, gradient = through_linear_terms(design, fit.theta, rates[name], among)
+                means[m, j] += mean
+                gradients[m, j] += gradient
         flat = fit.sets(gradients[..., :-1])
         means[flat], gradients[flat] = 0, 0
         effects.append(fit.cleaned(means, gradients[..., :-1]).ravel())
         errors.append(np.hypot(slope_errors(fit, gradients[..., :-1]), gradients[..., -1]).ravel())
-        parts: list[int | str] = [*range(curve.n_knots + 1), "average"]
-        # A variable in several terms has only a part of its effect here.
+        for found in effects[-1], errors[-1]:
+            found.reshape(-1, curve.d)[:-1][~curve.estimable] = np.nan
+        # A variable in several indices has only a part of its effect here.
         grouped = curve.by is not None
         names = [
-            name + f" (through {curve.name})" * (fit.sample.names.count(name) > 1 or grouped)
+            name + f" (through {curve.name})" * (fit.sample.index_names.count(name) > 1 or grouped)
             for name in curve.variables
         ]
-        labels += product(parts, names)
+        labels += product([*range(curve.n_knots + 1), "average"], names)
     index = pd.MultiIndex.from_tuples(labels, names=["segment", "variable"])
     return MarginalEffects(np.concatenate(effects), np.concatenate(errors), index, fit.df, None)

@@ -3,7 +3,7 @@
 Each gradient has one more entry than theta: the error that absorbed effects add of their own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..._problem.smoothing import EXACT, density
 from ..._types import TINY, Array
 
 _SILVERMAN = 1.06  # with n^(-1/5), the bandwidth for the density of the index at a knot
+Rates = dict[int, Array | float]  # how some columns rise with a variable: by 1, or row by row
 
 
 class Averaging(NamedTuple):
@@ -22,6 +23,7 @@ class Averaging(NamedTuple):
 
     `drift` is the derivative of that `offset` in theta, as (parameters, rows), if it has one.
     `own_error` gives the error, given theta, of the sum of the offsets times some numbers.
+    The effect on each row counts `rates` times.
     """
 
     weights: Array
@@ -29,6 +31,7 @@ class Averaging(NamedTuple):
     drift: Array | None
     link: Any
     own_error: Callable[[Array], float]
+    rates: Array | float = 1.0
 
     def jacobian(self, design: Design, theta: Array, rows: slice) -> Array:
         jacobian = design.jacobian(theta, EXACT, rows)
@@ -62,10 +65,10 @@ def marginal_effects(
     own, variables = theta[block], curve.on_all_rows(curve.index, n)
     beta, knots, k = own[lay.direction], own[lay.knots], lay.n_knots
     index = beta @ variables
-    segment, (weights, offset, _, link, own_error) = knots.searchsorted(index), averaging
+    segment, (weights, offset, _, link, own_error, rates) = knots.searchsorted(index), averaging
     weights = curve.on_all_rows(weights[curve.rows], n)
     mass = np.bincount(segment, weights, k + 1).astype(float)
-    polynomials = pieces(own, lay)
+    weights, polynomials = weights * rates, pieces(own, lay)
     slopes, gain = evaluated(polynomials[segment], index, 1), weights
     d_totals, shared_error = np.zeros((k + 1, len(theta) + 1)), 0.0
     if link is not None:
@@ -107,14 +110,14 @@ def marginal_effects(
 
 def _average(design: Design, theta: Array, averaging: Averaging, order: int) -> tuple[float, Array]:
     """Return the average of the mean (order 0) or of its derivative (1), and its gradient."""
-    weights, offset, _, link, own_error = averaging
-    values = _through(link, design.fitted(theta) + offset)
+    weights, offset, _, link, own_error, rates = averaging
+    values, total = _through(link, design.fitted(theta) + offset), weights.sum()
+    weights = weights * rates
     pulls = weights * values[order + 1]
     gradient = sum(
         averaging.jacobian(design, theta, rows) @ pulls[rows]
         for rows in blocks(design.n, len(theta))
     )
-    total = weights.sum()
     return float(weights @ values[order] / total), np.append(gradient, own_error(pulls)) / total
 
 
@@ -128,35 +131,64 @@ def _of_an_index(
     return np.average(means, 0, masses), np.average(gradients, 0, masses)
 
 
-def column_effects(
+def through_linear_terms(
+    design: Design, theta: Array, rates: Rates, averaging: Averaging
+) -> tuple[float, Array]:
+    """Return the mean effect of a variable through the linear columns, and its gradient."""
+    d = sum(design.curves[own[0]].d for own in design.indices)
+    linear = {column - d: own for column, own in rates.items() if column >= d}
+    if not linear:
+        return 0.0, np.zeros(len(theta) + 1)
+    total = sum(theta[j] * own for j, own in linear.items())
+    mean, gradient = _average(design, theta, averaging._replace(rates=total), 1)
+    gains = averaging.weights * _through(averaging.link, design.fitted(theta) + averaging.offset)[1]
+    gradient[list(linear)] += [
+        (gains * own).sum() / averaging.weights.sum() for own in linear.values()
+    ]
+    return mean, gradient
+
+
+def variable_effects(
     design_on: Callable[[Array], Design],
     columns: Array,
     theta: Array,
     averaging: Averaging,
+    moves: dict[int, Rates],
     dummies: Array,
-    copies: list[list[int]],
 ) -> tuple[Array, Array]:
-    """Return the mean effect of every variable, and their gradients in rows.
+    """Return the mean effect of some columns, and their gradients in rows.
 
-    `copies` lists each one's columns. For the `dummies`, the effect is the change from 0 to 1.
+    Each `moves` the others with it. For the `dummies`, the effect is the change from 0 to 1.
     """
-    columns = columns.copy()
     design = design_on(columns)
-    lay = design.layout(theta)
-    by_index = [_of_an_index(design, theta, index, averaging) for index in design.indices]
+    owners = [(index, k) for index in design.indices for k in range(design.curves[index[0]].d)]
+    plain = {index: _of_an_index(design, theta, index, averaging) for index in design.indices}
     gain, d_gain = _average(design, theta, averaging, 1)
-    effects = np.concatenate([*(means for means, _ in by_index), gain * theta[lay.linear]])
-    d_linear = np.outer(theta[lay.linear], d_gain) + gain * np.eye(lay.size + 1)[lay.linear]
-    gradients = np.vstack([*(d_means for _, d_means in by_index), d_linear])
-    effects = np.array([effects[own].sum() for own in copies])
-    gradients = np.array([gradients[own].sum(axis=0) for own in copies])
 
-    for j in np.flatnonzero(dummies):
-        own, effects[j], gradients[j] = columns[copies[j]], 0, 0
-        for level, sign in (1, 1), (0, -1):
-            columns[copies[j]] = level
-            mean, gradient = _average(design_on(columns), theta, averaging, 0)
-            effects[j] += sign * mean
-            gradients[j] += sign * gradient
-        columns[copies[j]] = own
-    return effects, gradients
+    def parts(column: int, rates: Rates) -> Iterator[tuple[Any, Array]]:
+        if dummies[column]:
+            for level, sign in (1, 1), (0, -1):
+                moved = columns.copy()
+                for j, own in rates.items():
+                    moved[j] += own * (level - columns[column])
+                mean, gradient = _average(design_on(moved), theta, averaging, 0)
+                yield sign * mean, sign * gradient
+            return
+        varying = {j: own for j, own in rates.items() if np.ndim(own)}
+        yield through_linear_terms(design, theta, varying, averaging)
+        for j, own in rates.items():
+            if j < len(owners):
+                index, k = owners[j]
+                found = (
+                    _of_an_index(design, theta, index, averaging._replace(rates=own))
+                    if j in varying
+                    else plain[index]
+                )
+                yield found[0][k], found[1][k]
+            elif j not in varying:
+                gradient = theta[j - len(owners)] * d_gain
+                gradient[j - len(owners)] += gain
+                yield gain * theta[j - len(owners)], gradient
+
+    each = [[sum(own) for own in zip(*parts(*move), strict=True)] for move in moves.items()]
+    return np.array([own[0] for own in each]), np.array([own[1] for own in each])
