@@ -30,13 +30,12 @@ def has_moving_kinks(fit: Fit) -> bool:
 
 def slope_errors(fit: Fit, gradients: Array) -> Array:
     """Return the errors of slopes or of beta, which allow for the knots' places being uncertain."""
-    return errors_of(fit.standardised(gradients), _smoothed(fit))
+    return fit.errors(gradients, _smoothed(fit))
 
 
 def slope_covariance(fit: Fit, gradients: Array) -> Array:
     """Return the covariance that goes with `slope_errors`."""
-    standardised = fit.standardised(gradients)
-    return standardised @ _smoothed(fit) @ standardised.T
+    return fit.spread(gradients, _smoothed(fit)) @ fit.standardised(gradients).T
 
 
 def _smoothed(fit: Fit) -> Array:
@@ -54,7 +53,8 @@ def unbound_errors(fit: Fit, gradients: Array) -> Array:
     def work(dependence: Dependence) -> list[Array]:
         return [covariance(without_inequalities(fit.fitted), dependence)]
 
-    return errors_of(fit.standardised_as_if_free(gradients), *fit.kept("unbound", work))
+    free = fit.standardised_as_if_free(gradients)
+    return errors_of(free, free @ fit.kept("unbound", work)[0])
 
 
 def may_lack_a_knot(curve: FittedCurve) -> bool:

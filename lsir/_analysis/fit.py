@@ -15,6 +15,7 @@ from .._problem.design import Design
 from .._problem.floors import Floors
 from .._problem.layout import Layout, evaluated, pieces, with_derivative
 from .._problem.overlap import identified
+from .._problem.products import times
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.setup import constrain
 from .._solvers.fitted import Fitted
@@ -158,7 +159,7 @@ class Fit:
 
     def holds(self, rows: Array, *, always: bool = False) -> Array:
         """Flag the combinations of `params` that constraints set: here, or `always`."""
-        return self._constrained(rows @ self.record.jacobian, always)
+        return self._constrained(times(rows, self.record.jacobian), always)
 
     def _constrained(self, standardised: Array, always: bool) -> Array:
         return held_by(self._forbidden[always], standardised)
@@ -180,19 +181,31 @@ class Fit:
 
     def standardised(self, gradients: Array) -> Array:
         """Turn gradients in theta, in rows, into those in the standardised parameters."""
-        return self.parameters.gathered(gradients) @ self._shifted_lift
+        return times(self.parameters.gathered(gradients), self._shifted_lift)
 
     def standardised_as_if_free(self, gradients: Array) -> Array:
         """Do the same, but keep the parts of the parameters that constraints have set."""
-        return self.parameters.gathered(gradients) @ self.shifted.jacobian
+        return times(self.parameters.gathered(gradients), self.shifted.jacobian)
 
     def sets(self, gradients: Array, *, always: bool = False) -> Array:
         """Flag the functions of theta that constraints set: here, or `always`."""
         return self._constrained(self.standardised_as_if_free(gradients), always)
 
-    def errors(self, gradients: Array) -> Array:
+    def spread(self, gradients: Array, cov: Array | None = None) -> Array:
+        """Return the `standardised` gradients times a covariance, by default the fit's."""
+        cov = self.uncertainty.cov if cov is None else cov
+        if id(cov) not in self._lifted:
+            self._lifted[id(cov)] = cov, self._shifted_lift @ cov
+        return times(self.parameters.gathered(gradients), self._lifted[id(cov)][1])
+
+    @cached_property
+    def _lifted(self) -> dict[int, tuple[Array, Array]]:
+        """Each covariance with its product, so that a group's errors need few of its rows."""
+        return {}
+
+    def errors(self, gradients: Array, cov: Array | None = None) -> Array:
         """Return standard errors of functions of theta, given their gradients in rows."""
-        return errors_of(self.standardised(gradients), self.uncertainty.cov)
+        return errors_of(self.standardised(gradients), self.spread(gradients, cov))
 
     @cached_property
     def is_exact(self) -> bool:

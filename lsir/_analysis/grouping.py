@@ -1,6 +1,6 @@
 """What by= asks of the data and of the linear terms: an intercept and a slope for each group."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ FEW_CLUSTERS = 10  # in all, or in a group, whose own parameters only those clus
 _NAMED = 3  # groups, in a message about many
 
 
-def listed(labels: list[object]) -> str:
+def listed(labels: Sequence[object]) -> str:
     """Name some groups, and count the rest."""
     more = f" and {len(labels) - _NAMED} more" * (len(labels) > _NAMED)
     return ", ".join(map(repr, labels[:_NAMED])) + more

@@ -137,7 +137,7 @@ class Parameters:
 
     def gathered(self, gradients: Array) -> Array:
         """Turn gradients in theta, along the last axis, into those in `params`."""
-        found = gradients[..., self.order]
+        found = gradients.take(self.order, axis=-1)
         if len(self._copies):
             np.add.at(found.T, self._source[self._copies], gradients[..., self._copies].T)
         return found

@@ -40,10 +40,10 @@ def without_round_off(values: Array, gradients: Array) -> Array:
     return np.where(np.abs(values) < ROUND_OFF * units, 0.0, values)
 
 
-def errors_of(gradients: Array, cov: Array) -> Array:
-    """Return standard errors by the delta method, given gradients in rows."""
+def errors_of(gradients: Array, spread: Array) -> Array:
+    """Return standard errors, given gradients in rows and their product with the covariance."""
     with np.errstate(invalid="ignore", over="ignore"):  # two-way variances can be negative
-        errors = np.sqrt(((gradients @ cov) * gradients).sum(axis=-1))
+        errors = np.sqrt((spread * gradients).sum(axis=-1))
     return without_round_off(errors, gradients)
 
 

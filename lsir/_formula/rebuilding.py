@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.groups import Grouping
-from .._data.sample import Sample
+from .._data.sample import Sample, positions_of
 from .._problem.dependence import within_one
 from .._types import Array
 from .factors import Factor
@@ -78,6 +78,7 @@ class Rebuilder:
         edges = np.cumsum([0, *(len(block.names) for block in blocks)]).tolist()
         self._blocks = [(own, slice(*edges[j : j + 2])) for j, own in enumerate(blocks)]
         self._codes = [[code for code, _ in own.factors] for own in blocks for _ in own.names]
+        self._columns = positions_of(sample.names)
         self._used = {code: self.factors[code] for own in blocks for code, _ in own.factors}
         self._on_rows: dict[str, Array] = {}
         self._constants: dict[str, dict[str, pd.Series]] = {}
@@ -281,12 +282,8 @@ class Rebuilder:
 
     def sources(self, names: Any) -> list[str]:
         """Return the variables behind some factors or columns. A variable stands for itself."""
-        codes = [
-            code
-            for j, own in enumerate(self._codes)
-            if self.sample.names[j] in names
-            for code in own
-        ]
+        columns = (j for name in names for j in self._columns.get(name, ()))
+        codes = [code for j in columns for code in self._codes[j]] if self._codes else []
         behind = (own for code in codes for own in self.factors[code].columns.values())
         return list(dict.fromkeys([*behind, *(own for own in names if own in self.variable_names)]))
 
@@ -307,9 +304,8 @@ class Rebuilder:
         return listing[0] if listing and all(factor.levels for factor in own) else None
 
     def _set_columns(self, columns: Array, setting: Setting) -> Array:
-        for j, name in enumerate(self.sample.names):
-            if name in setting:
-                columns[j] = setting[name]
+        for name in setting.keys() & self._columns.keys():
+            columns[self._columns[name]] = setting[name]
         return columns
 
     def averaged(

@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._problem.dependence import Dependence
+from .._problem.design import Design
 from .._problem.effects import Effects
 from .._problem.own_rows import OwnRows, with_effects
+from .._problem.products import times
 from .._problem.smoothing import EXACT
 from .._solvers.fitted import Fitted
 from .._solvers.polish import own_smoothing
@@ -76,7 +78,9 @@ class GroupFit:
         start = fitted.layout.parts[self.position][0].start
         inner = self.own.derivative @ moves[self.own.problem.design.p : -1]
         block = slice(start, start + len(inner))
-        columns = fitted.problem.design.jacobian(fitted.theta, EXACT, self.rows)[block]
+        curve = replace(fitted.problem.curves[self.position], group=None)
+        own = fitted.theta[fitted.layout.parts[self.position][0]]
+        columns = Design(curve.index[:0], (curve,)).jacobian(own, EXACT)[: len(inner)]
         level = np.average(imitated - inner.T @ columns, axis=1, weights=self.fitted.terms[1])
         dummy = fitted.problem.scaling.axes[self.position].dummy
         assert dummy is not None
@@ -89,7 +93,7 @@ class GroupFit:
 
         The `gradients` are the knots' in a joint fit's theta, in units of the first variable.
         """
-        joint = ((gradients @ fitted.inverse[0]) * gradients).sum(axis=1)
+        joint = (times(gradients, fitted.inverse[0]) * gradients).sum(axis=1)
         own, lay = self.fitted, self.fitted.layout
         held = own.inverse[0].diagonal()[lay.knots] / own.problem.curve.unit[0] ** 2
         return np.clip(1 - held / (joint + TINY), 0, 1)

@@ -18,6 +18,7 @@ _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
 _PRODUCT_WIDTH = 32
 # A sparse product pays from this many variables, each nonzero in at most this share of rows.
 _MANY, _RARE = 50, 0.05
+_WIDE, _SPARSE = 300, 0.02  # the size and the share of entries from which sparse products pay
 
 
 def blocks(n: int, width: int) -> Iterator[slice]:
@@ -98,3 +99,15 @@ def transformed(columns: Array, mean: Array, matrix: Array) -> Array:
         np.matmul(of_rest.T, np.vstack([rest, np.ones(rest.shape[1])]), out=out[:, rows])
         out[:, rows] += (thin[:, rows].T @ of_rare).T
     return out
+
+
+def times(rows: Array, matrix: Array) -> Array:
+    """Return rows @ matrix. With hundreds of groups, most entries of the rows are zero."""
+    if len(matrix) < _WIDE:
+        return rows @ matrix
+    flat = rows.reshape(-1, len(matrix))
+    if len(used := np.flatnonzero(flat.any(axis=0))) < _SPARSE * len(matrix):
+        return rows[..., used] @ matrix[used]
+    if np.count_nonzero(flat) > _SPARSE * flat.size:
+        return rows @ matrix
+    return np.asarray(sparse.csr_matrix(flat) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])

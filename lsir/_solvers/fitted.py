@@ -11,7 +11,7 @@ from .._problem.coupling import Centred, Columns, Local
 from .._problem.layout import Layout
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import Problem
-from .._problem.products import long_blocks
+from .._problem.products import long_blocks, times
 from .._problem.smoothing import EXACT, Smoothing
 from .._problem.standardise import exceeds
 from .._types import Array, Rows
@@ -26,13 +26,13 @@ def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
 
     Directions without information get a huge variance, never a zero one.
     """
-    reduced = basis.T @ matrix @ basis
+    reduced = times(basis.T, times(basis.T, matrix).T).T
     size = np.sqrt(
         np.abs(reduced.diagonal()) + 1e-20 * np.abs(reduced.diagonal()).max(initial=0) + 1e-40
     )
     reduced /= np.outer(size, size)
     if exceeds(reduced, _SINGULAR):
-        return (basis / size) @ np.linalg.inv(reduced) @ (basis / size).T, True
+        return times(basis / size, times(basis / size, np.linalg.inv(reduced)).T).T, True
     values, vectors = np.linalg.eigh(reduced)
     weak = np.abs(values) < _SINGULAR
     vectors = basis @ (vectors / size[:, None])

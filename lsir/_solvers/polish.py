@@ -30,6 +30,8 @@ _LEAST_HOP_GAIN = 0.1  # chi-squared units
 _NEAR = 5  # how far a knot may move in polishing, in units of 1 / sqrt(n)
 _LOCAL_ROUNDS = 6
 _STEPS_TOGETHER, _STEPS_IN_A_TURN = 20, 30  # of several curves, and then of each alone
+# With more curves, a joint step costs as much as moving each alone, and the tolerance is for each.
+_MANY_CURVES = 100
 _NARROWINGS = 1e-1, 1e-3, 1e-6  # shares of the bandwidth, on the way to the exact hinge
 _SHARPENING_TOL = 0.05  # standard errors, for a fit that may only show what the loss could gain
 _CHECK_LOSS_SLACK = 5e-4  # a quantile fit may be this share above the least check loss
@@ -193,6 +195,10 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
             if not fits.iterations:  # at its centre the local objective is exact
                 return replace(fits, information=fits.information + far_curvature, iterations=spent)
             centre, spent = fits.theta, spent + fits.iterations
+    if len(objective.lay.parts) > _MANY_CURVES:
+        newton = partial(newton, tol=precision.tol * len(objective.lay.parts))
+        if not problem.curves[0].shares_knots:
+            theta = _in_turn(objective, theta, precision)
     while len(objective.lay.parts) > 1 and spent + _STEPS_TOGETHER < precision.maxiter:
         fits = newton(theta[None], maxiter=_STEPS_TOGETHER)
         if fits.converged[0] or np.isinf(fits.value):

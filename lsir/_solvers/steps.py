@@ -6,6 +6,7 @@ from scipy import linalg
 from .._problem.constraints import Conditions
 from .._problem.floors import MARGIN
 from .._problem.problem import STIFFNESS
+from .._problem.products import times
 from .._problem.restrictions import conditions_on, equality_rows, tie_rows
 from .._types import TINY, Array
 from .linear import GEOMETRY_PRIOR, fit_slopes, regular, ridge
@@ -27,6 +28,8 @@ _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 
 def _gram(rows: Array) -> Array:
+    if len(rows) == 1 < rows.shape[1]:
+        return times(rows[0].T, rows[0])[None]
     return (np.multiply if rows.shape[1] == 1 else np.matmul)(rows.transpose(0, 2, 1), rows)
 
 

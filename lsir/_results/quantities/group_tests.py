@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import linalg, stats
+from scipy.linalg import lapack
 
 from ..._analysis.allowances import slope_covariance
 from ..._analysis.curve import FittedCurve, curves_of
@@ -17,13 +18,14 @@ from ..._analysis.grouping import clusters_in, listed, nests_effects
 from ..._checks import number, warn
 from ..._inference.covariance import effective_df
 from ..._problem.layout import pieces, with_derivative
+from ..._problem.products import times
 from ..._types import Array
 from .knot_limits import knot_estimates, knot_limits, step_ratios, usual_interval
 from .points import Estimates, gradients_at, in_each_segment, rates_of, typical_columns
 from .sections import Section
 from .segments import straight_rest
 
-_REDUNDANT = 1e-7  # a standardised difference is, if the others leave less of it than this
+_REDUNDANT = 1e-6  # a standardised difference is, if the others leave less of it than this
 _LEAST_SHARE = 0.1  # of a variance, that a group with no clusters to spare is taken to show
 _EVIDENT = 4  # standard errors, that the change at a knot placed in noise hardly ever reaches
 _PROBES = 25  # values at which the groups' curved terms are compared
@@ -110,14 +112,14 @@ def _differences(groups: Sequence[FittedCurve]) -> tuple[list[Estimates], list[E
     its changes at the knots are compared with theirs, for as long as it has rows.
     """
     lead, shapes, levels = groups[0], [], []
+    places = np.min([curve.index(in_each_segment(curve)) for curve in groups], axis=0)
     for segment in range(lead.n_knots + 1):
         present = [curve for curve in groups if curve.estimable[segment]]
         staying = [curve for curve in present if segment and curve.estimable[segment - 1]]
         joining = staying[:1] + [curve for curve in present if curve not in staying]
         shapes += _gaps(staying, partial(_at_knot, knot=segment - 1))
         shapes += _gaps(joining, partial(_piece, segment=segment))
-        place = min(curve.index(in_each_segment(curve))[segment] for curve in groups)
-        levels += _gaps(joining, partial(_height, segment=segment, place=place))
+        levels += _gaps(joining, partial(_height, segment=segment, place=places[segment]))
     if lead.fit.rebuilder.count_moved(Section(lead).names) > 1:
         shapes += _gaps(groups, _curved_terms)
     return shapes, levels
@@ -132,14 +134,19 @@ def _wald(groups: Sequence[FittedCurve], parts: list[Estimates], compared: str) 
     if not (free := ~fit.sets(rows) & (fit.standardised(rows) != 0).any(axis=1)).any():
         return _Test(compared=f"nothing: {compared} are held")
     # The moves that are free tell which rows are redundant. A robust covariance may lack more rank.
-    moves = fit.standardised(rows[free]) @ fit.fitted.basis
-    sizes = np.linalg.norm(moves, axis=1, keepdims=True)
-    mix = linalg.orth(moves / sizes, _REDUNDANT).T / sizes.T
-    values, rows = mix @ values[free], mix @ rows[free]
+    moves = times(fit.fitted.basis.T, fit.standardised(rows[free]).T).T
+    moves /= np.linalg.norm(moves, axis=1, keepdims=True)
+    _, order, rank, _ = lapack.dpstrf(moves @ moves.T, tol=_REDUNDANT**2)
+    values, rows = (own[free][order[:rank] - 1] for own in (values, rows))
     df, (units, spare, shrinkage) = len(rows), _independent_units(groups, rows)
     if spare < 1:
         return _Test(df=df, compared=f"nothing: too few clusters for {df} differences")
-    statistic = float(values @ np.linalg.solve(slope_covariance(fit, rows), values))
+    cov = slope_covariance(fit, rows)
+    values, cov = (
+        values / (errors := np.sqrt(np.abs(cov.diagonal()))),
+        cov / np.outer(errors, errors),
+    )
+    statistic = float(values @ np.linalg.solve(cov, values))
     # A covariance from few clusters or rows makes the statistic Hotelling's, not chi-squared.
     pvalue = stats.f.sf(shrinkage * statistic * spare / units / df, df, spare)
     return _Test(statistic, df, float(pvalue), compared)
@@ -153,7 +160,7 @@ def _independent_units(groups: Sequence[FittedCurve], rows: Array) -> tuple[floa
     fit, by = groups[0].fit, groups[0].by
     dependence = fit.require_data("compare_groups")
     if dependence.kind.startswith("HC"):
-        units = effective_df(fit.fitted, dependence, fit.standardised(rows))
+        units = effective_df(fit.fitted, dependence, linalg.orth(fit.standardised(rows).T).T)
         return units, units - len(rows) + 1, 1.0
     if dependence.groups is None or by is None:
         return fit.df_resid, fit.df_resid, 1.0

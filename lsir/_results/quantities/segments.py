@@ -16,6 +16,7 @@ from ..._analysis.parameters import POWERS
 from ..._analysis.record import errors_of, without_round_off
 from ..._checks import choice, warn
 from ..._problem.layout import derivative, evaluated, pieces
+from ..._problem.products import times
 from ..._types import Array
 from .knot_limits import ALL
 from .points import Estimates, rates_of, rises_beside
@@ -127,7 +128,7 @@ def _equations(curve: FittedCurve) -> tuple[Array, Array]:
     gradients = curve.padded(derivative(lambda own: pieces(own, curve.layout), curve.reported))
     gradients[:, 0, fit.layout.linear] = curve.intercept
     gradients = fit.parameters.gathered(gradients)
-    polynomials = without_round_off(polynomials, gradients @ fit.record.jacobian)
+    polynomials = without_round_off(polynomials, times(gradients, fit.record.jacobian))
     polynomials[:, 1:][fit.holds(gradients)[:, 1:]] = 0
     polynomials[~curve.estimable] = np.nan
     return polynomials, gradients
@@ -170,7 +171,8 @@ def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
     """Return a row for each segment and term, with the segment's ends as numbers."""
     fit, terms = curve.fit, ["level", *(curve.settings.switch or ())]
     levels, gradients = (own[:, 0] for own in _equations(curve))
-    values, errors = [levels], [errors_of(gradients @ fit.lift, fit.uncertainty.cov)]
+    lifted = times(gradients, fit.lift)
+    values, errors = [levels], [errors_of(lifted, lifted @ fit.uncertainty.cov)]
     for column in (columns := fit.sample.switches[curve.index_position]):
         rates = rates_of(curve, [column])
         rates[columns], rates[column] = 0, 1  # the others have rows of their own
