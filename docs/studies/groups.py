@@ -12,6 +12,12 @@ from lsir import LSIR
 ERRORS, TESTS = ("equal", "unequal, HC3", "clusters"), ("same knots", "parallel", "same curve")
 ROWS, CLUSTER_ROWS, BETA, BEND = 400, 8, 0.5, 1.5
 OWN, SHARED = "y ~ index(x1 + x2, by=g) + z", "y ~ index(x1 + x2, by=g, share='knots') + z"
+RANGES = {
+    "one below the knot": [(0, 10), (0, 10), (0, 4)],
+    "one just past it": [(0, 10), (0, 10), (0, 5.5)],
+    "one below, one above": [(0, 10), (0, 4), (6, 10)],
+    "all past it": [(0, 10), (0, 7), (3, 10)],
+}
 
 
 def sample(
@@ -111,5 +117,39 @@ def power(study: Study) -> None:
     _table(study, _power, 100)
 
 
+def _ranges(rng: np.random.Generator, ranges: str, options: str) -> dict[str, Any]:
+    """Test three groups on one curve that bends at 5, of which some are seen over a part only."""
+    low, high = np.repeat(RANGES[ranges], 150, axis=0).T
+    data = pd.DataFrame({"x": rng.uniform(low, high), "g": np.repeat(list("abc"), 150)})
+    data["y"] = np.maximum(data.x - 5, 0) + rng.normal(0, 0.5, len(data))
+    res = LSIR.from_formula(f"y ~ index(x, by=g, {options})", data).fit()
+    pvalues = res.compare_groups()["pvalue"]
+    return (pvalues < 0.05).where(pvalues.notna()).astype(float).to_dict()
+
+
+def ranges(study: Study) -> None:
+    """Rejections of one curve, where the groups' ranges differ (%)"""
+    found = study.run(_ranges, product(RANGES, ["max_knots=5", "n_knots=1", "share='knots'"]), 400)
+    rows = [
+        [*cell, *(percent(own[test].dropna()) if own[test].count() > 100 else "" for test in TESTS)]
+        for cell, own in found.items()
+    ]
+    show(["Ranges", "Option", *TESTS], rows)
+
+
+def _jumps(rng: np.random.Generator, size: float, gap: float) -> dict[str, Any]:
+    data = pd.DataFrame({"x": rng.uniform(0, 10, 300), "g": np.arange(300) % 2})
+    data["y"] = size * (data.x > 5 - gap * data.g) + rng.normal(size=300)
+    found = LSIR.from_formula("y ~ index(x, by=g, degree=0)", data).fit(n_knots=1)
+    return {"Covered": covered(found.knot_differences()[["lower", "upper"]], gap)}
+
+
+def jumps(study: Study) -> None:
+    """Coverage of the difference between two jumps' places (%)"""
+    found = study.run(_jumps, product((1, 2, 6), (0, 1)), 500)
+    rows = [[*cell, percent(own["Covered"])] for cell, own in found.items()]
+    show(["Jump (sd)", "Difference", "Covered"], rows)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [own_knots, shared_knots, size, power]).main()
+    Study(__doc__, [own_knots, shared_knots, size, power, ranges, jumps]).main()

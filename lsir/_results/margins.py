@@ -156,7 +156,9 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
     copies = {name: own for name, own in positions_of(sample.names).items() if varying[own[0]]}
     moves = {own[0]: _rates(fit, own, at) for own in copies.values()}
     design_on, firsts = partial(fit.design, members=sample.members), np.array(list(moves))
-    effects, gradients = variable_effects(design_on, columns, fit.theta, averaging, moves, dummies)
+    effects, gradients = variable_effects(
+        design_on, columns, fit.theta, averaging, moves, np.asarray(dummies)
+    )
     of_index, of_linear = gradients[firsts < sample.d, :-1], gradients[firsts >= sample.d, :-1]
     errors = np.append(slope_errors(fit, of_index), fit.errors(of_linear))
     errors, effects = np.hypot(errors, gradients[:, -1]), fit.cleaned(effects, gradients[:, :-1])

@@ -392,3 +392,80 @@ def test_a_group_with_no_room_for_a_spare_knot_has_a_band():
     res = LSIR.from_formula("y ~ index(x, by=g)", data).fit()
     assert counts(res) == [2] * 8
     assert (res.curve([1, 6]).eval("lower < estimate < upper")).all()
+
+
+def _on_one_curve(*ranges):
+    rng, (low, high) = np.random.default_rng(0), np.repeat(ranges, 150, axis=0).T
+    d = pd.DataFrame({"x": rng.uniform(low, high), "g": np.repeat(list("abc"), 150)})
+    return d.assign(y=2 * hinge(d.x - 5) + rng.normal(0, 0.5, 450))
+
+
+@quiet
+@pytest.mark.parametrize("part", [(0, 4), (6, 10)])
+def test_a_group_is_compared_where_it_has_rows(part):
+    d = _on_one_curve((0, 10), (0, 10), part)
+    res = LSIR.from_formula("y ~ index(x, by=g, share='knots')", d).fit(knots=5)
+    d["h"] = hinge(d.x - 5)
+    full, *others = (
+        sm.OLS.from_formula(f"y ~ {right}", d.assign(k=d.h * (d.g == "b"))).fit()
+        for right in ("g * x + h + k", "g + x + h", "x + h")
+    )
+    expected = [full.compare_f_test(own) for own in others]
+    found = res.compare_groups().iloc[1:]
+    assert_allclose(found.statistic, [f * df for f, _, df in expected], rtol=1e-6)
+    assert found.df.tolist() == [3, 5]
+    for options in {}, {"n_knots": 1}:
+        tests = LSIR.from_formula("y ~ index(x, by=g)", d).fit(**options).compare_groups()
+        assert (tests.pvalue > 0.01).all() and "without 'c'" in tests.compared["same knots"]
+
+    unseen = [False] * 4 + [part[0] > 5, part[0] < 5]
+    for table in lambda: res.slopes().slope, lambda: res.curve([2, 8]).estimate:
+        with pytest.warns(LSIRWarning, match=r"'x\[c\]'.*NaN"):
+            assert table().isna().tolist() == unseen
+
+
+@quiet
+def test_a_short_groups_own_knot_still_counts():
+    d = _on_one_curve((0, 10), (0, 10), (0, 4))
+    d["y"] += 3 * hinge(d.x - 2) * (d.g == "c")
+    tests = LSIR.from_formula("y ~ index(x, by=g)", d).fit().compare_groups()
+    assert (tests.pvalue < 1e-6).all()
+
+
+@quiet
+def test_curved_terms_of_the_groups_are_compared_too():
+    d = _on_one_curve((0, 10), (0, 10), (0, 10)).eval("s = sin(x)")
+    res = LSIR.from_formula("y ~ index(x, by=g) + g * np.sin(x)", d).fit(knots=5)
+    full, parallel = (
+        sm.OLS.from_formula(f"y ~ g {sign} (x + h + s)", d.assign(h=hinge(d.x - 5))).fit()
+        for sign in "*+"
+    )
+    f, _, df = full.compare_f_test(parallel)
+    assert_allclose(
+        res.compare_groups().loc["parallel", ["statistic", "df"]].tolist(), [f * df, df]
+    )
+
+
+@quiet
+def test_knots_that_err_together_differ_by_less():
+    """Both groups lie far from the mean of v, so an error in beta moves both knots alike."""
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.normal(size=1500), "g": np.arange(1500) % 3})
+    d["v"] = rng.normal(size=1500) + 30 * (d.g < 2)
+    d["y"] = 3 * np.abs(d.x + d.v - 30 * (d.g < 2)) + rng.normal(size=1500)
+    res = LSIR.from_formula("y ~ index(x + v, by=g)", d).fit(n_knots=1)
+    width = np.ptp(res.knot_differences().iloc[0][["lower", "upper"]])
+    wald = np.ptp(res.t_test("x[0].knot[1] = x[1].knot[1]").conf_int())
+    assert 0.7 * wald < width < 1.5 * wald
+
+
+@quiet
+@pytest.mark.parametrize("closed", ["left", "right"])
+def test_equal_jumps_may_differ_by_the_gaps_in_the_data(closed):
+    d = _on_one_curve((0, 10), (0, 10), (0, 10))
+    for x, exact in (d.x, False), (d.x.round(), True):
+        data = d.assign(x=x, y=d.y - 2 * hinge(d.x - 5) + 9 * (x > 5))
+        res = LSIR.from_formula("y ~ index(x, by=g, degree=0)", data).fit(n_knots=1, closed=closed)
+        table = res.knot_differences()
+        assert (table.lower <= 0).all() and (table.upper >= 0).all()
+        assert (table.lower == table.upper).all() == exact

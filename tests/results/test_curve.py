@@ -187,3 +187,74 @@ def test_bad_arguments(frame):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             res.curve(**arguments)
+
+
+def test_the_lags_of_chicago(public):
+    d = public("chicago")
+    d = d.assign(**{f"lag{k}": d.temp.shift(k) for k in (1, 2, 3)})
+    right = "index(temp + lag1 + lag2 + lag3) + cr(day, df=98, constraints='center') + weekday"
+    with pytest.warns(LSIRWarning):
+        res = GeneralizedLSIR.from_formula(
+            f"deaths ~ {right}", d, family=sm.families.Poisson()
+        ).fit(scale="X2")
+    assert res.slopes(along="all").end[0] == pytest.approx(27.93, abs=0.005)
+    assert res.curve(30, 20, along="all").estimate.item() == pytest.approx(1.557, abs=5e-4)
+    assert res.curve(30, "knot", along="all").estimate.item() == pytest.approx(
+        res.ratios(per=30 - res.slopes(along="all").end[0], along="all").ratio.iloc[-1]
+    )
+    assert 'along="all"' in str(res.summary())
+
+
+@quiet
+@pytest.mark.parametrize("by", ["", ", by=g"])
+@pytest.mark.parametrize("weight", [0.5, -2.5])
+def test_along_all_is_the_first_variable_of_differences(weight, by):
+    """x + b v = (1 + b) x + b (v - x), and all are equal where v - x is zero."""
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.normal(3, 1, 600), "g": np.arange(600) % 2})
+    d["v"] = d.x + rng.normal(size=600)
+    d["y"] = 2 * np.abs(d.x + weight * d.v - 3.3 * (1 + weight)) + rng.normal(size=600)
+    res, other = (
+        LSIR.from_formula(f"y ~ index(x + {second}{by})", d).fit(n_knots=1)
+        for second in ("v", "I(v - x)")
+    )
+    for method in None, "wald", "profile":
+        limits = res.knot_conf_int(method=method, along="all")
+        assert_allclose(limits, other.knot_conf_int(method=method), atol=3e-3)
+    slopes = [own[["slope", "std_err"]] for own in (res.slopes(along="all"), other.slopes())]
+    assert_allclose(*(own.sort_values("slope") for own in slopes), rtol=1e-3)
+
+
+def test_a_variable_behind_a_transform(frame):
+    data = frame.assign(dose=np.exp(frame.x))
+    res = LSIR.from_formula("y ~ index(np.log(dose)) + z", data).fit(n_knots=1)
+    table = res.curve(reference="knot", along="dose")
+    assert table.index[table.estimate == 0].item() == pytest.approx(np.exp(res.knots[0]))
+    assert_allclose(table, res.curve(np.log(table.index), res.knots[0]), atol=1e-6)
+    with pytest.warns(LSIRWarning, match="NaN where a term has no value"):
+        assert res.curve([-1, 1], along="dose").estimate.isna().tolist() == [True, False]
+    with pytest.raises(ValueError, match=r"one of the variables \['dose', 'z'\]"):
+        res.curve(along="y")
+
+
+def test_ratios_are_those_of_a_glm(frame):
+    data = frame.assign(odd=frame.index % 2, low=np.minimum(frame.x, 0.2))
+    family = sm.families.Binomial()
+    res = GeneralizedLSIR.from_formula("high ~ index(x) + odd + z", data, family=family)
+    table = res.fit(knots=0.2, cov_type="HC0").ratios(per=3, alpha=0.1)
+    glm = sm.GLM.from_formula("I(1 * high) ~ odd + z + low + I(x - low)", data, family=family).fit(
+        cov_type="HC0"
+    )
+    logs = np.column_stack([glm.params, glm.conf_int(0.1)])[1:] * [[1], [3], [3], [3]]
+    assert_allclose(table.iloc[:, :4], np.column_stack([np.exp(logs), glm.pvalues[1:]]), rtol=1e-5)
+    assert_allclose(table.iloc[2:, 4:], data.high.groupby(data.x > 0.2).agg(["size", "sum"]))
+    with pytest.raises(ValueError, match="needs a logit or log link"):
+        LSIR.from_formula("y ~ index(x)", data).fit(n_knots=0).ratios()
+
+
+def test_each_date_comes_once():
+    months = pd.period_range("2010-01", periods=24, freq="M")
+    d = pd.DataFrame({"t": months, "y": 3.0 * (months.year > 2010) + np.sin(np.arange(24)) / 9})
+    res = LSIR.from_formula("y ~ index(t, degree=0)", d).fit(n_knots=1)
+    assert res.curve().index.equals(months)
+    assert_allclose(res.curve().estimate, res.fittedvalues)

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import KINDS, quiet, two_knot_model
@@ -106,3 +107,21 @@ def test_binary_outcomes_are_drawn_as_binned_means(which):
     expected = np.column_stack([range(9), shares if which == "mean" else family.link(shares)])
     assert_allclose(figure.axes[0].collections[0].get_offsets(), expected, atol=1e-9)
     pyplot.close(figure)
+
+
+def test_a_short_series_of_counts_keeps_its_points():
+    t = np.arange(60.0)
+    d = pd.DataFrame({"t": t, "y": np.random.default_rng(0).poisson(40 + 30 * (t >= 30))})
+    res = GeneralizedLSIR.from_formula("y ~ index(t)", d, family=sm.families.Poisson()).fit(
+        degree=0, knots=30, closed="left"
+    )
+    ax = res.plot_fit(which="mean").axes[0]
+    assert_allclose(ax.collections[0].get_offsets(), d)
+    (line,) = (own.get_xydata() for own in ax.lines if own.get_label() == "fit")
+    assert_allclose(line[line[:, 0] == 30, 1], res.fittedvalues[30])
+
+
+def test_every_group_is_in_the_legend(data):
+    res = LSIR.from_formula("y ~ index(x1, by=g)", data.assign(g="_" + data.g)).fit(n_knots=0)
+    texts = [own.get_text()[-2:] for own in res.plot_fit().axes[0].get_legend().get_texts()]
+    assert texts == ["_a", "_b", "_c"]

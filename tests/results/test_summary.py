@@ -174,3 +174,11 @@ def test_a_range_that_starts_at_zero_says_so():
         x = np.append(0, rng.uniform(0, 300, 99))
         res = LSIR(hinge(x - 100) + rng.standard_normal(100), x, np.ones(100)).fit()
         assert res.slopes().start[0] == 0
+
+
+@quiet
+def test_stargazer_gives_a_jumps_place_no_error(data):
+    text = Stargazer(
+        [LSIR.from_formula("y ~ index(x1, degree=0)", data).fit(n_knots=1)]
+    ).render_html()
+    assert "()" in text and "(0.000)" not in text and "nan" not in text

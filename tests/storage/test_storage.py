@@ -286,3 +286,12 @@ def test_periods_that_pandas_2_0_saved():
         assert pickle.loads(saved).resid.index.dtype == rows.dtype
         assert rows.freqstr not in (text for _, text, _ in pickletools.genops(saved))
     assert len({res.resid.index.dtype for res, _ in fits}) == 7
+
+
+@pytest.mark.parametrize("position", range(2))
+def test_saved_interactions_report_what_their_release_did(position):
+    res, then = pickle.loads((REFERENCE / "format9.pickle").read_bytes())[position]
+    assert_allclose(res.curve([0.0, 1.0]), then["curve"])
+    assert_allclose(res.curve(1, 0, along="z"), then["along"])
+    assert_allclose(res.ratios(per=2), then["ratios"])
+    assert "Rows on a knot count as above it" in str(res.summary())

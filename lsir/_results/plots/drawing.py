@@ -28,6 +28,7 @@ _DASHES = "-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (8, 1.5)), (0,
 _FIT, _KNOT = _COLOURS[:2]
 MOST_OVERLAID = len(_COLOURS)
 _NARROW_RATIOS, _WIDE_RATIOS = 6, 1e4  # spreads at which a log axis takes longer steps
+_LEVEL_LETTERS = 35  # of a factor's levels, that fit side by side
 _MOST_TICKS = 1_000
 _BAR = 0.014  # the height of a knot's interval, as a share of the axes'
 _LOWEST_PVALUE = 1e-4  # that is drawn; a smaller one may be only a bound
@@ -102,7 +103,10 @@ def _line(ax: Any, picture: Picture, shade: float, band_label: str | None, **sty
         ax.fill_between(x, lower, upper, linewidth=0, **band)
     else:
         ax.vlines(x, lower, upper, linewidth=8, **band)
-        ax.set_xticks(x, map(str, picture.levels), parse_math=False)
+        names = list(map(str, picture.levels))
+        ax.set_xticks(
+            x, names, parse_math=False, rotation=90 * (len("".join(names)) > _LEVEL_LETTERS)
+        )
         style |= {"marker": "o", "linestyle": "none"}
     ax.plot(x, line, linewidth=2, zorder=4, **style)
 

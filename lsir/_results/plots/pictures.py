@@ -46,7 +46,7 @@ class Panel:
             if stepping.d == 1 and self.section.names == Section(stepping).names:
                 sides[int(stepping.closed_left)] = 0  # the knot itself is on that side
             new = list(knot + beside * sides)
-            self._gaps.append(np.mean(new))
+            self._gaps.append(float(np.mean(new)))
         self.places = np.union1d(self.places[np.abs(self.places - knot) > 2 * beside], new)
 
     def _picture(self, line: Array, ylabel: str, legend: str, **data: Any) -> Picture:

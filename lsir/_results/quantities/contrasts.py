@@ -70,7 +70,7 @@ def _estimable(section: Section, columns: Array) -> Array:
         seen, index = np.array(curve.record.segment_rows) > 0, curve.index(columns)
         below, above = (seen[curve.knots.searchsorted(index, side)] for side in ("left", "right"))
         flags &= (above if curve.closed_left else below) if curve.steps.any() else below | above
-    return flags
+    return np.asarray(flags)
 
 
 def band(

@@ -15,6 +15,8 @@ from ..._formula.rebuilding import Group
 from ..._problem.smoothing import EXACT
 from ..._types import Array, Rows
 
+_ON_A_KNOT = 1e-10  # of the range of the index
+
 
 class Estimates(NamedTuple):
     """Functions of theta, with their gradients in rows."""
@@ -81,7 +83,13 @@ def gradients_at(curve: FittedCurve, columns: Array) -> Array:
     gradients[:, fit.layout.linear] = columns[fit.sample.d :].T
     for other, weight in companions(curve):
         design = other.design(columns[other.span], columns)
-        gradients[:, other.block] = weight * design.jacobian(other.theta, EXACT).T
+        own, lay = design.jacobian(other.theta, EXACT), other.layout
+        if other.n_knots and not other.steps.any():
+            # A point on a knot counts as below it, whatever the rounding.
+            raised = other.theta.copy()
+            raised[lay.knots] += _ON_A_KNOT * np.ptp(other.record.index_range)
+            own[lay.geometry] = design.jacobian(raised, EXACT)[lay.geometry]
+        gradients[:, other.block] = weight * own.T
     return gradients
 
 
@@ -137,4 +145,6 @@ def bends_elsewhere(curve: FittedCurve) -> bool:
         return True
     if rebuilder.left_behind(names) or rebuilder.moves_a_factor(names):
         return True
-    return rebuilder.count_moved(names) > 1 and np.isnan(_rates(curve, [curve.span.start])).any()
+    return rebuilder.count_moved(names) > 1 and bool(
+        np.isnan(_rates(curve, [curve.span.start])).any()
+    )

@@ -117,7 +117,7 @@ class Section:
         """Return values over the range of the data: among the data's, if a factor may need that."""
         if self.levels is not None:
             return np.array(self.levels, dtype=object)
-        places = np.linspace(*self.ends, count)
+        places = np.linspace(self.ends[0], self.ends[1], count)
         if not (self.fit.sample.n and self.rebuilder.moves_a_factor(self.names)):
             return places
         values = np.unique(self.rebuilder.values(self.names[0])).astype(float)
@@ -237,7 +237,7 @@ def curves_along(curves: Sequence[FittedCurve], along: Any) -> list[FittedCurve]
         raise ValueError(f"Each level of {along} has a curve of its own. Leave along out.")
 
     def aptness(curve: FittedCurve) -> tuple[bool, bool, int]:
-        return curve.by is not None, rebuilder.moved([along])[curve.span].any(), -curve.d
+        return curve.by is not None, bool(rebuilder.moved([along])[curve.span].any()), -curve.d
 
     best = max((own for own in curves if not own.level or len(curves) == 1), key=aptness)
     return [own for own in curves if own.index_name == best.index_name]

@@ -79,8 +79,9 @@ def prefer_maketables_plugins() -> None:
 
 
 def _for_stargazer(results: Any) -> dict[str, Any]:
-    # Stargazer gives three stars to a p-value of NaN, and none to None.
+    # Stargazer prints NaN and gives it three stars, but leaves None blank.
     table = coefficient_table(results).astype(object)
+    table = table.where(table.notna(), None)
     statistics = {
         "r2": "rsquared",
         "r2_adj": "rsquared_adj",
@@ -97,7 +98,7 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
         "cov_names": table.index.to_numpy(),
         "cov_values": table["b"],
         "cov_std_err": table["se"],
-        "p_values": table["p"].where(table["p"].notna(), None),
+        "p_values": table["p"],
         "conf_int_low_values": table["ci95l"],
         "conf_int_high_values": table["ci95u"],
         "resid_std_err": None if variance is None else variance**0.5,
