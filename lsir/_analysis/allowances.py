@@ -12,7 +12,7 @@ from .._problem.floors import default_floors
 from .._types import Array, Rows
 from .curve import FittedCurve, curves_of
 from .fit import Fit
-from .fixed_effects import Drift
+from .fixed_effects import FixedEffectSensitivity
 from .record import errors_of
 
 _PLACES = 24  # of a spare knot, at equal shares of the rows between the floors
@@ -97,7 +97,7 @@ def spare_knots_of(curve: FittedCurve) -> SpareKnots:
     return SpareKnots(*fit.kept(f"spare knots {curve.position}", work))
 
 
-def drift_of_hinges(curve: FittedCurve) -> Drift | None:
+def drift_of_hinges(curve: FittedCurve) -> FixedEffectSensitivity | None:
     """Return how absorbed effects, if there are any, would make way for a spare knot."""
     fit = curve.fit
     if fit.drift is None:
@@ -109,7 +109,7 @@ def drift_of_hinges(curve: FittedCurve) -> Drift | None:
     def columns(rows: Rows) -> Array:
         return hinges(curve, index[rows], places) * inside[rows]
 
-    return Drift(fit.analysis, fit.fitted, columns, len(places))
+    return FixedEffectSensitivity(fit.analysis, fit.fitted, columns, len(places))
 
 
 def alternatives(

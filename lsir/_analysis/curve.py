@@ -13,7 +13,7 @@ from .._problem.curve import Curve
 from .._problem.dependence import Dependence
 from .._problem.design import Design
 from .._search.conditional import along
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array, Rows
 from .fit import Fit
 
@@ -143,7 +143,7 @@ class FittedCurve:
         return self.held_knots & ~self.fit.holds(rows, always=True)
 
     @property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> Solution:
         """The standardised fit along this index, or that of a group with knots of its own."""
         return self.own_rows.fitted if self.has_own_rows else along(self.fit.fitted, self.position)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from .._data.sample import Sample
 from .._problem.dependence import Dependence
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import TINY, Array
 from .analysis import Analysis
 from .grouping import FEW_CLUSTERS, cluster_notes, listed
@@ -19,7 +19,7 @@ _REGULAR, _EVEN = 0.75, 1e-6  # this share of the steps between times are equal,
 _UNEQUAL, _SURE = 2.0, 1e-3
 
 
-def error_notes(analysis: Analysis, fitted: Fitted, dependence: Dependence) -> list[str]:
+def error_notes(analysis: Analysis, fitted: Solution, dependence: Dependence) -> list[str]:
     sample = analysis.sample
     return [
         *_small_levels(analysis, dependence),
@@ -93,7 +93,7 @@ def _out_of_order(sample: Sample, dependence: Dependence) -> list[str]:
     ]
 
 
-def _unequal_groups(sample: Sample, fitted: Fitted, dependence: Dependence) -> Iterator[str]:
+def _unequal_groups(sample: Sample, fitted: Solution, dependence: Dependence) -> Iterator[str]:
     """Warn where one estimated dispersion serves groups whose own differ."""
     loss, groupings = fitted.problem.loss, [own.by for own in sample.indices if own.by is not None]
     if dependence.kind != "nonrobust" or loss.dispersion or not groupings or fitted.is_perfect:

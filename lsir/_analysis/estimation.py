@@ -20,8 +20,8 @@ from .._progress import reporting
 from .._search.backfitting import estimate_all
 from .._search.conditional import linear_coefficients
 from .._search.setup import constrain
-from .._solvers.fitted import Fitted
 from .._solvers.linear import RIDGE
+from .._solvers.solution import Solution
 from .._types import Array
 from .analysis import Analysis
 from .covariance_options import chooses_lags
@@ -126,7 +126,7 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
     return Fit(analysis, replace(record, notes=notes), uncertainty, dependence, known=fitted)
 
 
-def _as_fitted(settings: list[Settings], fitted: Fitted) -> list[Settings]:
+def _as_fitted(settings: list[Settings], fitted: Solution) -> list[Settings]:
     """Write in the jumps that "auto" chose, and the lines of groups without room for knots."""
     found = []
     for own, (curve, _, lay) in zip(settings, fitted.problem.parts(fitted.theta), strict=True):
@@ -170,7 +170,7 @@ def _start(
     return problem, problem.scaling.to_standard(theta, problem.layout(theta))
 
 
-def _widened(analysis: Analysis, slim: Fitted) -> Fitted:
+def _widened(analysis: Analysis, slim: Solution) -> Solution:
     """Return a fit with the dummies that the search absorbed. The curves stay as they are."""
     problem, p = analysis.standardise(), slim.problem.design.p
     problem = problem.with_curves(slim.problem.curves, slim.layout.counts)
@@ -180,7 +180,7 @@ def _widened(analysis: Analysis, slim: Fitted) -> Fitted:
 
 
 def _uncertainty(
-    analysis: Analysis, fitted: Fitted, dependence: Dependence, use_t: bool
+    analysis: Analysis, fitted: Solution, dependence: Dependence, use_t: bool
 ) -> Uncertainty:
     scale, cov = analysis.outcome.scale(analysis.sample, fitted), covariance(fitted, dependence)
     if len(dependence.n_groups) > 1 and (cov.diagonal() < -RIDGE * cov.diagonal().max()).any():

@@ -18,11 +18,11 @@ from .._problem.overlap import identified
 from .._problem.products import times
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.setup import constrain
-from .._solvers.fitted import Fitted
 from .._solvers.relocation import back_on_rows
+from .._solvers.solution import Solution
 from .._types import Array
 from .analysis import Analysis
-from .fixed_effects import Drift, effects_at
+from .fixed_effects import FixedEffectSensitivity, effects_at
 from .inputs import NewRows
 from .parameters import Parameters
 from .record import (
@@ -53,7 +53,7 @@ class Fit:
     dependence: Dependence | None
     intervals: dict[tuple[int, str, bool | str, float], Array] = field(default_factory=dict)
     allowances: dict[str, list[Array]] = field(default_factory=dict)
-    known: Fitted | None = None
+    known: Solution | None = None
 
     @property
     def sample(self) -> Sample:
@@ -223,13 +223,13 @@ class Fit:
         return eta if rows.offset is None else eta + rows.offset
 
     @cached_property
-    def drift(self) -> Drift | None:
+    def drift(self) -> FixedEffectSensitivity | None:
         """How absorbed effects depend on theta, if there are any."""
         if not self.record.effects:
             return None
         self.require_data("The uncertainty of absorbed effects")
         jacobian = partial(self.own_design.jacobian, self.theta, EXACT)
-        return Drift(self.analysis, self.fitted, jacobian, len(self.theta))
+        return FixedEffectSensitivity(self.analysis, self.fitted, jacobian, len(self.theta))
 
     def require_data(self, what: str) -> Dependence:
         """Raise if `what` cannot be done, and otherwise return the dependence of the errors."""
@@ -264,7 +264,7 @@ class Fit:
         return self.kept("ranges", work)[0] if known else None
 
     @cached_property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> Solution:
         """The estimate with its standardised problem."""
         if self.known is not None:
             return self.known
@@ -273,7 +273,7 @@ class Fit:
             return whole
         return replace(whole, slim=self._rebuilt(slim.analysis, slim.narrowed(self.theta)))
 
-    def _rebuilt(self, analysis: Analysis, shifted: Array) -> Fitted:
+    def _rebuilt(self, analysis: Analysis, shifted: Array) -> Solution:
         record = self.record
         problem = constrain(analysis.standardise(), record.settings)
         curves = []
@@ -297,7 +297,7 @@ class Fit:
         if len(record.equalities):
             problem, theta = identified(problem, theta)
         penalty = None if own.lam is None or len(curves) > 1 else own.settings.penalty_at(own.lam)
-        return Fitted(problem, theta, Smoothing.joined(each), penalty)
+        return Solution(problem, theta, Smoothing.joined(each), penalty)
 
     @cached_property
     def regressors(self) -> Array:
@@ -314,7 +314,7 @@ class Fit:
         if self.record.effects:
             whole = self.parameters.design(sample.columns, sample.members)
             exact = partial(whole.jacobian, theta, EXACT)
-            drift = Drift(self.analysis, self.fitted, exact, len(theta))
+            drift = FixedEffectSensitivity(self.analysis, self.fitted, exact, len(theta))
             jacobian += drift.gradients(distinct.codes)
         columns, p = self.parameters.gathered(jacobian.T).T, len(sample.linear_names)
         if len(constraints := self.record.constraints):  # only the moves that they allow

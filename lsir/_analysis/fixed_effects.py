@@ -7,12 +7,12 @@ import numpy as np
 from .._problem.coupling import Columns
 from .._problem.effects import Effects
 from .._problem.sweeping import indicator
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .analysis import Analysis
 
 
-def estimated_effects(analysis: Analysis, fitted: Fitted, rest: Array) -> list[Array]:
+def estimated_effects(analysis: Analysis, fitted: Solution, rest: Array) -> list[Array]:
     """Return each factor's effects, beside the `rest` of the predictor.
 
     After the first factor, each one's first level has zero.
@@ -32,10 +32,10 @@ def effects_at(effects: list[Array], codes: Array | None) -> Array | float:
     return sum(np.append(own, np.nan)[rows] for own, rows in zip(effects, codes, strict=True))
 
 
-class Drift:
+class FixedEffectSensitivity:
     """How the estimated effects move with the coefficients of `columns`, and vary on their own."""
 
-    def __init__(self, analysis: Analysis, fitted: Fitted, columns: Columns, width: int) -> None:
+    def __init__(self, analysis: Analysis, fitted: Solution, columns: Columns, width: int) -> None:
         assert isinstance(analysis.coupling, Effects)
         self._effects = effects = analysis.coupling.weighted(fitted.local.curvature)
         self._table = effects.fit(columns, width)

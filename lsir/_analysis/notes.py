@@ -21,7 +21,7 @@ from .._search.estimator import estimate
 from .._search.jumps import knot_that_jumps
 from .._search.placement import insertions
 from .._search.setup import constrain, room_for_knots
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .analysis import Analysis
 from .error_notes import error_notes
@@ -85,7 +85,7 @@ def about_all(sample: Sample, notes: Iterable[tuple[int, str]]) -> list[str]:
 
 def notes_on(
     analysis: Analysis,
-    fitted: Fitted,
+    fitted: Solution,
     record: Record,
     dependence: Dependence,
     cov: Array,
@@ -115,7 +115,7 @@ def notes_on(
 
 
 def _curve_notes(
-    fitted: Fitted, j: int, record: Record, rule: Rule, cov: Array, call: _Call
+    fitted: Solution, j: int, record: Record, rule: Rule, cov: Array, call: _Call
 ) -> list[str]:
     curve, kept = fitted.problem.curves[j], record.curves[j]
     if curve.shares_knots:
@@ -151,7 +151,7 @@ def _cutoff_notes(sample: Sample, span: slice, record: Record, index: range) -> 
     ] * bool(count)
 
 
-def _has_no_room(fitted: Fitted, j: int, record: Record) -> bool:
+def _has_no_room(fitted: Solution, j: int, record: Record) -> bool:
     """Whether a group's straight line is not of the user's or the criterion's choosing."""
     settings = record.curves[j].settings
     if settings.n_knots is not None:
@@ -159,7 +159,7 @@ def _has_no_room(fitted: Fitted, j: int, record: Record) -> bool:
     return settings.max_knots > 0 and len(record.curves[j].selection["chosen"]) == 1
 
 
-def _shared_knot_notes(fitted: Fitted, j: int, record: Record) -> list[str]:
+def _shared_knot_notes(fitted: Solution, j: int, record: Record) -> list[str]:
     """Say which knots a group has skipped. What holds for all groups is said of each."""
     kept, lead = record.curves[j], record.curves[fitted.problem.design.index_of(j)[0]]
     found, index = _limit_notes(kept), fitted.problem.design.index_of(j)
@@ -179,7 +179,7 @@ def smoother_call(rival: str, n_knots: int, index: IndexTerm, alone: bool) -> st
     return f"fit({options})" if alone and not index.options else f"index(..., {options})"
 
 
-def _smooth_notes(fitted: Fitted, settings: Settings, rule: Rule, call: _Call) -> list[str]:
+def _smooth_notes(fitted: Solution, settings: Settings, rule: Rule, call: _Call) -> list[str]:
     """Warn if estimated knots only trace a smooth curve."""
     estimated = fitted.layout.n_knots and not settings.fixes_knots
     if not estimated or fitted.is_perfect or not has_rivals(fitted):
@@ -192,7 +192,7 @@ def _smooth_notes(fitted: Fitted, settings: Settings, rule: Rule, call: _Call) -
     ]
 
 
-def _cap_notes(fitted: Fitted, settings: Settings, rule: Rule) -> list[str]:
+def _cap_notes(fitted: Solution, settings: Settings, rule: Rule) -> list[str]:
     """Warn if the count stops one short of max_knots because its next gain takes two knots."""
     problem, most = fitted.problem.pooling(True), settings.max_knots
     if settings.n_knots is not None or fitted.layout.n_knots != most - 1 or fitted.is_perfect:
@@ -212,7 +212,7 @@ def _cap_notes(fitted: Fitted, settings: Settings, rule: Rule) -> list[str]:
     ] * (found.layout.n_knots > most)
 
 
-def _jump_notes(fitted: Fitted, settings: Settings, rule: Rule) -> list[str]:
+def _jump_notes(fitted: Solution, settings: Settings, rule: Rule) -> list[str]:
     """Warn of a jump that straight, continuous segments have missed, unless jump= was given."""
     plain = settings.jump is None and settings.is_papers and not (settings.knots or settings.lam)
     if not (plain and fitted.layout.n_knots) or fitted.is_perfect:
@@ -236,7 +236,7 @@ def _limit_notes(curve: CurveRecord) -> list[str]:
     ]
 
 
-def _selection_notes(fitted: Fitted, curve: CurveRecord) -> list[str]:
+def _selection_notes(fitted: Solution, curve: CurveRecord) -> list[str]:
     settings, count = curve.settings, curve.n_knots
     if settings.n_knots is not None or 0 < count == settings.max_knots:
         return _limit_notes(curve)

@@ -6,12 +6,12 @@ from .._data.sample import Sample
 from .._formula.rebuilding import Rebuilder
 from .._options import Settings
 from .._problem.curve import pooled
-from .._problem.floors import MARGIN, segment_sizes
+from .._problem.floors import TIE_TOLERANCE, segment_sizes
 from .._problem.restrictions import binding_rows, equality_rows, sharp_rows
 from .._problem.scaling import Scaling
 from .._search.task import chosen
-from .._solvers.fitted import Fitted, Path
 from .._solvers.relocation import free_steps
+from .._solvers.solution import Path, Solution
 from .._types import Array
 from .analysis import Analysis
 from .fixed_effects import estimated_effects
@@ -19,10 +19,10 @@ from .grouping import linear_values
 from .parameters import Parameters
 from .record import CurveRecord, Record, Shifted, forbidden_axes, held_by, without_round_off
 
-_RESTING = 10 * MARGIN  # the most that a step lies from its row
+_RESTING = 10 * TIE_TOLERANCE  # the most that a step lies from its row
 
 
-def _selection(analysis: Analysis, path: Path, fitted: Fitted) -> Path:
+def _selection(analysis: Analysis, path: Path, fitted: Solution) -> Path:
     factor = analysis.outcome.loss_factor(analysis.sample, fitted)
     # The paper's BIC is in the log of the user's loss.
     shift = float(np.log(factor / 2)) if fitted.problem.loss.dispersion is None else 0.0
@@ -58,7 +58,7 @@ def _linear_values(analysis: Analysis) -> list[Array | None]:
     return found
 
 
-def _step_places(sample: Sample, fitted: Fitted, user: Array) -> None:
+def _step_places(sample: Sample, fitted: Solution, user: Array) -> None:
     """Give each exact step that rests on a row the exact value of that row, in place."""
     problem = fitted.problem
     for j, m in free_steps(problem, fitted.theta):
@@ -68,11 +68,11 @@ def _step_places(sample: Sample, fitted: Fitted, user: Array) -> None:
         own, values = fitted.theta[block], sample.columns[sample.curves[j].span.start, curve.rows]
         gaps = own[lay.knots][m] - np.dot(own[lay.direction], curve.index)
         gaps = -gaps if curve.closed_left else gaps
-        if (resting := (gaps >= -MARGIN / 2) & (gaps <= _RESTING)).any():
+        if (resting := (gaps >= -TIE_TOLERANCE / 2) & (gaps <= _RESTING)).any():
             user[block][lay.knots][m] = (np.min if curve.closed_left else np.max)(values[resting])
 
 
-def _in_user_units(scaling: Scaling, fitted: Fitted, equalities: Array) -> tuple[Array, Array]:
+def _in_user_units(scaling: Scaling, fitted: Solution, equalities: Array) -> tuple[Array, Array]:
     """Return the estimate and its derivative in the standardised parameters."""
     user, jacobian = scaling.to_user(fitted.theta, fitted.layout)
     # Far from zero, a slope that is held would swamp the intercept's other parts.
@@ -81,7 +81,7 @@ def _in_user_units(scaling: Scaling, fitted: Fitted, equalities: Array) -> tuple
     return without_round_off(user, jacobian), jacobian
 
 
-def record_of(analysis: Analysis, fitted: Fitted, settings: list[Settings]) -> Record:
+def record_of(analysis: Analysis, fitted: Solution, settings: list[Settings]) -> Record:
     problem, sample = fitted.problem, analysis.sample
     assert analysis.moments is not None
     equalities = np.vstack(
@@ -111,7 +111,7 @@ def record_of(analysis: Analysis, fitted: Fitted, settings: list[Settings]) -> R
             selection=_selection(analysis, path, fitted),
             index_range=(low, high),
             # A row on a knot counts as below it, whatever the rounding.
-            segment_rows=segment_sizes(index, theta[lay.knots] + MARGIN / 10).tolist(),
+            segment_rows=segment_sizes(index, theta[lay.knots] + TIE_TOLERANCE / 10).tolist(),
             linear_values=values[j],
             skipped=curve.constraints.skipped,
         )

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from .._search.subsample import chooser, sampled
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import TINY, Array
 
 _DRAWS = 4_000
@@ -33,7 +33,7 @@ def _normals() -> Array:
     return np.array([state.permutation(levels) for _ in range(_NEAR_PLACES + _FAR_PLACES + 2)])
 
 
-def _some_rows(fitted: Fitted, order: Array) -> Array:
+def _some_rows(fitted: Solution, order: Array) -> Array:
     """Return rows that are spread along the index, and in a panel are whole units."""
     problem = fitted.problem
     if problem.n <= _MOST_ROWS:
@@ -51,7 +51,7 @@ class Calibration:
     """
 
     def __init__(
-        self, fitted: Fitted, knot: int, spread: float, noise: float, df: int | None
+        self, fitted: Solution, knot: int, spread: float, noise: float, df: int | None
     ) -> None:
         problem, lay, order = fitted.problem, fitted.layout, np.argsort(fitted.index)
         rows = _some_rows(fitted, order)
@@ -90,7 +90,7 @@ class Calibration:
             self._squares = self._squares + _chi_squared(rest)
 
     @staticmethod
-    def _places(fitted: Fitted, knot: int, spread: float) -> Array:
+    def _places(fitted: Solution, knot: int, spread: float) -> Array:
         """Return places where the fit could have put this knot."""
         floors, values = fitted.problem.curve.floors, np.sort(fitted.counted_index)
         knots = fitted.theta[fitted.layout.knots]

@@ -9,14 +9,14 @@ from .._problem.coupling import Columns
 from .._problem.dependence import Dependence
 from .._problem.products import long_blocks
 from .._problem.smoothing import Smoothing
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import TINY, Array
 
 _BLUR = 2.0  # standard errors of a knot, over which its hinge is smoothed
 _SHARPEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations
 
 
-def covariance(fitted: Fitted, dependence: Dependence) -> Array:
+def covariance(fitted: Solution, dependence: Dependence) -> Array:
     """Return bread @ meat @ bread. Without dependence it is the sandwich of the paper's Theorem 3,
 
     sigma^2 / n * (V_n + Sigma_lambda)^-1 V_n (V_n + Sigma_lambda)^-1.
@@ -33,7 +33,7 @@ def covariance(fitted: Fitted, dependence: Dependence) -> Array:
     return fitted.bread @ inner @ fitted.bread
 
 
-def _blur(fitted: Fitted) -> Array | None:
+def _blur(fitted: Solution) -> Array | None:
     """Return what smoothing a step adds to each row's score, if any step is smoothed."""
     problem, theta = fitted.problem, fitted.theta
     if not any(own.d > 1 and own.stepping(lay.n_knots) for own, _, lay in problem.parts(theta)):
@@ -43,7 +43,7 @@ def _blur(fitted: Fitted) -> Array | None:
     return gaps if curvature is None else gaps * curvature
 
 
-def _blurred_meat(fitted: Fitted, dependence: Dependence, blur: Array) -> Array:
+def _blurred_meat(fitted: Solution, dependence: Dependence, blur: Array) -> Array:
     """Return the covariance of the smoothed scores, as in Seo and Linton (2007)."""
     columns, width = fitted.columns.columns, len(fitted.theta)
     if dependence.kind == "nonrobust":
@@ -54,7 +54,7 @@ def _blurred_meat(fitted: Fitted, dependence: Dependence, blur: Array) -> Array:
     )
 
 
-def smoothed_covariance(fitted: Fitted, dependence: Dependence, cov: Array) -> Array:
+def smoothed_covariance(fitted: Solution, dependence: Dependence, cov: Array) -> Array:
     """Return the sandwich with each hinge smoothed by as much as its knot is uncertain.
 
     The paper's sandwich `cov` credits each row near a knot to one segment, though it may belong
@@ -74,7 +74,7 @@ def smoothed_covariance(fitted: Fitted, dependence: Dependence, cov: Array) -> A
     return covariance(blurred, dependence)
 
 
-def without_inequalities(fitted: Fitted) -> Fitted:
+def without_inequalities(fitted: Solution) -> Solution:
     """Return the same estimate, as one of a problem without its shapes and bounds."""
     curves = [
         replace(curve, constraints=curve.constraints.without_inequalities())
@@ -83,12 +83,14 @@ def without_inequalities(fitted: Fitted) -> Fitted:
     return replace(fitted, problem=fitted.problem.with_curves(curves))
 
 
-def is_plain(fitted: Fitted, dependence: Dependence) -> bool:
+def is_plain(fitted: Solution, dependence: Dependence) -> bool:
     """Whether the scores' covariance is the dispersion times the information."""
     return dependence.kind == "nonrobust" and fitted.problem.loss.score_variance is None
 
 
-def score_covariance(fitted: Fitted, columns: Columns, width: int, dependence: Dependence) -> Array:
+def score_covariance(
+    fitted: Solution, columns: Columns, width: int, dependence: Dependence
+) -> Array:
     """Return the covariance of the scores for these columns."""
     if is_plain(fitted, dependence):
         return fitted.dispersion * fitted.information_of(columns, width)
@@ -100,7 +102,7 @@ def score_covariance(fitted: Fitted, columns: Columns, width: int, dependence: D
     return variance * fitted.products(columns, width, None if weights is None else weights**2)
 
 
-def adjusted(fitted: Fitted, resid: Array, dependence: Dependence) -> Array:
+def adjusted(fitted: Solution, resid: Array, dependence: Dependence) -> Array:
     """Return row scores enlarged for what the fit has absorbed, as HC2 to CRV3 prescribe."""
     n, kind = fitted.problem.n, dependence.kind
     if kind == "cluster-crv3":
@@ -116,7 +118,7 @@ def adjusted(fitted: Fitted, resid: Array, dependence: Dependence) -> Array:
 
 
 def meat(
-    fitted: Fitted, columns: Columns, width: int, resid: Array, dependence: Dependence
+    fitted: Solution, columns: Columns, width: int, resid: Array, dependence: Dependence
 ) -> Array:
     """Return the covariance of some columns' scores, given the `adjusted` row scores."""
     scores = partial(fitted.local.centred(columns, width).scores, resid=resid)
@@ -124,7 +126,7 @@ def meat(
     return total * (fitted.problem.n / fitted.df_resid if dependence.kind == "HC1" else 1)
 
 
-def effective_df(fitted: Fitted, dependence: Dependence, gradients: Array) -> float:
+def effective_df(fitted: Solution, dependence: Dependence, gradients: Array) -> float:
     """Return the degrees of freedom that an HC covariance has for these combinations, in rows.
 
     They are those of the Wishart matrix that varies as much, for normal errors. Few rows may carry
@@ -143,7 +145,7 @@ def effective_df(fitted: Fitted, dependence: Dependence, gradients: Array) -> fl
     return len(cov) * (len(cov) + 1) / max(2 / 3 * fourth, TINY)
 
 
-def _left_out(fitted: Fitted, resid: Array, codes: Array) -> Array:
+def _left_out(fitted: Solution, resid: Array, codes: Array) -> Array:
     """Return each row's score one Newton step towards the fit without its cluster."""
     resid, curvature = resid.copy(), fitted.terms[1]
     inverse = fitted.basis.T @ fitted.inverse[0] @ fitted.basis

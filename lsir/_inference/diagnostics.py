@@ -11,8 +11,8 @@ from .._problem.layout import LINEAR, Layout, without_knots
 from .._problem.smoothing import EXACT
 from .._search.setup import usual_floors
 from .._solvers.descent import descend
-from .._solvers.fitted import Fitted
 from .._solvers.programme import solve
+from .._solvers.solution import Solution
 from .._solvers.step_smoothing import wanted_widths
 from .._types import Array
 
@@ -55,7 +55,7 @@ def weak_first_variable(
         yield note
 
 
-def _jump_fits_as_well(fitted: Fitted, first: int) -> bool:
+def _jump_fits_as_well(fitted: Solution, first: int) -> bool:
     """Whether a jump and a bend at one place do as well as knots `first` and the next."""
     problem, lay, index = fitted.problem.pooling(True), fitted.layout, fitted.index
     local, knots = problem.linearised(fitted.theta, EXACT)[0], fitted.theta[lay.knots]
@@ -79,7 +79,7 @@ def _jump_fits_as_well(fitted: Fitted, first: int) -> bool:
     return ramp - jump < _JUMP_SLACK * problem.noise(fitted.value) and not fitted.is_perfect
 
 
-def _jumps(fitted: Fitted, sizes: Array) -> Iterator[int]:
+def _jumps(fitted: Solution, sizes: Array) -> Iterator[int]:
     """Yield the segments whose two knots imitate a jump."""
     problem, changes = fitted.problem, fitted.theta[fitted.layout.changes]
     floor = max(problem.curve.floors.inner, usual_floors(problem, problem.curve)[1])
@@ -95,7 +95,7 @@ def _jumps(fitted: Fitted, sizes: Array) -> Iterator[int]:
             yield m
 
 
-def _at_the_floor(fitted: Fitted, sizes: Array) -> Array:
+def _at_the_floor(fitted: Solution, sizes: Array) -> Array:
     """Flag the segments that could not lose a row."""
     floors, knots = fitted.problem.curve.floors, fitted.theta[fitted.layout.knots]
     spare = sizes - floors.required(len(knots))
@@ -111,7 +111,7 @@ def _at_the_floor(fitted: Fitted, sizes: Array) -> Array:
     return tight
 
 
-def _pressed(fitted: Fitted, sizes: Array) -> list[int]:
+def _pressed(fitted: Solution, sizes: Array) -> list[int]:
     """Return the segments that would shrink, for a better fit, if there were no floors."""
     if fitted.is_perfect or not (tight := _at_the_floor(fitted, sizes)).any():
         return []
@@ -145,7 +145,7 @@ def _pressed(fitted: Fitted, sizes: Array) -> list[int]:
     return np.flatnonzero(tight & shorter).tolist()
 
 
-def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
+def _knots(fitted: Solution, cov: Array) -> Iterator[str]:
     lay, index, floors = fitted.layout, fitted.counted_index, fitted.problem.curve.floors
     knots = fitted.theta[lay.knots]
     held = fitted.problem.curve.constraints.settled(fitted.theta, lay).fixed
@@ -185,7 +185,7 @@ def _knots(fitted: Fitted, cov: Array) -> Iterator[str]:
             )
 
 
-def diagnose(fitted: Fitted, cov: Array) -> list[str]:
+def diagnose(fitted: Solution, cov: Array) -> list[str]:
     """Return a message for each thing that is wrong with the knots of a fit."""
     messages = []
     wanted = wanted_widths(fitted.problem, fitted.theta) if fitted.problem.has_steps else {}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.dependence import Dependence, within_one
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .covariance import adjusted
 
@@ -61,7 +61,7 @@ def signs(dependence: Dependence, n: int, rng: np.random.Generator) -> Array:
     return 1 - 2 * rng.integers(2, size=codes.max() + 1)[codes]
 
 
-def error_scale(fitted: Fitted, dependence: Dependence, factors: Array) -> Array | float:
+def error_scale(fitted: Solution, dependence: Dependence, factors: Array) -> Array | float:
     """Return how much larger than its residual each error is, for the wild bootstrap."""
     n = fitted.problem.n
     if dependence.correlated or fitted.problem.is_iterative:

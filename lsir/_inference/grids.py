@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._problem.floors import MARGIN, default_floors
+from .._problem.floors import TIE_TOLERANCE, default_floors
 from .._search.directions import signed, spread
 from .._types import Array
 from .score_process import Null
@@ -53,7 +53,7 @@ def _places(null: Null, index: Array, low: float, high: float, size: int) -> Arr
     if not null.curve.form.has_steps:
         return _even(low, high, size)
     inside = index[(index >= min(low, high)) & (index <= max(low, high))]
-    return np.unique(np.quantile(inside, _even(0, 1, size), method="lower")) + MARGIN
+    return np.unique(np.quantile(inside, _even(0, 1, size), method="lower")) + TIE_TOLERANCE
 
 
 def default_grid(null: Null, size: int) -> Array:
@@ -104,8 +104,8 @@ def own_grids(null: Null, variables: Array) -> list[Array]:
 def every_place(null: Null, most: int) -> Array:
     """Return each value of the index that leaves all segments enough rows, or `most` of them."""
     values, floors = np.sort(null.direction @ null.curve.index), null.curve.floors
-    below = np.flatnonzero(np.diff(values) > MARGIN) + 1
-    taken = values.searchsorted(null.knots + MARGIN / 2, "right")
+    below = np.flatnonzero(np.diff(values) > TIE_TOLERANCE) + 1
+    taken = values.searchsorted(null.knots + TIE_TOLERANCE / 2, "right")
     roomy = (below >= floors.end) & (len(values) - below >= floors.end)
     below = below[roomy & (np.abs(below - taken[:, None]) >= floors.inner).all(axis=0)]
-    return values[below[:: len(below) // (most + 1) + 1] - 1] + MARGIN
+    return values[below[:: len(below) // (most + 1) + 1] - 1] + TIE_TOLERANCE

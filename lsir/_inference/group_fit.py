@@ -14,8 +14,8 @@ from .._problem.effects import Effects
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.products import times
 from .._problem.smoothing import EXACT
-from .._solvers.fitted import Fitted
 from .._solvers.polish import own_smoothing
+from .._solvers.solution import Solution
 from .._types import TINY, Array
 from .spare_knots import SpareKnots, spare_knots
 
@@ -26,10 +26,10 @@ _FEWEST_RESIDUALS = 3  # for a group to try one more knot
 class GroupFit:
     """`fitted` is the curve at `position` of the `joint` fit, on its `own` rows."""
 
-    joint: Fitted
+    joint: Solution
     position: int
     own: OwnRows
-    fitted: Fitted
+    fitted: Solution
 
     @property
     def rows(self) -> Array:
@@ -39,7 +39,7 @@ class GroupFit:
         own, effects = replace(whole.take(self.rows), absorbed=0), self.fitted.problem.coupling
         return own.with_effects(effects.codes) if isinstance(effects, Effects) else own
 
-    def cov_from(self, fitted: Fitted, cov: Array) -> Array:
+    def cov_from(self, fitted: Solution, cov: Array) -> Array:
         """Lay out the curve's part of a joint covariance for the own fit, with zeros elsewhere."""
         (block, lay), own = fitted.layout.parts[self.position], self.own
         rows: Array = np.eye(lay.size)[: lay.direction.start]
@@ -51,7 +51,7 @@ class GroupFit:
         return np.pad(rows @ cov[block, block] @ rows.T, (own.problem.design.p, 1))
 
     def spare_knots(
-        self, fitted: Fitted, dependence: Dependence, places: Array, hinges: Array
+        self, fitted: Solution, dependence: Dependence, places: Array, hinges: Array
     ) -> SpareKnots:
         """Try `hinges` on the group's rows. Only its own parameters in a joint fit make way."""
         own, curve = self.fitted, self.joint.problem.curves[self.position]
@@ -70,7 +70,7 @@ class GroupFit:
         cross = self._lifted(fitted, found.cross, 0.0) if found.cross.size else found.cross
         return found._replace(projection=projection, cross=cross)
 
-    def _lifted(self, fitted: Fitted, moves: Array, imitated: Array | float) -> Array:
+    def _lifted(self, fitted: Solution, moves: Array, imitated: Array | float) -> Array:
         """Lay out moves of the own fit, in columns, for a joint one.
 
         The group's level moves so that they have the means of the `imitated` columns.
@@ -88,7 +88,7 @@ class GroupFit:
         whole[: len(dummy)], whole[block] = np.outer(dummy, level), inner
         return whole
 
-    def shared_share(self, fitted: Fitted, gradients: Array) -> Array:
+    def shared_share(self, fitted: Solution, gradients: Array) -> Array:
         """Return the share of each knot's variance that is due to what the groups share.
 
         The `gradients` are the knots' in a joint fit's theta, in units of the first variable.
@@ -99,10 +99,10 @@ class GroupFit:
         return np.clip(1 - held / (joint + TINY), 0, 1)
 
 
-def group_fit(fitted: Fitted, position: int) -> GroupFit:
+def group_fit(fitted: Solution, position: int) -> GroupFit:
     joint = fitted.slim or fitted
     if "with effects" not in joint.memo:
         joint.memo["with effects"] = with_effects(joint.problem, joint.theta)
     own = OwnRows.of(joint.problem, joint.theta, position, joint.memo["with effects"])
     smoothing = own_smoothing(joint.smoothing.of(position), own)
-    return GroupFit(joint, position, own, Fitted(own.problem, own.theta, smoothing))
+    return GroupFit(joint, position, own, Solution(own.problem, own.theta, smoothing))

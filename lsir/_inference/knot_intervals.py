@@ -16,9 +16,9 @@ from .._problem.restrictions import sharp_knots
 from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
 from .._solvers.descent import descend
-from .._solvers.fits import Fits
-from .._solvers.fitted import Fitted, restricted_inverse
 from .._solvers.linear import GEOMETRY_PRIOR, free_directions
+from .._solvers.solution import Solution, restricted_inverse
+from .._solvers.trials import Trials
 from .._types import TINY, Array, Rows
 from .calibration import Calibration
 from .covariance import adjusted, covariance, is_plain, meat
@@ -51,7 +51,7 @@ class KnotTests:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: Solution,
         dependence: Dependence,
         cov: Array,
         line: tuple[Array, Array],
@@ -112,7 +112,7 @@ class KnotTests:
             information, free_directions(self.problem, theta, self.smoothing)
         )[0]
 
-    def hold(self, knots: Array, places: Array, near: Fits) -> Fits:
+    def hold(self, knots: Array, places: Array, near: Trials) -> Trials:
         """Refit with each knot held at its place, starting from a fit that is near."""
         rows, starts = self._rows(knots, places), near.thetas.copy()
         for start, row, information in zip(starts, rows, near.information, strict=True):
@@ -123,7 +123,7 @@ class KnotTests:
             self.problem, starts, self.smoothing, maxiter=_HELD_STEPS, tol=_HELD_TOL, held=rows
         )
 
-    def statistics(self, knots: Array, places: Array, fits: Fits) -> Array:
+    def statistics(self, knots: Array, places: Array, fits: Trials) -> Array:
         """Return normal statistics, positive for a place above where the data put the knot.
 
         NaN marks a place outside the data.
@@ -211,14 +211,16 @@ class KnotTests:
         found[knots, sides] = self.estimates[knots] + limits * steps
         return found
 
-    def _test(self, knots: Array, steps: Array, distances: Array, near: Fits) -> tuple[Array, Fits]:
+    def _test(
+        self, knots: Array, steps: Array, distances: Array, near: Trials
+    ) -> tuple[Array, Trials]:
         """Return the statistics at `distances` steps out, positive, and the held fits."""
         tick()
         places = self.estimates[knots] + distances * steps
         fits = self.hold(knots, places, near)
         return np.sign(steps) * self.statistics(knots, places, fits), fits
 
-    def _outermost(self, knot: Array, step: Array, near: Fits, limit: float) -> float:
+    def _outermost(self, knot: Array, step: Array, near: Trials, limit: float) -> float:
         """Go on beyond a first rejection, since a weak knot's ratio can fall again."""
         distance = limit
         for _ in range(_MOST_MOVES):
@@ -239,7 +241,7 @@ class KnotTests:
         self,
         knots: Array,
         steps: Array,
-        near: Fits,
+        near: Trials,
         inner: Array,
         z_inner: Array,
         trial: Array,
@@ -299,7 +301,7 @@ class KnotTests:
 
 
 def limit_from_a_bound(
-    fitted: Fitted,
+    fitted: Solution,
     dependence: Dependence,
     line: tuple[Array, Array],
     alpha: float,

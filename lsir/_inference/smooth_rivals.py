@@ -18,7 +18,7 @@ from .._search.count import Rule
 from .._search.evidence import Evidence
 from .._search.subsample import split
 from .._search.task import exactly
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import TINY, Array
 
 DECISIVE = 4.0  # units of AIC, by which a corner or a smooth curve must lead
@@ -121,7 +121,7 @@ class _Start(NamedTuple):
 class _Contest:
     """A fit with one curve, whose index is rescaled to run from 0 to 1."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Solution) -> None:
         self.fitted, self.problem = fitted, fitted.problem.pooling(True)
         self.n_free = fitted.n_free - fitted.problem.design.p
         direction, width = fitted.theta[fitted.layout.direction], np.ptp(fitted.index)
@@ -223,14 +223,14 @@ def _minimised(
     return eta, local.value
 
 
-def has_rivals(fitted: Fitted) -> bool:
+def has_rivals(fitted: Solution) -> bool:
     """Whether a free, smooth curve of the index alone, with a level, can stand in for this one."""
     curve = fitted.problem.curve
     held = curve.constraints.shape and len(binding_rows(fitted.problem, fitted.theta))
     return curve.origin is None and not (curve.form.smooth or curve.form.switches or held)
 
 
-def compare_smooth(fitted: Fitted, rule: Rule, hopeless: float = np.inf) -> Comparison:
+def compare_smooth(fitted: Solution, rule: Rule, hopeless: float = np.inf) -> Comparison:
     """Compare the fit of one curve with its rivals, in the units of noise that `rule` has.
 
     They are not fitted in full if the approximate lead is beyond `hopeless`.

@@ -19,7 +19,7 @@ from scipy import stats
 from .._problem.coupling import Columns
 from .._problem.dependence import Dependence
 from .._problem.products import long_blocks
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array, Rows
 from .covariance import is_plain, score_covariance
 
@@ -92,7 +92,7 @@ class SpareKnots(NamedTuple):
 
 
 def spare_knots(
-    fitted: Fitted, dependence: Dependence, places: Array, hinges: Columns
+    fitted: Solution, dependence: Dependence, places: Array, hinges: Columns
 ) -> SpareKnots:
     """Try the `hinges` at these places, each on its own. Those that the fit has are left out."""
     k, width = len(fitted.theta), len(fitted.theta) + len(places)

@@ -11,8 +11,8 @@ import numpy as np
 from .._problem.dependence import Dependence
 from .._problem.effort import restarts
 from .._problem.problem import Problem
-from .._solvers.fitted import Fitted
 from .._solvers.relocation import profile, refitted
+from .._solvers.solution import Solution
 from .._types import TINY, Array, Rows
 from .covariance import adjusted, meat
 from .group_fit import group_fit
@@ -33,7 +33,7 @@ class Ratios(NamedTuple):
     ratios: Array
 
 
-def _unit(fitted: Fitted, dependence: Dependence, knot: int) -> float:
+def _unit(fitted: Solution, dependence: Dependence, knot: int) -> float:
     """Return the unit of the ratio: under a robust covariance, that of the noisier side."""
     problem, lay = fitted.problem, fitted.layout
     if dependence.kind == "nonrobust":
@@ -61,7 +61,9 @@ def _unit(fitted: Fitted, dependence: Dependence, knot: int) -> float:
     return max(units)
 
 
-def ratios(fitted: Fitted, dependence: Dependence, knot: int, alpha: float, strict: bool) -> Ratios:
+def ratios(
+    fitted: Solution, dependence: Dependence, knot: int, alpha: float, strict: bool
+) -> Ratios:
     """Move one knot between its neighbours, and refit the coefficients.
 
     Default floors guard the estimate, but rule out no place. `strict` ones do, except on a
@@ -78,7 +80,7 @@ def ratios(fitted: Fitted, dependence: Dependence, knot: int, alpha: float, stri
 
 
 def _ratios(
-    problem: Problem, fitted: Fitted, dependence: Dependence, knot: int, alpha: float
+    problem: Problem, fitted: Solution, dependence: Dependence, knot: int, alpha: float
 ) -> Ratios:
     theta, knots = fitted.theta, fitted.layout.lead.knots
     unit = max(_unit(fitted, dependence, knot), problem.resolution**2)

@@ -10,7 +10,7 @@ from .._problem.coupling import Coupling
 from .._problem.dependence import Dependence
 from .._problem.effects import Effects
 from .._problem.losses import Loss
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 
 SMALLEST_LOSS = 1e-150  # keeps the log-likelihood of an exact fit finite
@@ -118,26 +118,26 @@ class Outcome(ABC):
         """Say whether the data are of the kind for which the loss's dispersion holds."""
         return False
 
-    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+    def notes(self, sample: Sample, fitted: Solution) -> list[str]:
         """Return warnings that only this outcome needs, or raise."""
         return []
 
     def dispersion_notes(
-        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+        self, sample: Sample, fitted: Solution, *, errors: bool, count: bool
     ) -> list[str]:
         """Warn if the dispersion is not the stated one, on which `errors` or the `count` rest."""
         return []
 
     @abstractmethod
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: Solution) -> float:
         """Return the factor from the standardised loss to the one that `selection` shows."""
 
-    def scale(self, sample: Sample, fitted: Fitted) -> float:
+    def scale(self, sample: Sample, fitted: Solution) -> float:
         """Return the dispersion in the user's units, or 1 for a loss that has none."""
         return 1.0
 
     @abstractmethod
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: Solution) -> dict[str, float]:
         """Return the fit statistics, which become attributes of the results."""
 
     @abstractmethod

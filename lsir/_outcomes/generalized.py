@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 
 from .._data.sample import Sample
 from .._problem.losses import Loss, SquaredLoss
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .base import SMALLEST_LOSS, Likelihood, Outcome
 from .deviance import DevianceLoss, LogitLoss, PoissonLoss
@@ -186,7 +186,7 @@ class Generalized(Outcome):
     def is_binary(self, sample: Sample) -> bool:
         return self.kind == "Binomial" and bool(np.isin(sample.y, (0, 1)).all())
 
-    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+    def notes(self, sample: Sample, fitted: Solution) -> list[str]:
         if not self.discrete:
             return []
         if self.is_binary(sample) and sample.offset is None:
@@ -200,7 +200,7 @@ class Generalized(Outcome):
         return separation(sample, fitted, _FAMILIES[self.kind].mean_range)
 
     def dispersion_notes(
-        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+        self, sample: Sample, fitted: Solution, *, errors: bool, count: bool
     ) -> list[str]:
         # Rows of 0 and 1 cannot be overdispersed, but weights can make them seem so.
         if (
@@ -227,15 +227,15 @@ class Generalized(Outcome):
             f"{' and '.join(harms)}. Use scale='X2', or {' and '.join(cures)}."
         ]
 
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: Solution) -> float:
         return (
             2 * sample.mean_weight * (fitted.problem.scaling.scale**2 if self.loss.quadratic else 1)
         )
 
-    def scale(self, sample: Sample, fitted: Fitted) -> float:
+    def scale(self, sample: Sample, fitted: Solution) -> float:
         return self.dispersion or fitted.dispersion * self.loss_factor(sample, fitted) / 2
 
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: Solution) -> dict[str, float]:
         factor, scale = self.loss_factor(sample, fitted), self.scale(sample, fitted)
         found = {
             "deviance": factor * fitted.value,

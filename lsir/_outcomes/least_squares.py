@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._problem.losses import SquaredLoss
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import TINY, Array
 from .base import SMALLEST_LOSS, Likelihood, Outcome
 
@@ -30,13 +30,13 @@ class LeastSquares(Outcome):
     def loss(self) -> SquaredLoss:
         return SquaredLoss()
 
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: Solution) -> float:
         return 2 * fitted.problem.scaling.scale**2 * sample.mean_weight
 
-    def scale(self, sample: Sample, fitted: Fitted) -> float:
+    def scale(self, sample: Sample, fitted: Solution) -> float:
         return fitted.dispersion * self.loss_factor(sample, fitted) / 2
 
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: Solution) -> dict[str, float]:
         factor, n = self.loss_factor(sample, fitted), sample.n
         # The standardised response is centred only if the model has a level, as R-squared needs.
         ssr, tss = factor * fitted.value, factor * fitted.problem.total(np.zeros(n))

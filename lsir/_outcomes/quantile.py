@@ -9,7 +9,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._problem.losses import Loss, Response, robust_sd
 from .._problem.smoothing import density
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .base import SMALLEST_LOSS, Likelihood, Outcome
 
@@ -126,7 +126,7 @@ class Quantile(Outcome):
                 f"least {enough} rows."
             )
 
-    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+    def notes(self, sample: Sample, fitted: Solution) -> list[str]:
         y = fitted.problem.y
         on_the_fit = y[np.abs(y - fitted.eta) < _ON_THE_FIT]
         tied = np.unique(on_the_fit, return_counts=True)[1].max(initial=0)
@@ -138,10 +138,10 @@ class Quantile(Outcome):
             "apply. Try another q, or GeneralizedLSIR for counts."
         ]
 
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: Solution) -> float:
         return fitted.problem.scaling.scale * sample.mean_weight
 
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: Solution) -> dict[str, float]:
         problem, factor = fitted.problem, self.loss_factor(sample, fitted)
         order = problem.y.argsort()
         mass = np.cumsum(np.ones(problem.n) if problem.weights is None else problem.weights[order])

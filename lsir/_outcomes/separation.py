@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .._data.sample import Sample
-from .._solvers.fitted import Fitted
 from .._solvers.linear import RIDGE
+from .._solvers.solution import Solution
 from .._types import Array
 
 _NO_INFORMATION = 1e-7  # beside that of a row with the mean curvature
@@ -15,7 +15,7 @@ _FLAT = 1e-10  # the variance of a combination of standardised variables that is
 _MAIN_PART = 0.1  # a linear term is to blame if it has this share of the runaway direction
 
 
-def runaway_term(sample: Sample, fitted: Fitted, plain: Array) -> str | None:
+def runaway_term(sample: Sample, fitted: Solution, plain: Array) -> str | None:
     """Name what is to blame for a direction in which the loss has lost its curvature.
 
     `plain` is what the information would be if every row had the mean curvature.
@@ -60,7 +60,7 @@ def separating_variables(sample: Sample, inside: list[Array]) -> str | None:
     return None
 
 
-def _runaway_at_the_edge(sample: Sample, fitted: Fitted) -> str | None:
+def _runaway_at_the_edge(sample: Sample, fitted: Solution) -> str | None:
     """Look for a direction in which only rows with a mean at the edge of its range vary."""
     curvature = fitted.terms[1]
     assert curvature is not None
@@ -69,7 +69,7 @@ def _runaway_at_the_edge(sample: Sample, fitted: Fitted) -> str | None:
     return runaway_term(sample, fitted, fitted.gram(None) * curvature.mean())
 
 
-def separation(sample: Sample, fitted: Fitted, mean_range: tuple[float, float]) -> list[str]:
+def separation(sample: Sample, fitted: Solution, mean_range: tuple[float, float]) -> list[str]:
     inside = [sample.y != end for end in mean_range]
     culprit = separating_variables(sample, inside) or _runaway_at_the_edge(sample, fitted)
     if culprit is None:

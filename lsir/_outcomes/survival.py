@@ -9,7 +9,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._problem.coupling import Coupling, Local
 from .._problem.dependence import Dependence
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .base import Likelihood, Outcome
 from .concordance import concordance
@@ -103,7 +103,7 @@ class Survival(Outcome):
     def states_dispersion(self, sample: Sample) -> bool:
         return sample.weights is None or bool((sample.weights % 1 == 0).all())
 
-    def notes(self, sample: Sample, fitted: Fitted) -> list[str]:
+    def notes(self, sample: Sample, fitted: Solution) -> list[str]:
         sets, events = fitted.problem.coupling, fitted.problem.size
         assert isinstance(sets, RiskSets)
         eta = fitted.problem.predictor(fitted.theta)
@@ -144,7 +144,7 @@ class Survival(Outcome):
         return notes
 
     def dispersion_notes(
-        self, sample: Sample, fitted: Fitted, *, errors: bool, count: bool
+        self, sample: Sample, fitted: Solution, *, errors: bool, count: bool
     ) -> list[str]:
         if not errors or self.states_dispersion(sample):
             return []
@@ -153,10 +153,10 @@ class Survival(Outcome):
             "whole. For sampling or propensity weights, use cov_type='HC0'."
         ]
 
-    def loss_factor(self, sample: Sample, fitted: Fitted) -> float:
+    def loss_factor(self, sample: Sample, fitted: Solution) -> float:
         return 2 * sample.mean_weight
 
-    def statistics(self, sample: Sample, fitted: Fitted) -> dict[str, float]:
+    def statistics(self, sample: Sample, fitted: Solution) -> dict[str, float]:
         size, status = sample.mean_weight, self.response(sample)
         deaths = status.sum() if sample.weights is None else status @ sample.weights
         # The search's weights have a mean of one, which moves the log of every risk set's sum.

@@ -17,7 +17,7 @@ from .._types import TINY, Array, Rows
 from .axes import AS_GIVEN, Axes
 from .constraints import UNCONSTRAINED, Constraints, fewest_knots
 from .effort import ENOUGH_FOR_FLOORS
-from .floors import MARGIN, NO_FLOORS, Floors
+from .floors import NO_FLOORS, TIE_TOLERANCE, Floors
 from .layout import LINEAR, Form, Layout, Shape, layout_for
 from .products import combine
 from .smoothing import EXACT, Smoothing, bend, hinge, hinge_in_place
@@ -164,22 +164,22 @@ class Curve:
     def shares(self, places: Array) -> tuple[Array, Array]:
         """Count the rows, and their distinct values, at or below places on a single variable."""
         values = self._ascending[bool(self.unit[0] > 0)]
-        rows = values.searchsorted(places + MARGIN / 2, "right")
+        rows = values.searchsorted(places + TIE_TOLERANCE / 2, "right")
         return rows, self._distinct_below[rows]
 
     @cached_property
     def _distinct_below(self) -> Array:
         values = self._ascending[bool(self.unit[0] > 0)]
-        return np.append(0, np.cumsum(np.diff(values, prepend=-np.inf) > MARGIN))
+        return np.append(0, np.cumsum(np.diff(values, prepend=-np.inf) > TIE_TOLERANCE))
 
     def step_between(self, below: Any, above: Any) -> Any:
         """Return the place of a step between two neighbouring values of the index."""
-        return above - 2 * MARGIN if self.closed_left else below + MARGIN
+        return above - 2 * TIE_TOLERANCE if self.closed_left else below + TIE_TOLERANCE
 
     @property
     def given_shift(self) -> float:
         """What a given knot is moved by, so that the rows on it fall on their side."""
-        return -3 * MARGIN * (self.closed_left and self.is_sharp)
+        return -3 * TIE_TOLERANCE * (self.closed_left and self.is_sharp)
 
     @property
     def fewest_values(self) -> int:
@@ -303,7 +303,7 @@ class Curve:
                 if self.axes is AS_GIVEN:
                     (np.greater_equal if self.closed_left else np.greater)(hinges, 0, out=hinges)
                 else:  # a standardised knot lies just beside its row, whatever the rounding
-                    np.greater(hinges, MARGIN / 2, out=hinges)
+                    np.greater(hinges, TIE_TOLERANCE / 2, out=hinges)
                 steps[...] = 0
             else:
                 hinge_in_place(hinges, steps, smoothing.kernel, smoothing.along(b), power)

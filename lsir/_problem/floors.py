@@ -11,7 +11,7 @@ from .._types import Array
 
 # Index values closer than this are tied. Knots keep this far from a row that
 # they press against, so that rounding cannot change its segment.
-MARGIN = 1e-11
+TIE_TOLERANCE = 1e-11
 _LONG_ROW = 5_000  # from here, counting one knot at a time is quicker
 
 
@@ -113,16 +113,24 @@ class Floors:
         """Return the lowest place for a knot whose left neighbour is at `left`."""
         if (last := bisect_right(values, left) + floor - 1) >= len(values):
             return np.inf
-        second = bisect_left(values, values[bisect_left(values, left - 2 * MARGIN)] + MARGIN)
+        second = bisect_left(
+            values, values[bisect_left(values, left - 2 * TIE_TOLERANCE)] + TIE_TOLERANCE
+        )
         if second >= len(values):
             return np.inf
-        return max(values[last] + MARGIN, values[second] - MARGIN)
+        return max(values[last] + TIE_TOLERANCE, values[second] - TIE_TOLERANCE)
 
     def _last_place(self, values: Sequence[float], right: float, floor: int) -> float:
         if (first := bisect_right(values, right) - floor) < 0:
             return -np.inf
-        second = bisect_left(values, values[bisect_left(values, right + 2 * MARGIN) - 1] - MARGIN)
-        return min(values[first] - MARGIN, values[second - 1] + MARGIN) if second else -np.inf
+        second = bisect_left(
+            values, values[bisect_left(values, right + 2 * TIE_TOLERANCE) - 1] - TIE_TOLERANCE
+        )
+        return (
+            min(values[first] - TIE_TOLERANCE, values[second - 1] + TIE_TOLERANCE)
+            if second
+            else -np.inf
+        )
 
     def project(
         self, index: Array, wanted: list[float], current: list[float], flat: Collection[int]
@@ -142,9 +150,9 @@ class Floors:
         first = self._first_place(values, -np.inf, self.end)
         last = self._last_place(values, np.inf, self.end)
         if 0 in flat and self.end <= len(values):
-            first = values[self.end - 1] + MARGIN
+            first = values[self.end - 1] + TIE_TOLERANCE
         if k in flat and self.end <= len(values):
-            last = values[-self.end] - MARGIN
+            last = values[-self.end] - TIE_TOLERANCE
         knots[0] = max(knots[0], first)
         for j in range(1, k):
             knots[j] = max(knots[j], self._first_place(values, knots[j - 1], self.inner))
@@ -152,7 +160,7 @@ class Floors:
             knots[-1] = last
             for j in range(k - 2, -1, -1):
                 knots[j] = min(knots[j], self._last_place(values, knots[j + 1], self.inner))
-        return knots if first - 2 * MARGIN <= knots[0] < np.inf else None
+        return knots if first - 2 * TIE_TOLERANCE <= knots[0] < np.inf else None
 
 
 NO_FLOORS = Floors(0, 0)

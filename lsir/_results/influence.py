@@ -6,7 +6,7 @@ from scipy import stats
 
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
-from .._solvers.fitted import restricted_inverse
+from .._solvers.solution import restricted_inverse
 from .._types import TINY, Array
 from .quantities.knot_limits import other_means
 

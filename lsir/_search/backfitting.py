@@ -16,8 +16,8 @@ from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers.continuation import refine
-from .._solvers.fitted import Fitted, Path
 from .._solvers.polish import polish
+from .._solvers.solution import Path, Solution
 from .._types import TINY, Array
 from .conditional import alone, along, given, tangent
 from .count import Rule, bic_charge
@@ -43,7 +43,7 @@ def estimate_all(
     start: Array | None = None,
     *,
     like: Array | None = None,
-) -> Fitted:
+) -> Solution:
     """Fit all the curves of a constrained problem together.
 
     `like` is the estimate from data like these, such as those of which they are a resample.
@@ -59,7 +59,7 @@ def estimate_all(
     known = all(own.n_knots is not None for own in settings)
     if len(problem.design.indices) == 1:
         theta = start if like is None else like
-        guide = None if theta is None else Fitted(problem, theta)
+        guide = None if theta is None else Solution(problem, theta)
         fitted = estimate_groups(problem, settings, rule, guide, search=start is None or not known)
     elif like is not None:
         fitted = sweeps.around(like, search=True)
@@ -78,32 +78,32 @@ def estimate_all(
     return reported(replace(found, paths=fitted.paths))
 
 
-def _apart(fitted: Fitted) -> list[Fitted]:
+def _apart(fitted: Solution) -> list[Solution]:
     """Return a fit of each index alone."""
     return [alone(fitted, index) for index in fitted.problem.design.indices]
 
 
-def _together(problem: Problem, linear: Array, each: Sequence[Fitted]) -> Fitted:
+def _together(problem: Problem, linear: Array, each: Sequence[Solution]) -> Solution:
     """Invert `_apart`, given the coefficients of the problem's linear terms."""
     curves = [curve for own in each for curve in own.problem.curves]
     counts = [count for own in each for count in own.layout.counts]
     theta, paths = np.concatenate([linear, *(own.theta for own in each)]), _paths(each)
-    return Fitted(problem.with_curves(curves, counts), theta, paths=paths)
+    return Solution(problem.with_curves(curves, counts), theta, paths=paths)
 
 
-def _paths(each: Sequence[Fitted]) -> list[Path]:
+def _paths(each: Sequence[Solution]) -> list[Path]:
     return [path for own in each for path in own.paths]
 
 
-def _criterion(fitted: Fitted) -> float:
+def _criterion(fitted: Solution) -> float:
     problem = fitted.problem
     return problem.misfit(fitted.objective) + fitted.n_free * bic_charge(problem.size) / 2
 
 
-def _in_order(fitted: Fitted, pairs: list[tuple[int, int]]) -> Fitted:
+def _in_order(fitted: Solution, pairs: list[tuple[int, int]]) -> Solution:
     """Of two curves that could swap, give the first more knots, or else the higher beta."""
 
-    def rank(own: Fitted) -> tuple[float, ...]:
+    def rank(own: Solution) -> tuple[float, ...]:
         weights = own.problem.curve.axes.whiten @ own.theta[own.layout.direction]
         return own.layout.n_knots, *(weights / (weights[0] or TINY))
 
@@ -143,11 +143,11 @@ class _Sweeps:
         self,
         j: int,
         given: Problem,
-        guide: Fitted | None = None,
+        guide: Solution | None = None,
         *,
         search: bool = True,
         thorough: bool = False,
-    ) -> tuple[Fitted, Array]:
+    ) -> tuple[Solution, Array]:
         """Search one index. Returns a fit of it alone, and the predictor of the whole.
 
         A `guide` is a fit of `given`, which joins the starts or without `search` is the only one.
@@ -164,7 +164,7 @@ class _Sweeps:
         own = alone(found, range(len(problem.curves)))
         return replace(own, objective=found.objective, smoothing=EXACT), found.own_eta
 
-    def from_scratch(self) -> Fitted:
+    def from_scratch(self) -> Solution:
         """Search without a start. Curves on the same variables could take each other's bends."""
         curves, settings = [own[0] for own in self.curves], self.options
         fitted = self.settled(self.first(self.order))
@@ -179,9 +179,9 @@ class _Sweeps:
             fitted = min(fitted, self.settled(self.first(self.order[::-1])), key=_criterion)
         return _in_order(fitted, [(i, j) for i, j in twins if settings[i] == settings[j]])
 
-    def first(self, order: list[int]) -> Fitted:
+    def first(self, order: list[int]) -> Solution:
         """Search each curve once, with smooth stand-ins for those that are still to come."""
-        found: dict[int, Fitted] = {}
+        found: dict[int, Solution] = {}
         problems = [self.problem.with_curves([pooled(own, self.problem.n)]) for own in self.curves]
         columns = {j: problems[j].curve.variables() for j in order}
         leader, width = problems[order[0]], sum(map(stand_in_width, problems))
@@ -208,23 +208,23 @@ class _Sweeps:
             columns[j] = tangent(found[j])
         return self._joined([found[j] for j in sorted(found)], eta, order[-1])
 
-    def around(self, theta: Array, *, search: bool) -> Fitted:
+    def around(self, theta: Array, *, search: bool) -> Solution:
         """Search each curve given a fit of the others, or merely take that fit as it is."""
-        fitted, found = Fitted(self.problem, theta), []
+        fitted, found = Solution(self.problem, theta), []
         for j, index in enumerate(self.problem.design.indices):
             own = along(fitted, index.start, exact=False)
             curve, eta = self._search(j, own.problem, own, search=search)
             found.append(curve)
         return self._joined(found, eta, -1)
 
-    def _joined(self, each: list[Fitted], eta: Array, latest: int) -> Fitted:
+    def _joined(self, each: list[Solution], eta: Array, latest: int) -> Solution:
         """Join fits of the curves, whose sum is near `eta`, under the loss of the `latest`."""
         problem = replace(self.problem, loss=each[latest].problem.loss.pooling(True))
         rough = _together(problem, np.zeros(problem.design.p), each)
         theta, value = joint_steps(rough.problem, rough.theta, eta)
         return replace(rough, theta=theta, objective=value)
 
-    def settled(self, fitted: Fitted) -> Fitted:
+    def settled(self, fitted: Solution) -> Solution:
         """Search a curve again while it is in doubt and another has changed since its turn.
 
         Restarts are dear, so each curve gets them on its first such turn only.
@@ -248,7 +248,7 @@ class _Sweeps:
                 current = {j} if abs(gain) > _NEWS * bic_charge(fitted.problem.size) else current
         return fitted
 
-    def _again(self, fitted: Fitted, j: int, thorough: bool) -> Fitted | None:
+    def _again(self, fitted: Solution, j: int, thorough: bool) -> Solution | None:
         """Return the fit after another search of one curve, unless that is beyond doubt."""
         problem, settings = fitted.problem, self.options[j][0]
         own = along(fitted, problem.design.indices[j].start, exact=False)

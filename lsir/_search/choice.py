@@ -8,8 +8,8 @@ import numpy as np
 
 from .._problem.effort import STEPS
 from .._problem.problem import Problem
-from .._solvers.continuation import MARGIN, refine
-from .._solvers.fits import Fits
+from .._solvers.continuation import DROP_CHI2, refine
+from .._solvers.trials import Trials
 from .._types import Array
 from .count import CLOSE, Contest, Rule, winner
 from .evidence import Evidence
@@ -40,7 +40,7 @@ class Choice:
     The test of one more knot has no say on the count that is `untested`.
     """
 
-    rungs: dict[int, Fits]
+    rungs: dict[int, Trials]
     n_knots: int
     evidence: Evidence
     untested: int | None = None
@@ -50,7 +50,7 @@ def search(
     problem: Problem,
     most: int,
     starts: list[Array],
-    finish: Callable[[Ladder], tuple[Found, Fits | None]],
+    finish: Callable[[Ladder], tuple[Found, Trials | None]],
 ) -> Found:
     """Begin a ladder and `finish` it; again, if the fit shows that the loss needs retuning."""
     ladder = begin(problem, most, starts)
@@ -67,7 +67,7 @@ def search(
 
 def with_count(
     ladder: Ladder, count: int, rule: Rule, most: int, room: int, thorough: bool
-) -> Fits | None:
+) -> Trials | None:
     """Return the best fit with `count` knots, or None if the floors allow none.
 
     If `thorough`, the ladder is climbed as `choose` climbs it, so that both find the same fit.
@@ -81,8 +81,8 @@ def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> 
     """Settle the count that the rule takes and its close rivals, until the choice stands."""
     ladder = climb_while_promising(ladder, rule, most, listing=True)
     evidence = Evidence(ladder.problem, rule.dependence)
-    settled: dict[int, Fits] = {}
-    grown: dict[int, Fits] = {}
+    settled: dict[int, Trials] = {}
+    grown: dict[int, Trials] = {}
     while True:
         known = ladder.rungs | grown | settled
         rungs = {k: known[k] for k in sorted(known) if k <= most}
@@ -103,7 +103,7 @@ def choose(ladder: Ladder, rule: Rule, most: int, room: int, thorough: bool) -> 
         grown |= regrown(ladder.rungs | grown | settled, count)
 
 
-def _pressed_knots(rungs: dict[int, Fits], count: int) -> list[int]:
+def _pressed_knots(rungs: dict[int, Trials], count: int) -> list[int]:
     """Return which of the first (0) and last (-1) of several knots are against their floors."""
     problem, theta = rungs[count].problem, rungs[count].theta
     # With few rows, many a true segment is no longer than its floor.
@@ -133,7 +133,7 @@ def _without_a_knot(choice: Choice, rule: Rule, pressed: list[int]) -> Choice:
         fits = refine(problem, start[None], widths, steps=STEPS, keep=1)
         if not np.isfinite(fits.value):
             continue
-        if problem.gain(fits.value, below.value) < MARGIN:
+        if problem.gain(fits.value, below.value) < DROP_CHI2:
             fits = merged(below, fits)
         trial = rungs | {count - 1: fits, count: owing}
         contests = rule.contests(choice.evidence, list(trial.values()), untested=count - 1)

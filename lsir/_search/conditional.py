@@ -12,21 +12,21 @@ import numpy as np
 from .._problem.design import Design
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
 from .._types import Array
 from .narrowing import at_a_fit, some_rows, whitening, worth_narrowing
 
 
-def alone(fitted: Fitted, index: range) -> Fitted:
+def alone(fitted: Solution, index: range) -> Solution:
     """Return the curves of one index without linear variables, for handling their own blocks."""
     problem, lay, part = fitted.problem, fitted.layout, slice(index.start, index.stop)
     design = Design(problem.design.linear[:0], problem.curves[part], lay.counts[part])
     smoothing = Smoothing.joined(list(map(fitted.smoothing.of, index)))
     block = fitted.theta[lay.block_of(index)]
-    return Fitted(replace(problem, design=design), block, smoothing, paths=fitted.paths[part])
+    return Solution(replace(problem, design=design), block, smoothing, paths=fitted.paths[part])
 
 
-def tangent(own: Fitted) -> Array:
+def tangent(own: Solution) -> Array:
     """Return columns that span an index `alone`, with its exact hinges, and how it can move."""
     design = own.problem.design
     jacobian = design.jacobian(own.theta, own.smoothing)
@@ -54,7 +54,7 @@ def linear_coefficients(problem: Problem, values: Array) -> Array:
     return problem.design.linear @ weighted / problem.n
 
 
-def along(fitted: Fitted, position: int, *, exact: bool = True) -> Fitted:
+def along(fitted: Solution, position: int, *, exact: bool = True) -> Solution:
     """Return a fit as one of a single index, that of the curve at `position`, given the others.
 
     Unless `exact`, many other curves on many rows are narrowed to a few columns.
@@ -68,7 +68,7 @@ def along(fitted: Fitted, position: int, *, exact: bool = True) -> Fitted:
     return fitted.memo["along"]
 
 
-def _along(fitted: Fitted, position: int, exact: bool) -> Fitted:
+def _along(fitted: Solution, position: int, exact: bool) -> Solution:
     joint, eta, memo = fitted.problem, fitted.own_eta, fitted.memo
     if "tangents" not in memo:
         memo["tangents"] = [tangent(alone(fitted, index)) for index in joint.design.indices]
@@ -82,10 +82,12 @@ def _along(fitted: Fitted, position: int, exact: bool) -> Fitted:
         direction = own.theta[own.layout.direction]
         others = [rest[None], at_a_fit(problem, memo["rows"], eta, direction, moves, others)]
     problem = given(problem, others)
-    return Fitted(problem, np.append(linear_coefficients(problem, rest), own.theta), own.smoothing)
+    return Solution(
+        problem, np.append(linear_coefficients(problem, rest), own.theta), own.smoothing
+    )
 
 
-def cov_along(fitted: Fitted, own: Fitted, position: int, cov: Array) -> Array:
+def cov_along(fitted: Solution, own: Solution, position: int, cov: Array) -> Array:
     """Lay out an index's block of a covariance for the fit `along` it, with zeros elsewhere."""
     if own is fitted:
         return cov

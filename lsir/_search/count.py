@@ -14,7 +14,7 @@ import numpy as np
 
 from .._problem.dependence import INDEPENDENT, Dependence
 from .._problem.problem import Problem
-from .._solvers.fits import Fits
+from .._solvers.trials import Trials
 from .._types import Array
 from .evidence import Evidence
 
@@ -150,7 +150,7 @@ class Rule:
         return self.caution * charge
 
     def weigh(
-        self, evidence: Evidence, small: Fits, large: Fits, charge: float | None = None
+        self, evidence: Evidence, small: Trials, large: Trials, charge: float | None = None
     ) -> Contest:
         """Compare two fits, by default at the charge for their counts.
 
@@ -169,7 +169,7 @@ class Rule:
         return Contest(large.n_knots, max(gain, 0), charge, inflation)
 
     def gain(
-        self, evidence: Evidence, small: Fits, large: Fits, enough: float
+        self, evidence: Evidence, small: Trials, large: Trials, enough: float
     ) -> tuple[float, float]:
         """Return by how many chi-squared units the larger fit is better, and the noise's inflation.
 
@@ -197,7 +197,7 @@ class Rule:
         return gain_in(inflation * least), inflation
 
     def contests(
-        self, evidence: Evidence, candidates: Sequence[Fits], untested: int | None = None
+        self, evidence: Evidence, candidates: Sequence[Trials], untested: int | None = None
     ) -> list[Contest]:
         """Return for each count, ascending, a rival that beats it or else the closest one."""
         problem, found = evidence.problem, list[Contest]()
@@ -219,14 +219,14 @@ class Rule:
             found.append(closest)
         return found
 
-    def _pvalue(self, evidence: Evidence, fits: Fits) -> float:
+    def _pvalue(self, evidence: Evidence, fits: Trials) -> float:
         assert self.test is not None
         if (key := fits.theta.tobytes()) not in evidence.pvalues:
             evidence.pvalues[key] = self.test(evidence.problem, fits.theta)
         return evidence.pvalues[key]
 
     def _tested(
-        self, evidence: Evidence, small: Fits, larger: Sequence[Fits], contest: Contest
+        self, evidence: Evidence, small: Trials, larger: Sequence[Trials], contest: Contest
     ) -> Contest:
         """Give the test for one more knot its say on the lowest count that is not yet beaten."""
         if not larger or not (self.is_default or self.criterion == "test"):
@@ -249,7 +249,7 @@ class Rule:
         return contest._replace(pvalue=pvalue, test_says=pvalue < levels.overruling or None)
 
 
-def _may_hide_a_knot(evidence: Evidence, small: Fits, larger: Sequence[Fits]) -> bool:
+def _may_hide_a_knot(evidence: Evidence, small: Trials, larger: Sequence[Trials]) -> bool:
     """Whether the test could be beyond doubt, though no larger count gains its charge.
 
     A few large residuals beside a bend inflate the noise of a gain, since the larger fit chases

@@ -9,10 +9,10 @@ from .._problem.floors import Floors
 from .._problem.overlap import with_spanned
 from .._problem.problem import Problem
 from .._problem.restrictions import conditions_on, with_positive_unit
-from .._solvers.fits import Fits
-from .._solvers.fitted import Fitted
 from .._solvers.linear import fit_line
 from .._solvers.programme import MET, shortfalls
+from .._solvers.solution import Solution
+from .._solvers.trials import Trials
 from .._types import Array
 from .choice import Choice, choose, search, with_count
 from .count import Contest, Rule, winner
@@ -48,7 +48,7 @@ def estimate(
     like: Array | None = None,
     thorough: bool = True,
     polished: bool = True,
-) -> Fitted:
+) -> Solution:
     """Fit a constrained, standardised problem.
 
     `like` is an estimate from a similar problem, which joins the search's starts. Unless
@@ -85,7 +85,7 @@ def estimate(
     return _estimate(replace(task, like=theta if like is None else like))
 
 
-def _bends_or_jumps(task: Task) -> Fitted:
+def _bends_or_jumps(task: Task) -> Solution:
     """Search with bends alone and with a jump at every knot, and keep the jumps that pay."""
     found, tasks = {}, {}
     for jump in False, True:
@@ -103,7 +103,7 @@ def _bends_or_jumps(task: Task) -> Fitted:
     return finished(tasks[False], solution, *found[False].paths)
 
 
-def _estimate(task: Task) -> Fitted:
+def _estimate(task: Task) -> Solution:
     settings = task.settings
     if settings.n_knots is not None:
         return _known_count(task, settings.n_knots)
@@ -124,7 +124,7 @@ def _with_room(task: Task, count: int) -> Task:
     return replace(task, problem=problem.changed(floors=floors))
 
 
-def _known_count(task: Task, count: int) -> Fitted:
+def _known_count(task: Task, count: int) -> Solution:
     searched = task.start is None and task.settings.solver == "newton"
     if count and (count > task.room or not searched):
         task = _with_room(task, count)
@@ -145,7 +145,7 @@ def _known_count(task: Task, count: int) -> Fitted:
         starts = even_start(problem, count)[None]
     else:
 
-        def finish(ladder: Ladder) -> tuple[Fits | None, Fits | None]:
+        def finish(ladder: Ladder) -> tuple[Trials | None, Trials | None]:
             rung = with_count(ladder, count, task.rule, task.most, task.room, task.thorough)
             return rung, rung
 
@@ -157,14 +157,14 @@ def _known_count(task: Task, count: int) -> Fitted:
     return finished(task, solution, path)
 
 
-def _default_path(task: Task) -> Fitted:
+def _default_path(task: Task) -> Solution:
     """Choose among the counts, each at a lambda that leaves its best fit unshrunk.
 
     A shrunk fit with the same count has a larger loss, so no criterion would prefer it.
     """
     rule = task.rule
 
-    def finish(ladder: Ladder) -> tuple[Choice, Fits]:
+    def finish(ladder: Ladder) -> tuple[Choice, Trials]:
         choice = choose(ladder, rule, task.most, task.room, task.thorough)
         return choice, choice.rungs[choice.n_knots]
 
@@ -172,7 +172,7 @@ def _default_path(task: Task) -> Fitted:
         raise no_room(task.problem, task.problem.curve.fewest_knots)
     choice = search(task.problem, task.most, task.starts, finish)
     fits, problem = list(choice.rungs.values()), choice.evidence.problem
-    solutions: dict[int, Fitted] = {}
+    solutions: dict[int, Solution] = {}
     # Polishing moves the loss a little, which can change a close choice.
     while True:
         best = winner(contests := rule.contests(choice.evidence, fits, choice.untested))

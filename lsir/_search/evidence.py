@@ -18,9 +18,9 @@ from .._problem.coupling import Centred, Local
 from .._problem.dependence import INDEPENDENT, Dependence
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
-from .._solvers.fits import Fits
 from .._solvers.linear import steadied
 from .._solvers.programme import solve
+from .._solvers.trials import Trials
 from .._types import TINY, Array
 
 # The information is raised by this share, so that no residual grows more than 21-fold.
@@ -89,7 +89,7 @@ class Evidence:
         parts = np.array_split(ordered, min(_STRETCHES, len(ordered) // _STRETCH_ROWS + 1))
         return float(min(part.mean() for part in parts) / (squares.mean() + TINY))
 
-    def sandwich(self, smaller: Fits, larger: Fits, better: Fits) -> float:
+    def sandwich(self, smaller: Trials, larger: Trials, better: Trials) -> float:
         """Return the unit for any variances and this dependence, from the `better` fit's scores."""
         if (key := smaller.theta.tobytes() + b"|" + larger.theta.tobytes()) not in self._sandwiches:
             information = larger.information[0]

@@ -15,8 +15,8 @@ from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
 from .._solvers.continuation import refine
-from .._solvers.fitted import Fitted
 from .._solvers.linear import fit_line, fit_slopes
+from .._solvers.solution import Solution
 from .._types import Array
 from .count import Contest, Rule
 from .estimator import estimate
@@ -45,10 +45,10 @@ def estimate_groups(
     problem: Problem,
     settings: Sequence[Settings],
     rule: Rule,
-    guide: Fitted | None = None,
+    guide: Solution | None = None,
     *,
     search: bool = True,
-) -> Fitted:
+) -> Solution:
     """Fit the curves of one index, without polishing them.
 
     `guide` is a fit of them that joins the starts, or without `search` is merely improved.
@@ -61,9 +61,9 @@ def estimate_groups(
         theta = with_positive_unit(guide.theta, guided)
     if problem.curves[0].shares_knots:
         start = None if guide is None else theta
-        return with_shared_knots(problem, settings[0], rule, Fitted(guided, theta), start, search)
-    found: dict[int, tuple[OwnRows, Fitted]] = {}
-    fitted, stale = Fitted(guided, theta), list(range(len(settings)))
+        return with_shared_knots(problem, settings[0], rule, Solution(guided, theta), start, search)
+    found: dict[int, tuple[OwnRows, Solution]] = {}
+    fitted, stale = Solution(guided, theta), list(range(len(settings)))
     hint = None if guide is None else "like" if search else "start"
     for _ in range(_MOST_SWEEPS):
         eta, shared = with_effects(fitted.problem, fitted.theta), _shared_terms(fitted)
@@ -78,7 +78,7 @@ def estimate_groups(
         theta, value = joint_steps(joint, rough.theta, rough.own_eta)
         paths = [found[j][1].paths[0] for j in range(len(settings))]
         before = with_effects(joint, rough.theta)
-        fitted = Fitted(joint, with_positive_unit(theta, joint), objective=value, paths=paths)
+        fitted = Solution(joint, with_positive_unit(theta, joint), objective=value, paths=paths)
         if not search or not (stale := _moved(fitted, before)):
             break
         hint = "like"
@@ -96,11 +96,11 @@ def are_separate(problem: Problem) -> bool:
 
 def estimate_separately(
     problem: Problem, settings: Sequence[Settings], rule: Rule
-) -> Fitted | None:
+) -> Solution | None:
     """Fit and polish groups that `are_separate`, unless one is too small for its options."""
     count, direction = len(settings), np.sign(problem.curves[0].unit)
     problem = problem.with_curves(problem.curves, [0] * count)
-    blank = Fitted(problem, along_direction(problem, direction, [np.empty(0)] * count))
+    blank = Solution(problem, along_direction(problem, direction, [np.empty(0)] * count))
     found, eta = {}, np.zeros(problem.n)
     for j, curve in enumerate(problem.curves):
         tick(f"group {j + 1} of {count}")
@@ -125,7 +125,7 @@ def estimate_separately(
     )
 
 
-def _shared_terms(fitted: Fitted) -> SharedTerms:
+def _shared_terms(fitted: Solution) -> SharedTerms:
     """Return the linear terms, and how the curves move as their index turns."""
     problem, columns = fitted.problem, fitted.problem.design.linear
     if (d := problem.curves[0].d) > 1:
@@ -139,7 +139,7 @@ def _shared_terms(fitted: Fitted) -> SharedTerms:
 
 def _search(
     own: OwnRows, curve: Curve, settings: Settings, rule: Rule, hint: str | None, polished: bool
-) -> Fitted:
+) -> Solution:
     """Search one group. If that has no room for its knots, it gets a line, with no objective."""
     problem, options = own.like(curve), dict[str, Any]()
     if rule.within is not None:
@@ -166,13 +166,13 @@ def _search(
     problem = problem.changed(
         constraints=replace(problem.curve.constraints, lower=None, upper=None)
     )
-    line = Fitted(problem, fit_line(problem)[0])
+    line = Solution(problem, fit_line(problem)[0])
     return replace(line, paths=[tabulated(rule, [np.nan], [exactly(line)], [Contest()], 0)])
 
 
 def _with_groups(
-    fitted: Fitted, found: dict[int, tuple[OwnRows, Fitted]], given: Sequence[Curve]
-) -> Fitted:
+    fitted: Solution, found: dict[int, tuple[OwnRows, Solution]], given: Sequence[Curve]
+) -> Solution:
     """Put what the search of some groups has found in a fit of all. `given` are their curves."""
     problem, lay = fitted.problem, fitted.layout
     linear, blocks = (
@@ -192,10 +192,10 @@ def _with_groups(
             given[j], form=searched.form, floors=searched.floors, constraints=constraints
         )
         counts[j] = fit.layout.n_knots
-    return Fitted(problem.with_curves(curves, counts), np.concatenate([linear, *blocks]))
+    return Solution(problem.with_curves(curves, counts), np.concatenate([linear, *blocks]))
 
 
-def _moved(fitted: Fitted, before: Array) -> list[int]:
+def _moved(fitted: Solution, before: Array) -> list[int]:
     """Return the groups whose predictor has changed by more than a constant since their search."""
     problem, gaps = fitted.problem, with_effects(fitted.problem, fitted.theta) - before
     curvature = problem.local(fitted.own_eta).curvature
@@ -207,7 +207,7 @@ def _moved(fitted: Fitted, before: Array) -> list[int]:
     return stale
 
 
-def _check_some_room(settings: Sequence[Settings], fitted: Fitted) -> None:
+def _check_some_room(settings: Sequence[Settings], fitted: Solution) -> None:
     if (wanted := max(own.n_knots or 0 for own in settings)) and not fitted.layout.n_knots:
         raise NoRoomError(
             f"No group has room for {wanted} knot(s). Ask for fewer, lower min_segment, or let "

@@ -9,8 +9,8 @@ from .._problem.layout import without_knots
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._solvers.continuation import refine
-from .._solvers.fits import Fits, fits_at
 from .._solvers.linear import fit_slopes
+from .._solvers.trials import Trials, fits_at
 from .._types import Array
 from .count import Rule, bic_charge
 from .evidence import Evidence
@@ -29,12 +29,12 @@ def with_idle_jumps(problem: Problem, theta: Array) -> tuple[Problem, Array]:
     return stepped, np.insert(theta, lay.knots.start, np.zeros(lay.n_knots))
 
 
-def _beats(evidence: Evidence, rule: Rule, better: Fits, other: Fits, charge: float) -> bool:
+def _beats(evidence: Evidence, rule: Rule, better: Trials, other: Trials, charge: float) -> bool:
     """Whether a fit gains this charge over another, after the rule's allowances."""
     return rule.weigh(evidence, other, better, charge).margin > 0
 
 
-def _as_bend(fits: Fits, knot: int) -> Fits:
+def _as_bend(fits: Trials, knot: int) -> Trials:
     constraints = fits.problem.curve.constraints
     continuous = tuple(sorted({*constraints.continuous, knot}))
     problem = fits.problem.changed(constraints=replace(constraints, continuous=continuous))
@@ -42,7 +42,7 @@ def _as_bend(fits: Fits, knot: int) -> Fits:
     return refine(problem, start, bandwidths(problem), steps=2 * STEPS, keep=1)
 
 
-def with_fewest_jumps(stepped: Fits, rule: Rule) -> Fits:
+def with_fewest_jumps(stepped: Trials, rule: Rule) -> Trials:
     """Turn the jumps that do not pay into bends, all but the last."""
     unit = bic_charge(stepped.problem.size, rule.bic_constant)
     evidence = Evidence(stepped.problem, rule.dependence)
@@ -54,7 +54,7 @@ def with_fewest_jumps(stepped: Fits, rule: Rule) -> Fits:
     return stepped
 
 
-def jumps_pay(bent: Fits, stepped: Fits, rule: Rule) -> bool:
+def jumps_pay(bent: Trials, stepped: Trials, rule: Rule) -> bool:
     """Whether a fit with jumps is worth more than the best continuous one."""
     if not stepped.n_knots:
         return False

@@ -14,9 +14,9 @@ from .._problem.effort import GLANCE_STARTS, GLANCE_STEPS, KEPT, PLACES, STEPS
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
-from .._solvers.continuation import MARGIN, refine, refit_coefficients
-from .._solvers.fits import Fits, distinct, fits_at
+from .._solvers.continuation import DROP_CHI2, refine, refit_coefficients
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
+from .._solvers.trials import Trials, distinct, fits_at
 from .._types import Array
 from .count import Rule, bic_charge
 from .directions import (
@@ -56,12 +56,12 @@ class Ladder:
     problem: Problem
     line: Array
     guide: Array
-    rungs: dict[int, Fits]
+    rungs: dict[int, Trials]
     waiting: tuple[Proposal, ...]
     top: int = 0
 
     @property
-    def highest(self) -> Fits:
+    def highest(self) -> Trials:
         return self.rungs[max(self.rungs)]
 
 
@@ -74,11 +74,11 @@ def bandwidths(problem: Problem) -> list[float]:
     return [*np.geomspace(_WIDEST_STEP, widths[0], 3)[:-1].tolist(), *widths] if turning else widths
 
 
-def merged(fits: Fits, others: Fits) -> Fits:
-    return distinct(fits.joined(others), bandwidths(fits.problem)[-1], MARGIN, KEPT)
+def merged(fits: Trials, others: Trials) -> Trials:
+    return distinct(fits.joined(others), bandwidths(fits.problem)[-1], DROP_CHI2, KEPT)
 
 
-def leaders(fits: Fits) -> Array:
+def leaders(fits: Trials) -> Array:
     """Return the fits that polishing could put first."""
     if not fits.problem.effort.fine:
         return fits.thetas[:1]
@@ -86,7 +86,7 @@ def leaders(fits: Fits) -> Array:
     return fits.thetas[gains < _POLISH_GAIN]
 
 
-def no_worse(fits: Fits, below: Fits, grown: Array) -> Fits:
+def no_worse(fits: Trials, below: Trials, grown: Array) -> Trials:
     """Make sure that `fits` are as good as `below`, which `grown` equal with idle knots added.
 
     Smoothing can lead away from a start, but with the exact hinge no step loses ground.
@@ -185,7 +185,7 @@ def climb(ladder: Ladder) -> Ladder:
     return replace(ladder, rungs=rungs, waiting=tuple(waiting), top=count)
 
 
-def _pruned(rungs: dict[int, Fits], top: int) -> dict[int, Fits]:
+def _pruned(rungs: dict[int, Trials], top: int) -> dict[int, Trials]:
     """Improve lower rungs by deleting knots from a new one, while some knot of it is spare.
 
     Otherwise a fit that is the first to find the right knots would win with extra ones.
@@ -212,9 +212,9 @@ def _pruned(rungs: dict[int, Fits], top: int) -> dict[int, Fits]:
     return rungs | regrown(rungs, count)
 
 
-def regrown(rungs: dict[int, Fits], count: int) -> dict[int, Fits]:
+def regrown(rungs: dict[int, Trials], count: int) -> dict[int, Trials]:
     """Return new rungs for the counts above `count` that fit worse than one below them."""
-    new: dict[int, Fits] = {}
+    new: dict[int, Trials] = {}
     for k in range(count + 1, max(rungs) + 1):
         below = new.get(k - 1, rungs.get(k - 1))
         if below is None or k not in rungs or rungs[k].value <= below.value:
@@ -285,14 +285,18 @@ def _deserves_effort(ladder: Ladder, count: int, proposals: Sequence[Proposal]) 
     return True
 
 
-def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -> Fits | None:
+def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -> Trials | None:
     """Refine the proposals for one count, with as much effort as it deserves."""
     problem, below = ladder.problem, ladder.highest
     widths, large = bandwidths(problem), problem.effort.sparing
     own = [proposal for proposal in proposals if proposal.n_knots == count]
     if large and own:
         best = min(proposal.predicted for proposal in own)
-        bar = best + _FORECAST_ERROR / 2 * (below.value - best) + 0.5 * MARGIN * problem.noise(best)
+        bar = (
+            best
+            + _FORECAST_ERROR / 2 * (below.value - best)
+            + 0.5 * DROP_CHI2 * problem.noise(best)
+        )
         own = [proposal for proposal in own if proposal.predicted <= max(bar, best)]
     starts = best_starts(own, count, problem.effort.starts)
     rough = (
@@ -314,7 +318,7 @@ def _rung(ladder: Ladder, count: int, proposals: list[Proposal], grown: Array) -
         )
     # With next to no noise, smoothing the hinges can undo a quantile's start that was right.
     checked = len(starts) > 0 and not problem.loss.is_exact
-    if checked and problem.gain(fits.value, problem.values(starts[:1])[0]) > MARGIN:
+    if checked and problem.gain(fits.value, problem.values(starts[:1])[0]) > DROP_CHI2:
         fits = merged(fits, refine(problem, starts[:1], [SHARP], steps=STEPS, keep=1))
     fits = no_worse(fits, below, grown)
     return replace(fits, rough=rough) if np.isfinite(fits.value) else None
@@ -326,7 +330,7 @@ def _even_start(problem: Problem, theta: Array, count: int) -> Array:
     return fit_slopes(local, evenly_spaced(problem, theta, count)[None], EXACT)[0]
 
 
-def _give_way(ladder: Ladder, count: int, rung: Fits | None) -> Fits | None:
+def _give_way(ladder: Ladder, count: int, rung: Trials | None) -> Trials | None:
     """Return a fit with shorter segments if its gain over `rung` pays for them."""
     problem, below = ladder.problem, ladder.highest
     floors, few = problem.curve.floors, problem.effort.every_count

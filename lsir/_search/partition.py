@@ -6,7 +6,7 @@ knot. Other coefficients are held as a fit has them, so its places are only star
 
 import numpy as np
 
-from .._problem.floors import MARGIN
+from .._problem.floors import TIE_TOLERANCE
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._problem.tails import gains
@@ -28,9 +28,9 @@ def best_partition(problem: Problem, theta: Array) -> Array | None:
     target = resid + problem.design.fitted(theta - unbroken * ~lay.is_geometry)
     index = curve.index[0, rows] * theta[lay.direction]
     bases = curve.bases(index, rows)[0 if curve.form.jump or curve.form.bends else 1 :]
-    cuts = np.flatnonzero(np.diff(index) > MARGIN) + 1
+    cuts = np.flatnonzero(np.diff(index) > TIE_TOLERANCE) + 1
     cuts = cuts[:: len(cuts) * len(bases) // problem.effort.partition_places + 1]
-    edges, places = np.array([0, *cuts, problem.n]), index[cuts - 1] + MARGIN
+    edges, places = np.array([0, *cuts, problem.n]), index[cuts - 1] + TIE_TOLERANCE
     counted, distinct = curve.shares(np.array([-np.inf, *places, np.inf]))
 
     def running(values: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import Problem
-from .._solvers.fits import Fits
-from .._solvers.fitted import Fitted
+from .._solvers.solution import Solution
+from .._solvers.trials import Trials
 from .._types import Array
 from .placement import with_shrunk_knot
 
@@ -16,7 +16,7 @@ _JUST_BELOW = 0.999  # keeps a lambda strictly inside its range
 _WIDEST_RANGE = 4  # a lambda is taken from the top of its range, within this factor
 _SMALLEST_LAMBDA = 1e-12
 
-Solver = Callable[[Array, Penalty], Fitted]  # descends from one start under a penalty
+Solver = Callable[[Array, Penalty], Solution]  # descends from one start under a penalty
 
 
 def penalised_sizes(problem: Problem, theta: Array) -> Array:
@@ -28,7 +28,7 @@ def penalty_cost(problem: Problem, theta: Array, penalty: Penalty) -> float:
     return float(problem.n * penalty.value(penalised_sizes(problem, theta)).sum())
 
 
-def unshrunk_lambdas(problem: Problem, fits: Sequence[Fits], unit: Penalty) -> list[float]:
+def unshrunk_lambdas(problem: Problem, fits: Sequence[Trials], unit: Penalty) -> list[float]:
     """Return a falling lambda for each count, where possible one at which it is the best.
 
     The penalty is flat beyond t * lambda, so the best fit with k knots is a
@@ -38,7 +38,7 @@ def unshrunk_lambdas(problem: Problem, fits: Sequence[Fits], unit: Penalty) -> l
     # What an unshrunk knot adds to the objective, over lambda squared.
     cost = problem.n * float(unit.value(np.array(unit.concavity)))
 
-    def break_even(fewer: Fits, more: Fits) -> float:
+    def break_even(fewer: Trials, more: Trials) -> float:
         fall = max(fewer.value - more.value, 0) / (more.n_knots - fewer.n_knots)
         return float(np.sqrt(fall / cost))
 
@@ -57,16 +57,16 @@ def unshrunk_lambdas(problem: Problem, fits: Sequence[Fits], unit: Penalty) -> l
 
 def best_penalised(
     problem: Problem,
-    unshrunk: Sequence[tuple[Fitted, Solver]],
+    unshrunk: Sequence[tuple[Solution, Solver]],
     penalty: Penalty,
     most: int,
-) -> Fitted:
+) -> Solution:
     """Minimise the penalised objective, from each count's best fit and its own solver."""
 
-    def count(fit: Fitted) -> int:
+    def count(fit: Solution) -> int:
         return problem.layout(fit.theta).n_knots
 
-    def scored(fit: Fitted) -> Fitted:
+    def scored(fit: Solution) -> Solution:
         value = problem.values(fit.theta[None], fit.smoothing)[0]
         return replace(fit, objective=value + penalty_cost(problem, fit.theta, penalty))
 

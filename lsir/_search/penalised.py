@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from .._problem.problem import Problem
-from .._solvers.fits import Fits
-from .._solvers.fitted import Fitted, Path
 from .._solvers.polish import Precision
+from .._solvers.solution import Path, Solution
+from .._solvers.trials import Trials
 from .choice import search
 from .count import Contest, winner
 from .directions import even_start
@@ -23,7 +23,7 @@ _ROUGH_ADMM = Precision(maxiter=25, tol=1e-3)  # enough to rank the lambdas of a
 _ADMM_LAMBDAS = 16
 
 
-def given_path(task: Task, lams: list[float]) -> Fitted:
+def given_path(task: Task, lams: list[float]) -> Solution:
     """Minimise the penalised objective at each lambda, from the best fit of each count."""
     penalties = [task.settings.penalty_at(lam) for lam in lams]
     if task.start is not None:
@@ -31,7 +31,7 @@ def given_path(task: Task, lams: list[float]) -> Fitted:
         solutions = [solved(task, problem, start, penalty) for penalty in penalties]
         return _among(task, problem, lams, solutions)
 
-    def finish(ladder: Ladder) -> tuple[list[Fits], Fits]:
+    def finish(ladder: Ladder) -> tuple[list[Trials], Trials]:
         ladder = climb_to(ladder, task.most)
         counts = [k for k in ladder.rungs if k >= task.settings.fewest_knots]
         rungs = {k: settle(ladder, k, thorough=False) for k in counts}
@@ -61,7 +61,7 @@ def given_path(task: Task, lams: list[float]) -> Fitted:
     )
 
 
-def admm_path(task: Task, lams: list[float] | None) -> Fitted:
+def admm_path(task: Task, lams: list[float] | None) -> Solution:
     """Run the paper's algorithm at each lambda, always from the same start."""
     problem, penalty_at = task.problem, task.settings.penalty_at
     most = min(task.most, problem.curve.floors.capacity(problem.curve.n_counted))
@@ -85,7 +85,7 @@ def admm_path(task: Task, lams: list[float] | None) -> Fitted:
 
 
 def _judged(
-    task: Task, problem: Problem, lams: Sequence[float], solutions: Sequence[Fitted]
+    task: Task, problem: Problem, lams: Sequence[float], solutions: Sequence[Solution]
 ) -> Path:
     """Let the best fit of each count compete; the others get no contest."""
     rule, fits = task.rule, [exactly(solution).under(problem) for solution in solutions]
@@ -99,7 +99,7 @@ def _judged(
 
 
 def _among(
-    task: Task, problem: Problem, lams: Sequence[float], solutions: Sequence[Fitted]
-) -> Fitted:
+    task: Task, problem: Problem, lams: Sequence[float], solutions: Sequence[Solution]
+) -> Solution:
     path = _judged(task, problem, lams, solutions)
     return finished(task, replace(solutions[path["chosen"].index(True)], problem=problem), path)

@@ -12,9 +12,9 @@ from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._problem.tails import gains
 from .._solvers.continuation import rough_covariance
-from .._solvers.fits import Fits
 from .._solvers.linear import fit_slopes, regular
 from .._solvers.programme import solve
+from .._solvers.trials import Trials
 from .._types import Array
 from .scan import Scan, scan_along
 
@@ -213,7 +213,7 @@ def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | Non
     return with_knots(theta, lay, scan.grid[best], change[None]) if change.any() else None
 
 
-def deletions(fits: Fits) -> list[Proposal]:
+def deletions(fits: Trials) -> list[Proposal]:
     """Propose the best fit without each knot in turn, at the cost that a Wald test predicts."""
     problem, theta = fits.problem, fits.theta
     lay, cov, noise = problem.layout(theta), rough_covariance(fits), problem.noise(fits.value)

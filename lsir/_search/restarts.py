@@ -11,8 +11,8 @@ from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers.continuation import refine, turns
-from .._solvers.fits import Fits, fits_at
 from .._solvers.linear import fit_slopes
+from .._solvers.trials import Trials, fits_at
 from .._types import Array
 from .count import bic_charge
 from .directions import FLEXIBLE, flexible_fits, seeds, spread
@@ -32,7 +32,9 @@ _SPREAD_PER_VARIABLE, _MOST_SPREAD = 16, 64  # fixed directions to choose those 
 _LEAST_GAIN = 0.5  # chi-squared units, for another round to be worth trying
 
 
-def settle(ladder: Ladder, count: int, *, thorough: bool = True, below: Fits | None = None) -> Fits:
+def settle(
+    ladder: Ladder, count: int, *, thorough: bool = True, below: Trials | None = None
+) -> Trials:
     """Return the best fit with `count` knots, from a ladder that has tried the next count too.
 
     `below` is what this function returns for one knot fewer, if the caller has it.
@@ -53,7 +55,7 @@ def settle(ladder: Ladder, count: int, *, thorough: bool = True, below: Fits | N
     return _resolved(ladder, fits, below) if thorough else fits
 
 
-def _partitioned(fits: Fits) -> Fits:
+def _partitioned(fits: Trials) -> Trials:
     """Place all the steps anew, given the coefficients that do not change at them."""
     problem, lay = fits.problem, fits.problem.layout(fits.theta)
     if (knots := best_partition(problem, fits.theta)) is None:
@@ -73,13 +75,13 @@ def in_doubt(problem: Problem, theta: Array) -> bool:
     return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * charge for p in grown)
 
 
-def _weakest(fits: Fits) -> float:
+def _weakest(fits: Trials) -> float:
     """Return the least that any knot of the best fit earns."""
     costs = [fits.problem.gain(fewer.predicted, fits.value) for fewer in deletions(fits)]
     return min(costs, default=np.inf)
 
 
-def _resolved(ladder: Ladder, fits: Fits, settled: Fits | None) -> Fits:
+def _resolved(ladder: Ladder, fits: Trials, settled: Trials | None) -> Trials:
     """Restart a fit with as much effort as the doubt about it deserves."""
     problem, count = fits.problem, fits.n_knots
     below, above = ladder.rungs.get(count - 1), ladder.rungs.get(count + 1)
@@ -107,7 +109,7 @@ def _resolved(ladder: Ladder, fits: Fits, settled: Fits | None) -> Fits:
     return _restarted(fits, line, _IDLE_EFFORT if idle else 1)
 
 
-def _improved(fits: Fits, starts: Array, widths: list[float], effort: int = 1) -> Fits:
+def _improved(fits: Trials, starts: Array, widths: list[float], effort: int = 1) -> Trials:
     if not len(starts):
         return fits
     problem = fits.problem
@@ -117,7 +119,7 @@ def _improved(fits: Fits, starts: Array, widths: list[float], effort: int = 1) -
     return merged(fits, refine(problem, starts, widths, steps=effort * STEPS, keep=effort * keep))
 
 
-def _restarted(fits: Fits, line: Array, effort: int) -> Fits:
+def _restarted(fits: Trials, line: Array, effort: int) -> Trials:
     """Try other directions once, then other places while those help."""
     problem, count, widths = fits.problem, fits.n_knots, bandwidths(fits.problem)
     batch, few = effort * restarts(problem.n), problem.effort.fine
@@ -137,7 +139,7 @@ def _restarted(fits: Fits, line: Array, effort: int) -> Fits:
     return fits
 
 
-def _from_a_subsample(fits: Fits, line: Array) -> Array:
+def _from_a_subsample(fits: Trials, line: Array) -> Array:
     """Return the starts that restarting a subsample proposes."""
     if (subsample := split(fits.problem, fits.n_knots)[1]) is None:
         return fits.thetas[:0]
@@ -145,7 +147,7 @@ def _from_a_subsample(fits: Fits, line: Array) -> Array:
     return _restarted(found, line, 1).thetas if np.isfinite(found.value) else fits.thetas[:0]
 
 
-def _other_directions(fits: Fits, line: Array, batch: int) -> list[Proposal]:
+def _other_directions(fits: Trials, line: Array, batch: int) -> list[Proposal]:
     """Place knots along directions near the best fit's, and along others that suit a smooth fit."""
     problem, count = fits.problem, fits.n_knots
     near = turns(fits, _TURN_SIZES)
@@ -167,7 +169,7 @@ def _thinned(starts: Array, most: float) -> Array:
     )
 
 
-def _other_places(fits: Fits, effort: int) -> list[Proposal]:
+def _other_places(fits: Trials, effort: int) -> list[Proposal]:
     """Take out each knot in turn and put it back elsewhere, and place all knots anew."""
     problem, count = fits.problem, fits.n_knots
     proposals = seeds(problem, fits.thetas[:effort], EXACT, count, PLACES)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.constraints import UNCONSTRAINED, Constraints
-from .._problem.floors import MARGIN, rows_below
+from .._problem.floors import TIE_TOLERANCE, rows_below
 from .._problem.problem import Problem
 from .._problem.products import blocks
 from .._problem.smoothing import EXACT
@@ -39,7 +39,7 @@ def grid_along(problem: Problem, index: Array) -> Array:
     size = _FINE_GRID if problem.curve.d == problem.curve.form.degree == 1 else _COARSE_GRID
     size += _MORE_WITH_A_SKETCH * (problem.sketch is not None)
     end = problem.curve.floors.end * n / problem.curve.n_counted
-    ranks = np.flatnonzero(values[1:] - values[:-1] > MARGIN) + 1
+    ranks = np.flatnonzero(values[1:] - values[:-1] > TIE_TOLERANCE) + 1
     spare = problem.curve.fewest_values - 1 if problem.curve.is_sharp else 1
     ranks = ranks[spare : len(ranks) - spare * problem.curve.is_sharp]
     ranks = ranks[ranks.searchsorted(end) : ranks.searchsorted(n - end, "right")]
@@ -48,15 +48,15 @@ def grid_along(problem: Problem, index: Array) -> Array:
         crowding = _END_DENSITY * min(1, np.log(problem.n) / np.log(1e6))
         shares = even - crowding * np.sin(2 * np.pi * even) / (2 * np.pi)
         ranks = ranks[np.unique(np.rint(shares * (len(ranks) - 1)).astype(int))]
-    grid = values[ranks - 1] + MARGIN
+    grid = values[ranks - 1] + TIE_TOLERANCE
     if (
         problem.curve.d == 1
         and not problem.has_steps
         and len(ranks)
-        and values[ranks[-1]] < values[-1] - MARGIN
+        and values[ranks[-1]] < values[-1] - TIE_TOLERANCE
     ):
         # An exact search also needs the highest place allowed, just below an observation.
-        grid = np.append(grid, values[ranks[-1]] - MARGIN)
+        grid = np.append(grid, values[ranks[-1]] - TIE_TOLERANCE)
     return grid
 
 
@@ -64,7 +64,7 @@ def _sums_on_all_rows(problem: Problem, theta: Array, grid: Array) -> tuple[floa
     """Return a fit's loss, and the products of its scores with its Jacobian and each hinge."""
     design, direction = problem.design, theta[problem.layout(theta).direction]
     # A table look-up is several times quicker than a binary search for each row.
-    step = (grid[-1] - grid[0] + MARGIN) / (_BINS - 2)
+    step = (grid[-1] - grid[0] + TIE_TOLERANCE) / (_BINS - 2)
     table = grid.searchsorted(grid[0] + step * (np.arange(_BINS) - 0.5))
     value, gradient = 0.0, np.zeros(len(theta))
     curve, loaded = problem.curve, loadings(problem.curve.form, grid)

@@ -9,16 +9,16 @@ from scipy import stats
 from .._options import Settings
 from .._problem.curve import pooled
 from .._problem.effort import KEPT, PLACES, STEPS
-from .._problem.floors import MARGIN, rows_below
+from .._problem.floors import TIE_TOLERANCE, rows_below
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT
 from .._progress import tick
 from .._solvers.continuation import refine
-from .._solvers.fits import Fits
-from .._solvers.fitted import Fitted
 from .._solvers.linear import fit_slopes
+from .._solvers.solution import Solution
+from .._solvers.trials import Trials
 from .._types import Array
 from .count import Contest, Rule, winner
 from .estimator import estimate
@@ -53,10 +53,10 @@ def with_shared_knots(
     problem: Problem,
     settings: Settings,
     rule: Rule,
-    guide: Fitted,
+    guide: Solution,
     hint: Array | None,
     search: bool,
-) -> Fitted:
+) -> Solution:
     """Fit along the `guide`. A `hint` joins the starts, or without `search` is the only one."""
     problem = replace(
         problem.with_curves(problem.curves, ()), loss=guide.problem.tuned(guide.theta).loss
@@ -85,7 +85,7 @@ def with_shared_knots(
     return replace(found, paths=[path] * len(problem.curves))
 
 
-def _refined(problem: Problem, b: Array, places: list[Array], eta: Array) -> Fits:
+def _refined(problem: Problem, b: Array, places: list[Array], eta: Array) -> Trials:
     """Descend from each set of places along a direction. The fits will be near `eta`."""
     blanks = np.array([along_direction(problem, b, [own] * len(problem.curves)) for own in places])
     starts = fit_slopes(problem.linearised_at(eta)[0], blanks, EXACT)[0]
@@ -97,7 +97,7 @@ def _refined(problem: Problem, b: Array, places: list[Array], eta: Array) -> Fit
 
 def _climbed(
     problem: Problem, rule: Rule, settings: Settings, b: Array, given: list[Array], eta: Array
-) -> dict[int, Fits]:
+) -> dict[int, Trials]:
     """Return a fit with each count, as far as one is given or more knots could pay."""
     lead, known = problem.curves[0], settings.n_knots
     most = min(settings.max_knots if known is None else known, lead.floors.capacity(lead.n_counted))
@@ -154,7 +154,7 @@ def _proposals(problem: Problem, theta: Array, depth: int) -> list[tuple[float, 
     return [(value - gain / 2, np.sort(np.append(knots, grid[own])), b) for gain, own in chains]
 
 
-def _listed_places(problem: Problem, settings: Settings, guide: Fitted) -> list[Array]:
+def _listed_places(problem: Problem, settings: Settings, guide: Solution) -> list[Array]:
     """Return where all rows together, and the largest groups, would put knots that have limits."""
     whole = pooled(problem.curves, problem.n)
     eta, found = with_effects(guide.problem, guide.theta), []
@@ -175,9 +175,9 @@ def _listed_places(problem: Problem, settings: Settings, guide: Fitted) -> list[
 
 def _skipped(values: Array, knots: Array, fewest: int) -> tuple[int, ...]:
     """Return the knots that leave a group too few distinct values to fit a segment."""
-    values = values[np.diff(values, prepend=-np.inf) > MARGIN]
+    values = values[np.diff(values, prepend=-np.inf) > TIE_TOLERANCE]
     start, skipped = 0, []
-    for m, below in enumerate(values.searchsorted(knots + MARGIN / 2, "right").tolist()):
+    for m, below in enumerate(values.searchsorted(knots + TIE_TOLERANCE / 2, "right").tolist()):
         if min(below - start, len(values) - below) < fewest:
             skipped.append(m)
         else:
@@ -185,7 +185,7 @@ def _skipped(values: Array, knots: Array, fewest: int) -> tuple[int, ...]:
     return tuple(skipped)
 
 
-def _without_empty_segments(fits: Fits) -> Fitted:
+def _without_empty_segments(fits: Trials) -> Solution:
     """Let each group pass straight through the knots at which it could not tell a change."""
     problem, theta = fits.problem, with_positive_unit(fits.theta, fits.problem)
     lay, curves = problem.layout(theta).lead, []
@@ -199,4 +199,4 @@ def _without_empty_segments(fits: Fits) -> Fitted:
     if any(curve.constraints.skipped for curve in curves):
         start = fit_slopes(held.linearised(theta, EXACT)[0], theta[None], EXACT)[0]
         theta = refine(held, start, bandwidths(held)[-1:], steps=STEPS, keep=1).theta
-    return Fitted(held, theta, objective=float(held.values(theta[None])[0]))
+    return Solution(held, theta, objective=float(held.values(theta[None])[0]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._options import Settings
 from .._problem.effort import KEPT
-from .._problem.floors import MARGIN
+from .._problem.floors import TIE_TOLERANCE
 from .._problem.overlap import identified
 from .._problem.penalties import Penalty
 from .._problem.problem import Problem
@@ -16,17 +16,17 @@ from .._problem.restrictions import with_positive_unit, without_direction
 from .._progress import tick
 from .._solvers import admm
 from .._solvers.continuation import refine
-from .._solvers.fits import Fits
-from .._solvers.fitted import Fitted, Path
 from .._solvers.linear import ROUGH_TOL, fit_line
 from .._solvers.polish import Precision, polish
+from .._solvers.solution import Path, Solution
+from .._solvers.trials import Trials
 from .._types import Array
 from .count import CONTEST_COLUMNS, Contest, Rule
 from .setup import default_width, room_for_knots, smoothing_for
 
 _ADMM = Precision(maxiter=5000, tol=1e-5)
 _TUNINGS, _TUNING_STEPS = 3, 20  # of a smoothed loss, to a fit that the search did not provide
-_ROUNDED = 100 * MARGIN  # how far a knot can move on its way through the user's units
+_ROUNDED = 100 * TIE_TOLERANCE  # how far a knot can move on its way through the user's units
 
 
 @dataclass(frozen=True)
@@ -80,11 +80,11 @@ def precision_for(settings: Settings) -> Precision:
 
 def solved(
     task: Task, problem: Problem, starts: Array, penalty: Penalty | None = None, local: bool = True
-) -> Fitted:
+) -> Solution:
     settings, starts = task.settings, np.atleast_2d(starts)
     smoothing, precision = smoothing_for(problem, [settings]), precision_for(settings)
     if not task.polished:
-        return Fitted(problem, starts[0], objective=float(problem.values(starts[:1])[0]))
+        return Solution(problem, starts[0], objective=float(problem.values(starts[:1])[0]))
     tick("polishing")
     if settings.solver == "admm":
         return admm.solve(problem, starts[0], smoothing, penalty, **vars(precision))
@@ -96,15 +96,19 @@ def solved(
     return polish(problem, starts, smoothing, precision, penalty, local=local)
 
 
-def exactly(fitted: Fitted) -> Fits:
+def exactly(fitted: Solution) -> Trials:
     """Return a fit as the rule for the count sees it: with its exact hinges and no penalty."""
     problem, thetas = fitted.problem, fitted.theta[None]
     unknown = np.empty((1, 0, 0))
-    return Fits(problem, thetas, problem.values(thetas), unknown, np.ones(1, bool), rough=True)
+    return Trials(problem, thetas, problem.values(thetas), unknown, np.ones(1, bool), rough=True)
 
 
 def tabulated(
-    rule: Rule, lams: Sequence[float], fits: Sequence[Fits], contests: Sequence[Contest], best: int
+    rule: Rule,
+    lams: Sequence[float],
+    fits: Sequence[Trials],
+    contests: Sequence[Contest],
+    best: int,
 ) -> Path:
     """Return the fits that were tried, with their lambdas (NaN for none) and how they fared."""
     return {
@@ -121,7 +125,7 @@ def chosen(path: Path, column: str) -> Any:
     return path[column][path["chosen"].index(True)]
 
 
-def finished(task: Task, fitted: Fitted, path: Path) -> Fitted:
+def finished(task: Task, fitted: Solution, path: Path) -> Solution:
     lam, count = chosen(path, "lam"), chosen(path, "n_knots")
     if count and not np.isfinite(fitted.objective):  # no floor rules out a straight line
         raise no_room(fitted.problem, count)
@@ -131,7 +135,7 @@ def finished(task: Task, fitted: Fitted, path: Path) -> Fitted:
     return reported(fitted) if task.polished else fitted
 
 
-def reported(fitted: Fitted) -> Fitted:
+def reported(fitted: Solution) -> Solution:
     """Return the one way of writing a fit that is reported, or raise if it has no finite loss."""
     if not np.isfinite(fitted.objective):
         raise ValueError(

@@ -10,9 +10,9 @@ from .._progress import tick
 from .._types import Array
 from .continuation import narrower
 from .descent import ROUNDING
-from .fitted import Fitted
 from .linear import fit_line, fit_slopes
 from .objective import Objective, keep_floors, unit_directions
+from .solution import Solution
 
 _INNER_ITERATIONS = 50
 # Algorithm 2 stops at this share of the last cycle's move, or of this move if that is smaller.
@@ -99,16 +99,16 @@ def solve(
     *,
     maxiter: int,
     tol: float,
-) -> Fitted:
+) -> Solution:
     """Cycle over coefficients, knots and direction until a cycle moves theta by under `tol`."""
     theta, lay = start.copy(), problem.layout(start)
     if not lay.n_knots:
         theta, converged = fit_line(problem)
-        return Fitted(
+        return Solution(
             problem, theta, smoothing, penalty, float(problem.values(theta[None])[0]), converged, 0
         )
     if not keep_floors(problem, unit_directions(theta[None], lay), theta[None])[0][0]:
-        return Fitted(problem, theta, smoothing, penalty, np.inf, False, 0)
+        return Solution(problem, theta, smoothing, penalty, np.inf, False, 0)
     if not theta[lay.changes].all():
         theta = fit_slopes(problem, theta[None], smoothing)[0][0]
     state, moved, cycle = _Cycles(problem, theta, smoothing, penalty), 1.0, 0
@@ -140,4 +140,6 @@ def solve(
             maxiter=maxiter,
             tol=tol,
         )
-    return Fitted(problem, state.theta, smoothing, penalty, float(state.value), moved < tol, cycle)
+    return Solution(
+        problem, state.theta, smoothing, penalty, float(state.value), moved < tol, cycle
+    )

@@ -10,15 +10,15 @@ from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
 from .descent import descend
-from .fits import Fits, distinct
 from .linear import fit_slopes, steadied
 from .objective import keep_floors
 from .programme import solve
 from .relocation import free_steps, relocated
+from .trials import Trials, distinct
 
 # A fit is dropped this many chi-squared units behind the best. The margin halves with each
 # bandwidth, since less smoothing is left to hide a better fit.
-MARGIN, _LEAST_MARGIN = 8.0, 2.0
+DROP_CHI2, _LEAST_DROP_CHI2 = 8.0, 2.0
 _SAME_PLACE = 1 / 3  # fits within this share of a bandwidth end at the same minimum
 MOST_SHRINKINGS = 15  # of a bandwidth towards the noise; enough to reach rounding
 # Bandwidth times slope change is kept to this share of the residual sd, give or take a tenth.
@@ -53,13 +53,13 @@ def refine(
     steps: int,
     keep: int,
     relocate: bool = True,
-) -> Fits:
+) -> Trials:
     """Take `steps` at each bandwidth in turn, and return the `keep` best by their exact loss.
 
     With little noise the bandwidth shrinks on, until it no longer shows in the residuals.
     With `relocate`, exact steps, which no descent moves, then go to their best places.
     """
-    pending, margin = list(widths), MARGIN
+    pending, margin = list(widths), DROP_CHI2
     for _ in range(len(widths) + MOST_SHRINKINGS):
         width = pending.pop(0)
         radius = _SAME_PLACE * width
@@ -73,7 +73,7 @@ def refine(
             radius=radius,
         )
         fits = distinct(fits, radius, margin, keep)
-        margin = max(margin / 2, _LEAST_MARGIN)
+        margin = max(margin / 2, _LEAST_DROP_CHI2)
         if np.isinf(fits.value):
             return fits
         starts = fits.thetas
@@ -89,10 +89,10 @@ def refine(
         return fits
     which = range(len(values) if problem.effort.fine else 1)
     each = (relocated(fits.take(slice(i, i + 1))) for i in which)
-    return distinct(reduce(Fits.joined, each), 0, margin, keep)
+    return distinct(reduce(Trials.joined, each), 0, margin, keep)
 
 
-def refit_coefficients(problem: Problem, start: Array) -> Fits:
+def refit_coefficients(problem: Problem, start: Array) -> Trials:
     """Take one step in the coefficients alone: the least that ranks a start on many rows."""
     thetas = start[None].copy()
     allowed = keep_floors(problem, thetas, thetas)[0]
@@ -101,10 +101,10 @@ def refit_coefficients(problem: Problem, start: Array) -> Fits:
     thetas, values, information = fit_slopes(problem, thetas, EXACT)
     rest = (0, len(start) - information.shape[1])  # nothing is learnt of the knots and direction
     information = np.pad(information, [(0, 0), rest, rest])
-    return Fits(problem, thetas, values, information, np.zeros(1, bool))
+    return Trials(problem, thetas, values, information, np.zeros(1, bool))
 
 
-def rough_covariance(fits: Fits) -> Array:
+def rough_covariance(fits: Trials) -> Array:
     """Return a covariance of the best fit that is always finite, for steering the search."""
     noise = fits.problem.noise(fits.value)
     information = steadied(fits.problem, fits.theta, fits.information[0], noise)
@@ -116,7 +116,7 @@ def _around(theta: Array, moves: Array, sizes: Sequence[float]) -> Array:
     return theta + steps.reshape(-1, len(theta))
 
 
-def shifts(fits: Fits, sizes: Sequence[float]) -> Array:
+def shifts(fits: Trials, sizes: Sequence[float]) -> Array:
     """Return the best fit with each knot moved by `sizes` standard errors, each way."""
     lay, cov = fits.problem.layout(fits.theta), rough_covariance(fits)
     moves = cov[lay.knots] / np.sqrt(np.abs(cov.diagonal()[lay.knots, None]) + TINY)
@@ -126,7 +126,7 @@ def shifts(fits: Fits, sizes: Sequence[float]) -> Array:
     return starts
 
 
-def turns(fits: Fits, sizes: Sequence[float]) -> Array:
+def turns(fits: Trials, sizes: Sequence[float]) -> Array:
     """Return the best fit turned by `sizes` standard errors, along its least certain axes."""
     direction, cov = fits.problem.layout(fits.theta).direction, rough_covariance(fits)
     values, vectors = np.linalg.eigh(cov[direction, direction])

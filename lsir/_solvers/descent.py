@@ -9,11 +9,11 @@ from .._problem.restrictions import sharp_knots
 from .._problem.smoothing import Smoothing
 from .._progress import tick
 from .._types import Array
-from .fits import Fits
 from .linear import regular
 from .objective import Objective, keep_floors, unit_directions
 from .programme import MET, on_coefficients, restore, shortfalls
 from .steps import Steps
+from .trials import Trials
 
 # A start this many times worse than no fit at all is shrunk, by this factor, at most this often.
 _WILD, _SHRINK, _SHRINKS = 3, 0.6, 14
@@ -88,7 +88,7 @@ def descend(
     give_up: float = np.inf,
     radius: float = 0.0,
     objective: Objective | None = None,
-) -> Fits:
+) -> Trials:
     """Improve each start until its step is below `tol` standard errors.
 
     `newton` uses the full Hessian, which settles a knot that sits within a
@@ -156,4 +156,4 @@ def descend(
             live = live[~stuck]
         if penalty is not None:
             live = live[thetas[live][:, lay.changes].all(axis=1)]
-    return Fits(problem, thetas, values, information, converged, iteration)
+    return Trials(problem, thetas, values, information, converged, iteration)

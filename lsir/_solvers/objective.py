@@ -11,7 +11,7 @@ the oracle estimator, equation (2).
 import numpy as np
 
 from .._problem.curve import Curve
-from .._problem.floors import MARGIN
+from .._problem.floors import TIE_TOLERANCE
 from .._problem.layout import LINEAR, Layout
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import Expansion, Problem
@@ -129,7 +129,9 @@ def _within_bounds(curve: Curve, b: Array, knots: list[float]) -> bool:
     lower, upper = curve.constraints.lower, curve.constraints.upper
     if lower is None or upper is None or len(lower) != len(knots):
         return True
-    return not ((lower @ b - 4 * MARGIN > knots) | (upper @ b + 4 * MARGIN < knots)).any()
+    return not (
+        (lower @ b - 4 * TIE_TOLERANCE > knots) | (upper @ b + 4 * TIE_TOLERANCE < knots)
+    ).any()
 
 
 def _keep_floors(

@@ -14,12 +14,12 @@ from .._problem.smoothing import EXACT, Smoothing
 from .._types import Array
 from .continuation import MOST_SHRINKINGS, narrower, shifts
 from .descent import ROUNDING, descend
-from .fits import Fits
-from .fitted import Fitted
 from .linear import fit_line
 from .objective import LocalObjective, Objective
 from .relocation import free_steps, relocated
+from .solution import Solution
 from .step_smoothing import for_steps, halved, has_strayed
+from .trials import Trials
 
 # A few steps rank nearby minima: how many, to within how many standard errors, and how
 # many chi-squared units behind a fit may fall.
@@ -54,7 +54,7 @@ def polish(
     penalty: Penalty | None = None,
     *,
     local: bool = False,
-) -> Fitted:
+) -> Solution:
     """Polish the best of `starts`.
 
     Unless `local`, a fit with one index of one variable is compared with the minima next to it.
@@ -95,7 +95,7 @@ def polish(
 
 def _with_steps(
     problem: Problem, start: Array, smoothing: Smoothing, precision: Precision
-) -> Fitted:
+) -> Solution:
     """Put exact steps in their best places, and smooth the others as far as they remain steps."""
     if free_steps(problem, start):
         start = relocated(_ranked(problem.pooling(False), start[None], EXACT, None)).theta
@@ -108,7 +108,9 @@ def _with_steps(
     return solution
 
 
-def _ranked(problem: Problem, starts: Array, smoothing: Smoothing, penalty: Penalty | None) -> Fits:
+def _ranked(
+    problem: Problem, starts: Array, smoothing: Smoothing, penalty: Penalty | None
+) -> Trials:
     return descend(
         problem,
         starts,
@@ -142,12 +144,12 @@ def _newton(
     smoothing: Smoothing,
     precision: Precision,
     penalty: Penalty | None,
-) -> Fitted:
+) -> Solution:
     """Converge, dropping knots that the penalty zeroes and narrowing a bandwidth that shows."""
     lay, maxiter, tol = problem.layout(theta), precision.maxiter, precision.tol
     if problem.is_line(theta):
         theta, converged = fit_line(problem, maxiter, tol, theta)
-        return Fitted(
+        return Solution(
             problem, theta, smoothing, penalty, float(problem.values(theta[None])[0]), converged, 1
         )
     problem, iterations = problem.pooling(False), 0
@@ -164,12 +166,12 @@ def _newton(
             break
         smoothing = smoothing.capped(cap)
     converged = bool(fits.converged[0])
-    return Fitted(
+    return Solution(
         problem, theta, smoothing, penalty, fits.value, converged, iterations, fits.information[0]
     )
 
 
-def _converge(objective: Objective, theta: Array, precision: Precision) -> Fits:
+def _converge(objective: Objective, theta: Array, precision: Precision) -> Trials:
     """Take Newton steps. With many rows, most are taken on those near the knots alone."""
     problem, smoothing = objective.problem, objective.smoothing
     newton = partial(
@@ -267,8 +269,8 @@ def group_by_group(
 
 
 def _unsmoothed(
-    problem: Problem, solution: Fitted, simple: list[int], rivals: Array, precision: Precision
-) -> Fitted:
+    problem: Problem, solution: Solution, simple: list[int], rivals: Array, precision: Precision
+) -> Solution:
     """Follow the bandwidth down to nothing on the `simple` curves, where that is cheap.
 
     This gives ordinary segmented regression exactly. The bandwidth stays for inference.
@@ -310,8 +312,8 @@ def _closing_in(
 
 
 def _sharpened(
-    problem: Problem, solution: Fitted, precision: Precision, penalty: Penalty | None
-) -> Fitted:
+    problem: Problem, solution: Solution, precision: Precision, penalty: Penalty | None
+) -> Solution:
     """Return the smoothest fit whose unsmoothed loss is close to the least.
 
     Smoothing a check loss makes the estimate steadier, so no more is taken away than need be.

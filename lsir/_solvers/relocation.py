@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._problem.curve import Curve
 from .._problem.effort import restarts
-from .._problem.floors import MARGIN
+from .._problem.floors import TIE_TOLERANCE
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
@@ -20,8 +20,8 @@ from .._problem.tails import gains, loadings
 from .._progress import tick
 from .._types import TINY, Array
 from .descent import ROUNDING, descend
-from .fits import Fits
 from .linear import fit_slopes, free_directions
+from .trials import Trials
 
 _NO_VARIANCE = 1e-11  # share of the largest, at which a column is one that the fit already has
 _STEPS, _TOL = 12, 0.01  # of a refit; the second is in standard errors
@@ -53,7 +53,7 @@ def _allowed(curve: Curve, places: Array, knots: Array, knot: int, anywhere: boo
         allowed &= np.abs(values - edge_values[edge]) >= curve.fewest_values
     lower, upper, b = curve.constraints.lower, curve.constraints.upper, np.sign(curve.unit)
     if lower is not None and upper is not None:
-        allowed &= ~((places < lower[knot] @ b) | (places > upper[knot] @ b + 2 * MARGIN))
+        allowed &= ~((places < lower[knot] @ b) | (places > upper[knot] @ b + 2 * TIE_TOLERANCE))
     return allowed
 
 
@@ -90,7 +90,9 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     local, rows = problem.linearised(theta, EXACT)[0], curve.order[::-1]
     others, resid = _others(local, theta, block.start + lay.by_knot[:, knot])
     index = curve.index[0, rows] * np.sign(curve.unit[0])
-    last = np.flatnonzero(index[:-1] - index[1:] > MARGIN)[::-1]  # of the rows above each place
+    last = np.flatnonzero(index[:-1] - index[1:] > TIE_TOLERANCE)[
+        ::-1
+    ]  # of the rows above each place
     places = curve.step_between(index[last + 1], index[last])
     allowed = _allowed(curve, places, theta[block][lay.knots], knot, anywhere)
     places, last, loaded = places[allowed], last[allowed], loadings(curve.form, places[allowed])
@@ -151,7 +153,7 @@ def _is_exact(problem: Problem, theta: Array) -> bool:
 
 def refitted(
     problem: Problem, theta: Array, position: int, knot: int, places: Array, give_up: float = np.inf
-) -> Fits:
+) -> Trials:
     """Refit with one knot at each of some places. `give_up` is as for `descend`."""
     starts = np.tile(theta, (len(places), 1))
     for j in _moving_together(problem, position):
@@ -176,7 +178,7 @@ def free_steps(problem: Problem, theta: Array) -> list[tuple[int, int]]:
     ]
 
 
-def _promising(fits: Fits, found: Profile) -> Array:
+def _promising(fits: Trials, found: Profile) -> Array:
     """Return the places that deserve a refit, best first."""
     problem = fits.problem
     most = 1 if found.is_exact or problem.design.has_groups else restarts(problem.n)
@@ -206,7 +208,7 @@ def back_on_rows(problem: Problem, theta: Array) -> Array:
     return theta
 
 
-def _on_its_row(fits: Fits, position: int, knot: int) -> Fits:
+def _on_its_row(fits: Trials, position: int, knot: int) -> Trials:
     """Move a step to the row on its closed side, or as far as its bound allows.
 
     A start can lie between two rows. Any bend at the knot then moves too, so it is refitted.
@@ -215,19 +217,19 @@ def _on_its_row(fits: Fits, position: int, knot: int) -> Fits:
     curve, (block, lay) = problem.curves[position], problem.layout(theta).parts[position]
     place, b = theta[block][lay.knots][knot], np.sign(curve.unit)
     index = _rows_along(problem, position)
-    below = index <= place + MARGIN / 2
+    below = index <= place + TIE_TOLERANCE / 2
     wanted = curve.step_between(
         index[below].max(initial=-np.inf), index[~below].min(initial=np.inf)
     )
     if (limits := curve.constraints).lower is not None and limits.upper is not None:
         wanted = np.fmin(np.fmax(wanted, limits.lower[knot] @ b), limits.upper[knot] @ b)
-    if not 2 * MARGIN < abs(wanted - place) < np.inf:
+    if not 2 * TIE_TOLERANCE < abs(wanted - place) < np.inf:
         return fits
     trial = refitted(problem, theta, position, knot, np.array([wanted]))
     return trial if np.isfinite(trial.value) else fits
 
 
-def relocated(fits: Fits) -> Fits:
+def relocated(fits: Trials) -> Trials:
     """Move each exact step of the first fit to its best place in turn, until none moves."""
     problem, fits = fits.problem, fits.take(slice(1))
     steps, unmoved = free_steps(problem, fits.theta), 0
@@ -243,7 +245,7 @@ def relocated(fits: Fits) -> Fits:
         anywhere &= not problem.curves[position].shares_knots
         found = profile(problem, fits.theta, position, knot, anywhere)
         best = _promising(fits, found)
-        best = best[np.abs(best - fits.theta[block][lay.knots][knot]) > 2 * MARGIN]
+        best = best[np.abs(best - fits.theta[block][lay.knots][knot]) > 2 * TIE_TOLERANCE]
         unmoved += 1
         if len(best):
             trial = refitted(problem, fits.theta, position, knot, best, _GIVE_UP).best()

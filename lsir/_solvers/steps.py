@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from .._problem.constraints import Conditions
-from .._problem.floors import MARGIN
+from .._problem.floors import TIE_TOLERANCE
 from .._problem.problem import STIFFNESS
 from .._problem.products import times
 from .._problem.restrictions import conditions_on, equality_rows, tie_rows
@@ -23,7 +23,7 @@ _LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients c
 # The terms of a polynomial can all but cancel. Rounding then hides a chi-squared gain so small.
 _LOST = 1e-8
 _KEPT_PROMISE = 1e-3  # the least share of its promised gain that such a step must bring
-_AT_THE_FLOOR = 100 * MARGIN  # the distance from a row of a knot that rests against it
+_AT_THE_FLOOR = 100 * TIE_TOLERANCE  # the distance from a row of a knot that rests against it
 _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 

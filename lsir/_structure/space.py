@@ -18,8 +18,8 @@ from .._search.count import Contest, Rule, bic_charge
 from .._search.evidence import Evidence
 from .._search.setup import constrain
 from .._solvers.descent import descend
-from .._solvers.fits import Fits
 from .._solvers.linear import fit_slopes
+from .._solvers.trials import Trials
 from .._types import Array
 
 _STEPS, _TOL = 4, 1.0  # of a refit; the second is in standard errors
@@ -66,7 +66,7 @@ class Model:
     """A structure with its fit."""
 
     structure: Structure
-    fits: Fits
+    fits: Trials
 
     @cached_property
     def eta(self) -> Array:

@@ -13,7 +13,7 @@ from ..._inference.covariance import covariance
 from ..._inference.knot_intervals import KnotTests, limit_from_a_bound
 from ..._inference.step_intervals import Ratios, accepted, ratios
 from ..._problem.curve import pooled
-from ..._problem.floors import MARGIN
+from ..._problem.floors import TIE_TOLERANCE
 from ..._progress import reporting
 from ..._search.conditional import cov_along
 from ..._types import Array
@@ -140,7 +140,7 @@ def step_ratios(curve: FittedCurve, knot: int, alpha: float) -> Ratios:
     whole = pooled(fitted.problem.curves, fitted.problem.n)
     index = whole.index[0, whole.order] * np.sign(whole.unit[0])
     values = curve.fit.sample.columns[curve.span.start, curve.rows if curve.has_own_rows else ...]
-    above = index.searchsorted(places + MARGIN / 2, "right")
+    above = index.searchsorted(places + TIE_TOLERANCE / 2, "right")
     nearest = np.minimum(above - (not curve.closed_left), len(index) - 1)
     return Ratios(values[whole.order[nearest]], found)
 

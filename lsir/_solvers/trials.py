@@ -10,7 +10,7 @@ from .._types import Array
 
 
 @dataclass(frozen=True)
-class Fits:
+class Trials:
     """Where each fit of a batch ended, with its objective and Gauss-Newton Hessian.
 
     They obey the floors of `problem`. A batch is `rough` if it has had only a glance.
@@ -47,31 +47,31 @@ class Fits:
     def _parts(self) -> tuple[Array, ...]:
         return self.thetas, self.values, self.information, self.converged
 
-    def _of(self, thetas: Array, values: Array, information: Array, converged: Array) -> "Fits":
-        return Fits(self.problem, thetas, values, information, converged, self.iterations)
+    def _of(self, thetas: Array, values: Array, information: Array, converged: Array) -> "Trials":
+        return Trials(self.problem, thetas, values, information, converged, self.iterations)
 
-    def take(self, which: Array | slice) -> "Fits":
+    def take(self, which: Array | slice) -> "Trials":
         return self._of(*(part[which] for part in self._parts))
 
-    def joined(self, other: "Fits") -> "Fits":
+    def joined(self, other: "Trials") -> "Trials":
         return self._of(*map(np.concatenate, zip(self._parts, other._parts, strict=True)))
 
-    def best(self) -> "Fits":
+    def best(self) -> "Trials":
         first = int(self.values.argmin())
         return self.take(slice(first, first + 1))
 
-    def under(self, problem: Problem) -> "Fits":
+    def under(self, problem: Problem) -> "Trials":
         """Return the same fits, as those of a problem with other floors."""
         return self if problem is self.problem else replace(self, problem=problem)
 
 
-def fits_at(problem: Problem, theta: Array) -> Fits:
+def fits_at(problem: Problem, theta: Array) -> Trials:
     """Return one converged fit as a batch."""
     value, _, information = problem.expand(theta[None], EXACT)
-    return Fits(problem, theta[None], value, information, np.ones(1, bool))
+    return Trials(problem, theta[None], value, information, np.ones(1, bool))
 
 
-def distinct(fits: Fits, radius: float, margin: float, most: int) -> Fits:
+def distinct(fits: Trials, radius: float, margin: float, most: int) -> Trials:
     """Sort fits by value, dropping near copies and those `margin` chi-squared units behind."""
     if len(fits.values) == 1 or not np.isfinite(fits.values.min()):
         return fits.best()

@@ -40,7 +40,7 @@ def restricted_inverse(matrix: Array, basis: Array) -> tuple[Array, bool]:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Solution:
     """An estimate together with its standardised problem: what all inference starts from.
 
     The solver says how it fared: the smoothed, penalised `objective`, whether it `converged`,
@@ -58,7 +58,7 @@ class Fitted:
     iterations: int = 0
     solver_information: Array | None = None
     paths: Sequence[Path] = ()
-    slim: "Fitted | None" = None
+    slim: "Solution | None" = None
     memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
