@@ -38,9 +38,8 @@ def number(name: str, value: Any, low: float, high: float = np.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not low < float(value) < high:
-        bounds = (
-            f"a finite number above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
-        )
+        bounds = "a finite number" + f" above {low:g}" * (low > -np.inf)
+        bounds = bounds if high == np.inf else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be {bounds}, not {value}.")
     return float(value)
 

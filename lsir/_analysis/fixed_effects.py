@@ -48,9 +48,17 @@ class FixedEffectSensitivity:
         """Return the derivative of each row's effects, as (parameters, rows)."""
         return -(self._dummies(codes) @ self._table).T
 
+    def _totals(self, weights: Array) -> Array:
+        """Add the rows' weights up by level. They may be in a row for each factor."""
+        effects = self._effects
+        if weights.ndim == 1:
+            return effects.dummies.T @ weights
+        factors = np.repeat(effects.order, effects.sizes)
+        return (effects.dummies.T @ weights.T)[np.arange(len(factors)), factors]
+
     def mean_gradient(self, shares: Array) -> Array:
         """Return that of the mean effect over the fit's rows, which have these shares."""
-        return -(self._effects.dummies.T @ shares) @ self._table
+        return -self._totals(shares) @ self._table
 
     def variances(self, codes: Array) -> Array:
         """Return their variance given theta, for independent errors."""
@@ -58,6 +66,6 @@ class FixedEffectSensitivity:
 
     def error_of_a_sum(self, weights: Array) -> float:
         """Return the root of the same for a weighted sum of the effects of the fit's rows."""
-        totals = self._effects.dummies.T @ weights
+        totals = self._totals(weights)
         variance = self._noise * totals @ self._effects.normal.solve(totals[:, None])[:, 0]
         return float(np.sqrt(abs(variance)))

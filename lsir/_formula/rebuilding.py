@@ -78,6 +78,7 @@ class Rebuilder:
         edges = np.cumsum([0, *(len(block.names) for block in blocks)]).tolist()
         self._blocks = [(own, slice(*edges[j : j + 2])) for j, own in enumerate(blocks)]
         self._codes = [[code for code, _ in own.factors] for own in blocks for _ in own.names]
+        self.interactions = {own.term for own in blocks if len(own.factors) > 1}
         self._columns = positions_of(sample.names)
         self._used = {code: self.factors[code] for own in blocks for code, _ in own.factors}
         self._on_rows: dict[str, Array] = {}
@@ -290,11 +291,16 @@ class Rebuilder:
     def left_behind(self, names: Any) -> list[str]:
         """Return the terms that share data with these names, and yet do not follow them."""
         sources = self.sources(names)
+
+        def stays(code: str) -> bool:
+            follows = self.factors[code].row_wise and not self.factors[code].lost
+            return code not in names and not (follows and self.moves(code, names))
+
         return [
             block.term
             for block, _ in self._blocks
             if not {*block.names} & {*names}
-            and any(self.moves(c, sources) and not self.moves(c, names) for c, _ in block.factors)
+            and any(self.moves(code, sources) and stays(code) for code, _ in block.factors)
         ]
 
     def listed_levels(self, name: str) -> list[Any] | None:

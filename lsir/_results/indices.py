@@ -126,8 +126,8 @@ class AboutIndices:
         -------
         pandas.DataFrame
             For each segment: ``start``, ``end``, ``rows``, ``slope``, ``std_err``,
-            ``pvalue``, ``lower``, ``upper``, and its ``intercept`` with the other terms at
-            zero. Polynomial segments have the slope and its test at both ends, as in
+            ``pvalue``, ``lower``, ``upper``, and its ``intercept``, to which any terms without
+            the variable add. Polynomial segments have the slope and its test at both ends, as in
             ``slope_start`` and ``slope_end``, and the coefficients ``linear``, ``quadratic``
             and ``cubic`` of their equations.
         """

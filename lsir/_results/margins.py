@@ -22,6 +22,7 @@ from .quantities.margin_gradients import (
     through_linear_terms,
     variable_effects,
 )
+from .quantities.points import warn_of_terms_left_behind
 from .quantities.wald import wald_columns
 from .tables.text import Displayed, Summary, Table, bounds, figure, fixed
 
@@ -138,6 +139,7 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
             "The effects or other terms span some index variables, whose marginal effects are "
             "therefore not identified. Only their changes from segment to segment are."
         )
+    warn_of_terms_left_behind(fit, range(fit.sample.d), "The marginal effect")
     if not flag("dummy", dummy) and at is None:
         return _by_segment(fit, link)
     at = "overall" if at is None else choice("at", at, ("overall", "mean", "median", "zero"))

@@ -15,7 +15,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from lsir import LSIR, CoxLSIR, GeneralizedLSIR, QuantileLSIR
+from lsir import LSIR, CoxLSIR, GeneralizedLSIR, LSIRWarning, QuantileLSIR
 
 pytestmark = quiet
 Z = stats.norm.isf(0.025)
@@ -240,3 +240,76 @@ def test_the_reports_outlive_the_data(terms):
     assert_allclose(reports(bare), reports(res))
     assert_allclose(bare.ratios(per=5), res.ratios(per=5))
     assert str(bare.summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["index(I(x / 10)) + x:age", "index(np.log(x)) + x:age", "index(x) + I(x - x.mean()):age"],
+)
+def test_an_interaction_that_cannot_follow_the_index_is_named(terms):
+    res = LSIR.from_formula(f"y ~ {terms}", sample(0)).fit(n_knots=1)
+    for report in res.slopes, res.get_margeff:
+        with pytest.warns(LSIRWarning, match=r"leaves out .*:age"):
+            report()
+    assert "leave out other terms" in " ".join(str(res.summary()).split())
+
+
+def test_a_partner_that_looks_across_rows_still_counts():
+    d = sample(0)
+    fits = [
+        LSIR.from_formula(f"y ~ index(x) + x:{partner}", d.assign(a=d.age - d.age.min())).fit(
+            n_knots=1
+        )
+        for partner in ("a", "I(age - age.min())")
+    ]
+    assert_allclose(*(res.slopes().to_numpy(float) for res in fits), rtol=1e-6)
+    assert_allclose(*(res.get_margeff().margeff for res in fits), rtol=1e-6)
+
+
+def test_moving_an_absorbed_variable_warns():
+    d = sample(0).assign(year=np.arange(450) % 5)
+    res = LSIR.from_formula("y ~ index(x) + z:year", d, absorb="year").fit(n_knots=1)
+    with pytest.warns(LSIRWarning, match="effects or strata of year stayed"):
+        res.curve(along="year")
+
+
+def test_a_band_against_the_knot_is_the_same_on_a_mirrored_axis():
+    d, at = sample(0), np.array([2.0, 4, 7, 9])
+    tables = [
+        LSIR.from_formula("y ~ index(x)", d.assign(x=sign * d.x))
+        .fit(n_knots=1)
+        .curve(sign * at, reference="knot")
+        for sign in (1, -1)
+    ]
+    assert_allclose(*tables, rtol=1e-5)
+
+
+def test_slopes_along_all_ignore_the_order_of_the_variables():
+    d = sample(0).eval("w = 5 + 2 * v")
+    tables = [
+        LSIR.from_formula(f"y ~ index({index}, degree=2)", d).fit(n_knots=0).slopes(along="all")
+        for index in ("x + w", "w + x")
+    ]
+    assert_allclose(*(own.to_numpy(float) for own in tables), rtol=1e-4, atol=1e-8)
+
+
+def test_a_groups_level_is_the_same_with_effects_absorbed_or_written_out():
+    d = sample(0)
+    d["year"] = (d.age // 12).clip(3, 4).astype(int)  # unbalanced over the groups
+    d["y"] += d.year
+    absorbed = LSIR.from_formula("y ~ index(x, by=g)", d, absorb=["year", "g"]).fit(n_knots=1)
+    written = LSIR.from_formula("y ~ index(x, by=g) + C(year)", d).fit(n_knots=1)
+    # The limits differ a little, as absorbed effects bring the t distribution.
+    assert_allclose(absorbed.curve([3, 8]), written.curve([3, 8]), atol=2e-3)
+
+
+def test_a_dummy_takes_only_its_two_values():
+    res = LSIR.from_formula("y ~ index(x) + high", sample(0)).fit(n_knots=1)
+    assert res.curve(along="high").index.tolist() == [0, 1]
+
+
+def test_a_comparison_with_a_weak_knot_says_so():
+    d = sample(0)
+    d["y"] = 2 * hinge(d.x - 5) * (d.h == "p") + d.noise
+    res = LSIR.from_formula("y ~ index(x, by=h)", d).fit(n_knots=1)
+    assert "may have no knot" in res.compare_groups().loc["same knots", "compared"]

@@ -16,9 +16,9 @@ from ..._analysis.allowances import (
 )
 from ..._analysis.curve import FittedCurve
 from ..._analysis.fit import Fit
-from ..._analysis.fixed_effects import effects_at
-from ..._analysis.grouping import listed, nests_effects
+from ..._analysis.grouping import listed
 from ..._checks import number, warn
+from ..._problem.dependence import within_one
 from ..._problem.smoothing import EXACT
 from ..._types import Array
 from .points import Estimates, companions, gradients_at, shares_of, typical_columns
@@ -73,6 +73,19 @@ def _estimable(section: Section, columns: Array) -> Array:
     return np.asarray(flags)
 
 
+def _shares_of_effects(curve: FittedCurve) -> Array:
+    """Return the rows' shares for each absorbed factor: in the group, if it is nested in that."""
+    fit, by = curve.fit, curve.by
+    nested = (
+        by is not None and within_one(factor.codes, by.codes).all() for factor in fit.sample.groups
+    )
+    return np.array([shares_of(fit, curve.rows if own else slice(None)) for own in nested])
+
+
+def _is_on_a_bend(curve: FittedCurve, point: Array) -> bool:
+    return not np.array_equal(gradients_at(curve, point), gradients_at(curve, point, above=True))
+
+
 def band(
     section: Section, values: Array, reference: Any, alpha: float, with_rows: bool = False
 ) -> Array:
@@ -93,9 +106,9 @@ def band(
     link = None if ratio or not relative else fit.outcome.link
     levelled = bool(fit.record.effects) and (link is not None or not relative)
     if levelled and (drift := fit.drift) is not None:
-        nested = curve.by is not None and nests_effects(fit.sample, curve.by)
-        shares = shares_of(fit, curve.rows if nested else slice(None))
-        eta += shares @ effects_at(fit.record.effects, fit.sample.codes)
+        shares = _shares_of_effects(curve)
+        each = zip(shares, fit.record.effects, fit.sample.groups, strict=True)
+        eta += sum(own @ effects[factor.codes] for own, effects, factor in each)
         gradients += drift.mean_gradient(shares)
         own_error = 0.0 if relative else drift.error_of_a_sum(shares)
     heights, slopes = (eta, 1) if link is None else (link.inverse(eta), link.inverse_deriv(eta))
@@ -105,6 +118,10 @@ def band(
 
     gradients = compared(gradients.T * slopes)
     errors = np.hypot(fit.errors(gradients.T), own_error)
+    if relative and _is_on_a_bend(curve, columns[:, -1:]):
+        # The true bend may lie on either side of the reference, so the larger error holds.
+        turn = gradients_at(curve, columns, above=True) - gradients_at(curve, columns)
+        errors = np.maximum(errors, fit.errors((gradients + compared(turn.T * slopes)).T))
     reach = np.outer(errors, [1, 1]) * critical_value(alpha, fit.df)
     for other, weight in companions(curve):
         matters = other.position in parts and (section.moves(other) or not relative)
@@ -152,10 +169,9 @@ def curve_table(
             section.warn_if_partial()
             gaps += [curve.name] * bool(tables[curve.name]["estimate"].isna().any())
     if gaps:
-        warn(
-            f"The curve of {listed(gaps)} is NaN where a term has no value, or beyond a shared "
-            "knot that the group's rows do not reach."
-        )
+        shared = ", or beyond a shared knot that the group's rows do not reach"
+        skips = any(curve.record.skipped for curve in curves)
+        warn(f"The curve of {listed(gaps)} is NaN where a term has no value{shared * skips}.")
     if len(curves) == 1:
         return next(iter(tables.values()))
     one_index = curves[0].index_name == curves[-1].index_name

@@ -28,6 +28,7 @@ from .segments import straight_rest
 _REDUNDANT = 1e-6  # a standardised difference is, if the others leave less of it than this
 _LEAST_SHARE = 0.1  # of a variance, that a group with no clusters to spare is taken to show
 _EVIDENT = 4  # standard errors, that the change at a knot placed in noise hardly ever reaches
+_WEAK = 3  # standard errors: with a smaller change, a knot's estimate is far from normal
 _PROBES = 25  # values at which the groups' curved terms are compared
 _QUANTILES = 2_000  # over which the distribution of a sum of likelihood ratios is averaged
 
@@ -188,20 +189,26 @@ def _reaches(curve: FittedCurve, knots: Array) -> Array:
     return np.minimum(below, len(index) - below) >= curve.record.floors[0]
 
 
+def _sizes_of_changes(groups: Sequence[FittedCurve]) -> Array:
+    """Return the largest change at each group's knots, in standard errors."""
+    sizes = np.zeros((len(groups), groups[0].n_knots))
+    for m in range(sizes.shape[1]):
+        changes, rows = Estimates.stacked([_at_knot(curve, m).take(slice(-1)) for curve in groups])
+        errors = groups[0].fit.errors(rows)
+        ratios = np.divide(np.abs(changes), errors, out=0 * changes, where=errors > 0)
+        sizes[:, m] = ratios.reshape(len(groups), -1).max(axis=1)
+    return sizes
+
+
 def _comparable(groups: list[FittedCurve]) -> list[FittedCurve]:
     """Leave out the groups whose rows cannot tell whether they have the others' knots.
 
     Such a group stops short of the clearest group's knot, and shows none in that one's range.
     """
-    fit, knots = groups[0].fit, np.array([curve.knots for curve in groups])
+    knots = np.array([curve.knots for curve in groups])
     if all(_reaches(curve, knots).all() for curve in groups):
         return groups
-    sizes = np.zeros(knots.shape)
-    for m in range(knots.shape[1]):
-        changes, rows = Estimates.stacked([_at_knot(curve, m).take(slice(-1)) for curve in groups])
-        errors = fit.errors(rows)
-        ratios = np.divide(np.abs(changes), errors, out=0 * changes, where=errors > 0)
-        sizes[:, m] = ratios.reshape(len(groups), -1).max(axis=1)
+    sizes = _sizes_of_changes(groups)
     clearest = groups[sizes.min(axis=1).argmax()]
     shown = (sizes > _EVIDENT) & _reaches(clearest, knots)
     return [
@@ -223,6 +230,9 @@ def _same_knots(groups: Sequence[FittedCurve], sets: list[list[FittedCurve]]) ->
     differing = len({curve.steps.tobytes() for curve in groups}) > 1
     compared = "the knots" + " of groups with equal counts" * differing
     compared += f", without {listed(left_out)}" * bool(left_out)
+    sizes = (pair for own in sets for pair in zip(own, _sizes_of_changes(own), strict=True))
+    if weak := [curve.label for curve, own in sizes if curve.has_free_knots and own.min() < _WEAK]:
+        compared += f" (doubtful, as {listed(weak)} may have no knot: see knot_differences())"
     bends = _wald(groups, [gap for own in sets for gap in _gaps(own, _bends)], compared)
     steps = [(own, m) for own in sets for m in np.flatnonzero(own[0].sharp_knots).tolist()]
     if not steps:

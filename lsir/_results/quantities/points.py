@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._analysis.curve import FittedCurve, curves_of
 from ..._analysis.fit import Fit
+from ..._checks import warn
 from ..._formula.rebuilding import Group
 from ..._problem.smoothing import EXACT
 from ..._types import Array, Rows
@@ -76,8 +77,11 @@ def companions(curve: FittedCurve) -> Iterator[tuple[FittedCurve, float]]:
             yield other, 1.0
 
 
-def gradients_at(curve: FittedCurve, columns: Array) -> Array:
-    """Return those of the predictor of this curve's group, with a row for each point."""
+def gradients_at(curve: FittedCurve, columns: Array, above: bool = False) -> Array:
+    """Return those of the predictor of this curve's group, with a row for each point.
+
+    A point on a bend counts as below it or as `above` it, whatever the rounding.
+    """
     fit = curve.fit
     gradients = np.zeros((columns.shape[1], len(fit.theta)))
     gradients[:, fit.layout.linear] = columns[fit.sample.d :].T
@@ -85,10 +89,9 @@ def gradients_at(curve: FittedCurve, columns: Array) -> Array:
         design = other.design(columns[other.span], columns)
         own, lay = design.jacobian(other.theta, EXACT), other.layout
         if other.n_knots and not other.steps.any():
-            # A point on a knot counts as below it, whatever the rounding.
-            raised = other.theta.copy()
-            raised[lay.knots] += _ON_A_KNOT * np.ptp(other.record.index_range)
-            own[lay.geometry] = design.jacobian(raised, EXACT)[lay.geometry]
+            moved = other.theta.copy()
+            moved[lay.knots] += (-1) ** above * _ON_A_KNOT * np.ptp(other.record.index_range)
+            own[lay.geometry] = design.jacobian(moved, EXACT)[lay.geometry]
         gradients[:, other.block] = weight * own.T
     return gradients
 
@@ -134,6 +137,17 @@ def rises_beside(curve: FittedCurve, rates: Array) -> Estimates:
     low[moving] = 0
     high = low + (moving * rates)[:, None]
     return Estimates.of_contrasts(fit, gradients_at(curve, high) - gradients_at(curve, low))
+
+
+def warn_of_terms_left_behind(fit: Fit, columns: Collection[int], what: str) -> None:
+    """Warn of interactions that hold the data of these columns, and cannot move with them."""
+    rebuilder = fit.rebuilder
+    for name in dict.fromkeys(rebuilder.name_of(fit.sample.names[j]) for j in columns):
+        if terms := [own for own in rebuilder.left_behind([name]) if own in rebuilder.interactions]:
+            warn(
+                f"{what} of {name} leaves out {', '.join(terms)}, which is made from the same "
+                "data. Compute the variable as one column, and use that in both terms."
+            )
 
 
 def bends_elsewhere(curve: FittedCurve) -> bool:

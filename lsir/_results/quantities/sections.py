@@ -117,7 +117,9 @@ class Section:
         """Return values over the range of the data: among the data's, if a factor may need that."""
         if self.levels is not None:
             return np.array(self.levels, dtype=object)
-        places = np.linspace(self.ends[0], self.ends[1], count)
+        places, ranges = np.linspace(self.ends[0], self.ends[1], count), self.fit.column_ranges
+        if not self.covers_index and self._column is not None and ranges is not None:
+            places = self.ends if ranges[2, self._column] else places  # only 0 or 1
         if not (self.fit.sample.n and self.rebuilder.moves_a_factor(self.names)):
             return places
         values = np.unique(self.rebuilder.values(self.names[0])).astype(float)
@@ -193,6 +195,8 @@ class Section:
             return self.fit.sample.median(self._places_of_rows.to_numpy(dtype=float))
         if isinstance(given, str) and given == "knot":
             return self._first_knot()
+        if isinstance(given, str) and self.clock is None:
+            raise TypeError(f"reference must be a number or 'knot', not {given!r}.")
         return number(
             "reference", given if self.clock is None else self.clock.knots(given), -np.inf
         )
@@ -216,6 +220,13 @@ class Section:
             warn(
                 f"{', '.join(self._stuck)} stayed at the mean while {self.title} moved, though "
                 f"made from the same data. For the whole effect, {cure}."
+            )
+        factors = [*self.fit.sample.groups, self.fit.sample.strata]
+        effects = [own.name for own in factors if own is not None and own.name in self.names]
+        if absorbed and effects and not self.covers_index:
+            warn(
+                f"The effects or strata of {effects[0]} stayed at their mean while it moved. For "
+                f"the whole effect, put C({effects[0]}) in the formula instead."
             )
         lost = self._moved[list(self.fit.record.absorbed_variables)]
         if absorbed and (self.fit.analysis.overlap.confounded or any(lost)):

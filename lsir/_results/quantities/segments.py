@@ -18,8 +18,8 @@ from ..._checks import choice, warn
 from ..._problem.layout import derivative, evaluated, pieces
 from ..._problem.products import times
 from ..._types import Array
-from .knot_limits import ALL
-from .points import Estimates, rates_of, rises_beside
+from .knot_limits import ALL, line_of
+from .points import Estimates, rates_of, rises_beside, warn_of_terms_left_behind
 from .sections import check_all
 from .wald import critical_value, wald_columns
 
@@ -46,12 +46,13 @@ class Slopes(NamedTuple):
         return found
 
 
-def _edges(curve: FittedCurve, blocks: Array) -> Array:
+def _edges(curve: FittedCurve, blocks: Array, together: bool) -> Array:
     """Return the segments' ends from the origin. The outer two are points that move with beta."""
-    lay = curve.layout
-    shift = (blocks[..., lay.direction] - curve.beta) @ (curve.means - curve.origin)[:, None]
-    low, high = np.array(curve.record.index_range) - curve.beta @ curve.origin
-    return np.concatenate([low + shift, blocks[..., lay.knots], high + shift], axis=-1)
+    lay, ends = curve.layout, np.array(curve.record.index_range)
+    base, ray = line_of(curve, ALL if together else True)
+    points = base + np.outer((ends - base @ curve.beta) / (ray @ curve.beta), ray)
+    outer = blocks[..., lay.direction] @ (points - curve.origin).T
+    return np.concatenate([outer[..., :1], blocks[..., lay.knots], outer[..., 1:]], axis=-1)
 
 
 def moves_all(curves: Sequence[FittedCurve], along: str | None) -> bool:
@@ -97,7 +98,7 @@ def slopes_at(curve: FittedCurve, side: str, together: bool = False) -> Slopes:
     """Return each segment's slope at its "start" or its "end"."""
 
     def slopes(blocks: Array) -> Array:
-        edges = _edges(curve, blocks)
+        edges = _edges(curve, blocks, together)
         places = edges[..., :-1] if side == "start" else edges[..., 1:]
         return evaluated(pieces(blocks, curve.layout), places, 1)
 
@@ -110,7 +111,7 @@ def _average(curve: FittedCurve, together: bool) -> Slopes:
     """Return the rise over the whole range, divided by its length."""
 
     def average(blocks: Array) -> Array:
-        ends = _edges(curve, blocks)[..., [0, -1]]
+        ends = _edges(curve, blocks, together)[..., [0, -1]]
         heights = evaluated(pieces(blocks, curve.layout)[..., [0, -1], :], ends)
         return np.diff(heights) / np.diff(ends)
 
@@ -193,3 +194,5 @@ def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
 def warn_of_gaps(curves: Sequence[FittedCurve]) -> None:
     if names := [curve.name for curve in curves if not curve.estimable.all()]:
         warn(f"{listed(names)}: {TOO_FEW}")
+    firsts = [curve.span.start for curve in curves if curve.settings.degree]
+    warn_of_terms_left_behind(curves[0].fit, firsts, "The slope")
