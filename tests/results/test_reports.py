@@ -308,8 +308,10 @@ def test_a_dummy_takes_only_its_two_values():
     assert res.curve(along="high").index.tolist() == [0, 1]
 
 
-def test_a_comparison_with_a_weak_knot_says_so():
+def test_a_knot_forced_on_a_straight_group_is_not_compared():
     d = sample(0)
-    d["y"] = 2 * hinge(d.x - 5) * (d.h == "p") + d.noise
-    res = LSIR.from_formula("y ~ index(x, by=h)", d).fit(n_knots=1)
-    assert "may have no knot" in res.compare_groups().loc["same knots", "compared"]
+    d["y"] = 2 * hinge(d.x - 5) * (d.g != "c") + d.noise
+    table = LSIR.from_formula("y ~ index(x, by=g)", d).fit(n_knots=1).compare_groups()
+    assert table.loc["same knots", "df"] == 1
+    assert "without 'c'" in table.loc["same knots", "compared"]
+    assert "shared knot" in table.loc["parallel", "compared"]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -203,12 +203,15 @@ def _sizes_of_changes(groups: Sequence[FittedCurve]) -> Array:
 def _comparable(groups: list[FittedCurve]) -> list[FittedCurve]:
     """Leave out the groups whose rows cannot tell whether they have the others' knots.
 
-    Such a group stops short of the clearest group's knot, and shows none in that one's range.
+    Such a group was made to take a knot that it hardly shows. Or it stops short of the clearest
+    group's knot, and shows none in that one's range.
     """
+    sizes = _sizes_of_changes(groups)
+    kept = (sizes.min(axis=1) >= _WEAK) | [curve.settings.n_knots is None for curve in groups]
+    groups, sizes = list(compress(groups, kept)), sizes[kept]
     knots = np.array([curve.knots for curve in groups])
     if all(_reaches(curve, knots).all() for curve in groups):
         return groups
-    sizes = _sizes_of_changes(groups)
     clearest = groups[sizes.min(axis=1).argmax()]
     shown = (sizes > _EVIDENT) & _reaches(clearest, knots)
     return [
@@ -224,7 +227,9 @@ def _same_knots(groups: Sequence[FittedCurve], sets: list[list[FittedCurve]]) ->
     if not sets:
         return _Test(compared="nothing: no two groups with knots have equal counts")
     if not (sets := [own for own in sets if len(own) > 1]):
-        return _Test(compared="nothing: the groups do not reach each other's knots")
+        return _Test(
+            compared="nothing: the groups hardly show their knots, or do not reach each other's"
+        )
     kept = {curve.position for own in sets for curve in own}
     left_out = [curve.label for curve in groups if curve.position not in kept]
     differing = len({curve.steps.tobytes() for curve in groups}) > 1
