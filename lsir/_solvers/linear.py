@@ -15,6 +15,7 @@ GEOMETRY_PRIOR = 9  # a rough step moves knots and direction by about a third of
 ROUGH_TOL = 0.01  # standard errors, for a straight line that only starts a search
 _HALVINGS = 50  # of a Newton step, down to rounding
 _ROUNDING = 1e-13
+_UNSEEN = 1e-6  # chi-squared units: a rise that rounding explains, in a deviance of large counts
 _REDUNDANT = 1e-6  # constraints that differ by less are one
 
 
@@ -122,7 +123,7 @@ def fit_line(
             break
         for _ in range(_HALVINGS):
             there = problem.expand((theta + step)[None], EXACT)
-            if there.value[0] <= here.value[0] * (1 + _ROUNDING):
+            if problem.gain(there.value[0], here.value[0]) < _UNSEEN:
                 break
             step /= 2
         else:

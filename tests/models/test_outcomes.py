@@ -328,3 +328,13 @@ def test_separation_inside_an_index(data, recwarn, kind, level, outcome, culprit
     model.fit(n_knots=1)
     said = " ".join(str(warning.message) for warning in recwarn)
     assert re.search(culprit, said) if culprit else "separation" not in said
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_line_converges_where_large_counts_blur_the_deviance(seed):
+    rng, family = np.random.default_rng(seed), families.NegativeBinomial(alpha=1)
+    d = pd.DataFrame({"t": np.arange(46.0)})
+    d["y"] = rng.poisson(6e5 * np.exp(-((d.t / 25) ** 3) + rng.normal(0, 0.2, 46)))
+    res = GeneralizedLSIR.from_formula("y ~ index(t)", d, family=family).fit(n_knots=0)
+    assert res.converged
+    assert res.deviance == pytest.approx(smf.glm("y ~ t", d, family=family).fit().deviance)
