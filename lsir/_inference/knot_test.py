@@ -164,11 +164,11 @@ def null_of(problem: Problem, dependence: Dependence, theta: Array, smoothing: S
 
 
 def _further_knot_pvalue(
-    test: KnotTest, dependence: Dependence, problem: Problem, theta: Array
+    test: KnotTest, dependence: Dependence, problem: Problem, theta: Array, negligible: float
 ) -> float:
     smoothing = smoothing_for(problem, [test.settings])
     try:
-        return test.pvalue(null_of(problem, dependence, theta, smoothing))
+        return test.pvalue(null_of(problem, dependence, theta, smoothing), negligible)
     except NoTestError:
         return np.nan
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.dependence import Dependence
-from .._problem.effort import restarts
+from .._problem.effort import batch_size
 from .._problem.problem import Problem
 from .._solvers.relocation import profile, refitted
 from .._solvers.solution import Solution
@@ -91,7 +91,7 @@ def _ratios(
     found = (gains[own] - gains) / unit
     if not is_exact:
         near = np.flatnonzero(found < _WORTH_A_REFIT * cutoff(alpha))
-        count = max(_FEWEST_REFITS, 2 * restarts(problem.n))
+        count = max(_FEWEST_REFITS, 2 * batch_size(problem.n))
         tried = np.union1d(near[np.linspace(0, len(near) - 1, count).astype(int)], [own])
         values = refitted(problem, theta, 0, knot, places[tried]).values
         exact = 2 * (values - values[tried.searchsorted(own)]) / unit

@@ -71,9 +71,11 @@ class Design:
         return Design(self.linear.take(rows, axis=1), curves, self.counts)
 
     def blank(self, directions: Array, knots: Array) -> Array:
-        """Return fits of a single curve with these directions and knots, and no slopes."""
-        zeros = np.zeros((len(directions), self.layout_with(knots.shape[1]).n_coefficients))
-        return np.hstack([zeros, knots, directions])
+        """Return fits with these directions and knots, on all curves alike, and no slopes."""
+        lay = self.layout_with(*[knots.shape[1]] * len(self.curves))
+        thetas = np.zeros((len(directions), lay.size))
+        thetas[:, lay.geometry] = np.tile(np.hstack([knots, directions]), len(self.curves))
+        return thetas
 
     def derivatives(
         self, thetas: Array, smoothing: Smoothing, rows: Rows, *, geometry: bool = True

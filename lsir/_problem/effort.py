@@ -1,4 +1,4 @@
-"""How much work a problem gets: its subsamples, starts, steps and restarts.
+"""How much work a problem gets: its subsamples, starts and steps.
 
 The fewer the rows, the more minima of similar depth the loss has, and the cheaper it is to try
 them all. No other module asks how many rows there are in order to save work.
@@ -12,7 +12,7 @@ class Effort(NamedTuple):
     """A start reaches its minimum by `steps` at each of some bandwidths, to within `tol`.
 
     The `widths` and `tol` are in standard errors. A count that could win gets so many `starts`,
-    and one in doubt up to so many `rounds` of restarts. With `every_count`, the floors are a
+    and one in doubt up to so many `rounds` of exchanges. With `every_count`, the floors are a
     large share of the rows, and each count gets a full search. With `lists_all`, none is left
     out for looking hopeless. A `fine` search tells apart minima within
     a standard error of each other. A `sparing` one takes from some of the rows whatever need not
@@ -50,10 +50,9 @@ _PARTITION_PLACES = {True: 4_200, False: 600}
 STEPS = 6  # at each bandwidth, for a start that is near its minimum
 KEPT = 4  # distinct fits kept for each count
 PLACES = 3  # sets of places proposed for each count along a direction
-GLANCE_STARTS, GLANCE_STEPS = 2, 3  # for a count that looks hopeless
 ENOUGH_FOR_FLOORS = _MANY_ROWS // 2  # rows, among which most segments are long enough already
 
-_BUDGET, _FEWEST_RESTARTS, _MOST_RESTARTS = 24_000, 4, 64  # the first is rows times restarts
+_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 24_000, 4, 64  # the first is rows times starts
 # A pilot has this many rows, or more if there are many variables or may be many knots.
 PILOT_ROWS = 2_000
 STRUCTURE_ROWS = 30_000  # on which moves between structures are proposed
@@ -61,8 +60,6 @@ PILOT_GROUPS = 12  # of many, which settle a direction far better than any one n
 _ROWS_PER_KNOT, _ROWS_PER_INDEX_VARIABLE, _ROWS_PER_LINEAR_VARIABLE = 400, 100, 10
 _GROWTH = 60  # a pilot's fits start too far off for more than this many times its rows
 _SKETCH_PER_ROOT_N = 16  # leaves a dozen rows in the shortest default segment
-# Other curves are narrowed on this many rows for each column, and this share of all at least.
-_ROWS_PER_COLUMN, _LEAST_SHARE = 50, 0.05
 
 
 def effort_for(n: int, scanned: bool, groups: int) -> Effort:
@@ -75,9 +72,9 @@ def effort_for(n: int, scanned: bool, groups: int) -> Effort:
     return effort
 
 
-def restarts(n: int) -> int:
-    """Return how many starts make a batch of restarts."""
-    return min(max(_BUDGET // n, _FEWEST_RESTARTS), _MOST_RESTARTS)
+def batch_size(n: int) -> int:
+    """Return how many further starts are worth trying together."""
+    return min(max(_BUDGET // n, _FEWEST_STARTS), _MOST_STARTS)
 
 
 def subsample_rows(n: int, worth: int, d: int, p: int, knots: int) -> tuple[int, int]:
@@ -93,10 +90,3 @@ def subsample_rows(n: int, worth: int, d: int, p: int, knots: int) -> tuple[int,
     sketch = max(2 * smallest, int(_SKETCH_PER_ROOT_N * math.sqrt(n)))
     sketched = n > _MANY_ROWS or (d == 1 and n > 2 * sketch)
     return round(n * (smallest / n) ** (1 / levels)), sketch * sketched
-
-
-def narrowing_rows(n: int, worth: int, width: int) -> int:
-    """Return the rows from which so many columns of other curves are narrowed to a few."""
-    size = max(_SOME_ROWS, _ROWS_PER_COLUMN * width) * n // worth
-    size = max(size, int(_LEAST_SHARE * n))
-    return n if 2 * size > n else size

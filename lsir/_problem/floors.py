@@ -65,14 +65,14 @@ class Floors:
     """Row floors for end and inner segments. Each also needs two distinct index values.
 
     `ties` bounds the rows that share an index value. `soft` floors are defaults,
-    which give way to evidence. `owed` is the charge for floors that have, counted in knots.
+    which give way to evidence. A fit pays a knot's charge for each of their `halvings`.
     """
 
     end: int
     inner: int
     ties: int = 1
     soft: bool = False
-    owed: float = 0.0
+    halvings: float = 0.0
 
     def __bool__(self) -> bool:
         return self.end > 0

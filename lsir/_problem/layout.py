@@ -148,19 +148,23 @@ layout_for = lru_cache(_REMEMBERED)(Layout)
 
 
 def without_knots(theta: Array, lay: Layout, which: Array | int) -> Array:
+    """Remove knots from the only curve, or from all the groups that share them."""
     kept = np.ones(len(theta), bool)
-    kept[lay.by_knot[:, which]] = kept[lay.knots][which] = False
+    for block, inner in lay.parts:
+        kept[block][inner.by_knot[:, which]] = kept[block][inner.knots][which] = False
     return theta[kept]
 
 
 def with_knots(theta: Array, lay: Layout, knots: Array, changes: Array) -> Array:
-    """Add knots, whose `changes` are given as (columns, knots), and put all in order."""
-    knots = np.concatenate([theta[lay.knots], knots])
-    order = knots.argsort()
-    changes = np.concatenate([theta[lay.by_knot], changes], axis=1).take(order, axis=1)
-    return np.concatenate(
-        [theta[: lay.changes.start], changes.ravel(), knots[order], theta[lay.direction]]
-    )
+    """Add knots likewise, whose `changes` are given as (columns, knots), and put all in order."""
+    parts = [theta[lay.linear]]
+    for block, inner in lay.parts:
+        curve = theta[block]
+        places = np.concatenate([curve[inner.knots], knots])
+        order = places.argsort()
+        every = np.concatenate([curve[inner.by_knot], changes], axis=1).take(order, axis=1)
+        parts += [curve[inner.polynomial], every.ravel(), places[order], curve[inner.direction]]
+    return np.concatenate(parts)
 
 
 def expanded(power: int, factor: Array | float, shift: Array, degree: int) -> Array:

@@ -68,6 +68,11 @@ class Problem:
         (curve,) = self.design.curves
         return curve
 
+    @property
+    def lead(self) -> Curve:
+        """The only curve, or the first of groups that share their knots."""
+        return self.design.curves[0]
+
     def layout(self, thetas: Array) -> Layout:
         return self.design.layout(thetas)
 

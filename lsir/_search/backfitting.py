@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -18,15 +18,14 @@ from .._progress import tick
 from .._solvers.continuation import refine
 from .._solvers.polish import polish
 from .._solvers.solution import Path, Solution
+from .._solvers.trials import fits_at
 from .._types import TINY, Array
 from .conditional import alone, along, given, tangent
 from .count import Rule, bic_charge
-from .directions import stand_in, stand_in_width
+from .directions import stand_in
 from .estimator import estimate
 from .groups import are_separate, estimate_groups, estimate_separately, joint_steps
-from .ladder import bandwidths
-from .narrowing import before_a_fit, some_rows, worth_narrowing
-from .restarts import in_doubt
+from .improvement import bandwidths, in_doubt
 from .setup import default_width, smoothing_for
 from .task import precision_for, reported, tuned_to
 
@@ -47,7 +46,7 @@ def estimate_all(
     """Fit all the curves of a constrained problem together.
 
     `like` is the estimate from data like these, such as those of which they are a resample.
-    It joins the starts, and saves restarting a doubtful count. The problem's design has the
+    It joins the starts, and saves trying larger counts. The problem's design has the
     counts of `start` or `like`.
     """
     if len(settings) == 1:
@@ -170,8 +169,9 @@ class _Sweeps:
         fitted = self.settled(self.first(self.order))
         twins = [
             (i, j)
-            for i, j in combinations(range(len(curves) * self.problem.overlaps), 2)
-            if curves[i].group is curves[j].group is None
+            for i, j in combinations(range(len(curves)), 2)
+            if self.problem.overlaps
+            and curves[i].group is curves[j].group is None
             and np.array_equal(curves[i].axes.whiten, curves[j].axes.whiten)
             and np.array_equal(curves[i].index, curves[j].index)
         ]
@@ -184,25 +184,12 @@ class _Sweeps:
         found: dict[int, Solution] = {}
         problems = [self.problem.with_curves([pooled(own, self.problem.n)]) for own in self.curves]
         columns = {j: problems[j].curve.variables() for j in order}
-        leader, width = problems[order[0]], sum(map(stand_in_width, problems))
-        rows = cache(partial(some_rows, leader, width))
-
-        def others(j: int) -> list[Array]:
-            return [columns[other] for other in order if other != j]
 
         def given_others(j: int) -> Problem:
-            if len(self.curves[j]) > 1 or not worth_narrowing(problems[j], others(j)):
-                return given(problems[j], others(j))
-            return given(problems[j], [before_a_fit(problems[j], rows(), columns[j], others(j))])
-
-        def stand_in_for(j: int) -> Array:
-            regardless = problems[j].curve.d == 1 and not leader.effort.fine
-            return stand_in(problems[j] if regardless else given_others(j))
+            return given(problems[j], [columns[other] for other in order if other != j])
 
         for j in order[1:]:
-            columns[j] = stand_in_for(j)
-        if worth_narrowing(leader, others(order[0])):  # only then does the first need one
-            columns[order[0]] = stand_in_for(order[0])
+            columns[j] = stand_in(problems[j] if problems[j].curve.d == 1 else given_others(j))
         for j in order:
             found[j], eta = self._search(j, given_others(j))
             columns[j] = tangent(found[j])
@@ -212,7 +199,7 @@ class _Sweeps:
         """Search each curve given a fit of the others, or merely take that fit as it is."""
         fitted, found = Solution(self.problem, theta), []
         for j, index in enumerate(self.problem.design.indices):
-            own = along(fitted, index.start, exact=False)
+            own = along(fitted, index.start)
             curve, eta = self._search(j, own.problem, own, search=search)
             found.append(curve)
         return self._joined(found, eta, -1)
@@ -225,22 +212,16 @@ class _Sweeps:
         return replace(rough, theta=theta, objective=value)
 
     def settled(self, fitted: Solution) -> Solution:
-        """Search a curve again while it is in doubt and another has changed since its turn.
-
-        Restarts are dear, so each curve gets them on its first such turn only.
-        """
-        seen, current, restarted = {fitted.layout.counts}, set[int](), set[int]()
+        """Search a curve again while it is in doubt and another has changed since its turn."""
+        seen, current = {fitted.layout.counts}, set[int]()
         for j in self.order * _MOST_SWEEPS:
             if j in current:
                 continue
             current.add(j)
-            if (trial := self._again(fitted, j, j not in restarted)) is None:
+            if (trial := self._again(fitted, j)) is None:
                 continue
-            restarted.add(j)
-            gain, counts = (
-                fitted.problem.gain(fitted.objective, trial.objective),
-                trial.layout.counts,
-            )
+            gain = fitted.problem.gain(fitted.objective, trial.objective)
+            counts = trial.layout.counts
             # Two close choices can undo each other, so a set of counts gets one turn.
             new = counts not in seen and np.isfinite(trial.objective)
             if new or (counts == fitted.layout.counts and gain >= 0):
@@ -248,19 +229,18 @@ class _Sweeps:
                 current = {j} if abs(gain) > _NEWS * bic_charge(fitted.problem.size) else current
         return fitted
 
-    def _again(self, fitted: Solution, j: int, thorough: bool) -> Solution | None:
+    def _again(self, fitted: Solution, j: int) -> Solution | None:
         """Return the fit after another search of one curve, unless that is beyond doubt."""
         problem, settings = fitted.problem, self.options[j][0]
-        own = along(fitted, problem.design.indices[j].start, exact=False)
+        own = along(fitted, problem.design.indices[j].start)
         grouped = own.problem.design.has_groups
         stale = own.problem.noise(fitted.objective) < _MUCH_QUIETER * self.noises[j]
-        if not (stale or grouped or in_doubt(own.problem, own.theta)):
+        charge = bic_charge(problem.size)
+        if not (stale or grouped or in_doubt(fits_at(own.problem, own.theta), charge)):
             return None
         each = _apart(fitted)
-        # Along one variable, the count's own search comes as close as restarts would.
-        thorough &= self.curves[j][0].d > 1 or settings.n_knots is not None
         guide = None if settings.chooses_jumps and not grouped else own  # it may be of either form
-        each[j], eta = self._search(j, own.problem, guide, thorough=thorough)
+        each[j], eta = self._search(j, own.problem, guide, thorough=settings.n_knots is not None)
         gain = problem.gain(fitted.objective, each[j].objective)
         if each[j].layout.counts == own.layout.counts and problem.loss.is_exact and gain < _NO_NEWS:
             return replace(fitted, paths=_paths(each))

@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._problem.dependence import INDEPENDENT, Dependence
 from .._problem.problem import Problem
@@ -26,6 +27,7 @@ CLOSE = 0.25  # a contest is close when the gain is within this share of the cha
 _WORTH_A_TEST = 9.0
 # A bump takes two knots, and only the test for the second may see it, at this level.
 _LATER_LEVEL = 0.005
+_NEGLIGIBLE = 1e-4  # a bound on a p-value that is below every level
 
 
 class _Levels(NamedTuple):
@@ -107,8 +109,8 @@ class Rule:
 
     `alpha` is the level of the criterion "test". If `trusted`, the loss's stated dispersion is a
     lower bound for the true one. `test` gives the p-value of the test that a fit lacks a knot, or
-    NaN if there is none, and `within` the rule for some of the rows. Charges are `caution` times
-    the usual ones.
+    a bound on it below some level, or NaN. `within` gives the rule for some of the rows. Charges
+    are `caution` times the usual ones.
     """
 
     criterion: str = "robust"
@@ -116,7 +118,7 @@ class Rule:
     alpha: float = 0.05
     dependence: Dependence = INDEPENDENT
     trusted: bool = False
-    test: Callable[[Problem, Array], float] | None = None
+    test: Callable[[Problem, Array, float], float] | None = None
     within: Callable[[Array], "Rule"] | None = None
     caution: float = 1.0
 
@@ -140,14 +142,21 @@ class Rule:
     def charge(self, problem: Problem, fewer: int, more: int) -> float:
         """Return the gain that justifies more knots."""
         tested = self.criterion != "bic" and not self.bic_constant
-        curve = problem.curves[0]
+        curve = problem.lead
         counts = curve.n_free(more)[fewer:]
         if problem.has_steps and tested and curve.form.columns == 1:
             # The loss moves with every row that a lone step passes, and so finds more in noise.
             counts = tuple(free + k for k, free in enumerate(counts, fewer))
         exact = self._knows_dispersion(problem)
         charge = _charge(problem.size, problem.design.p, self.bic_constant, counts, tested, exact)
-        return self.caution * charge
+        if not curve.shares_knots or more == fewer:
+            return self.caution * charge
+        # A shared knot has coefficients in every group. Noise must earn its charge as seldom.
+        one, many = curve.form.columns + 1, curve.form.columns * len(problem.curves) + 1
+        if self.criterion == "bic":
+            return charge * many / one
+        tail = max(special.chdtrc(one, charge / (more - fewer)), np.finfo(float).tiny)
+        return float((more - fewer) * special.chdtri(many, tail))
 
     def weigh(
         self, evidence: Evidence, small: Trials, large: Trials, charge: float | None = None
@@ -219,10 +228,10 @@ class Rule:
             found.append(closest)
         return found
 
-    def _pvalue(self, evidence: Evidence, fits: Trials) -> float:
+    def _pvalue(self, evidence: Evidence, fits: Trials, enough: float = _NEGLIGIBLE) -> float:
         assert self.test is not None
-        if (key := fits.theta.tobytes()) not in evidence.pvalues:
-            evidence.pvalues[key] = self.test(evidence.problem, fits.theta)
+        if (key := (fits.theta.tobytes(), enough)) not in evidence.pvalues:
+            evidence.pvalues[key] = self.test(evidence.problem, fits.theta, enough)
         return evidence.pvalues[key]
 
     def _tested(
@@ -239,8 +248,9 @@ class Rule:
         if contest.margin > levels.clear * bic_charge(evidence.problem.size):
             return contest
         if contest.margin > 0:
-            pvalue = self._pvalue(evidence, small)
-            later = (self._pvalue(evidence, own) for own in larger if own.n_knots < contest.rival)
+            pvalue = self._pvalue(evidence, small, _LATER_LEVEL)
+            between = (fits for fits in larger if fits.n_knots < contest.rival)
+            later = (self._pvalue(evidence, fits, _LATER_LEVEL) for fits in between)
             unremarkable = pvalue > levels.confirming and not any(p < _LATER_LEVEL for p in later)
             return contest._replace(pvalue=pvalue, test_says=False if unremarkable else None)
         if not _may_hide_a_knot(evidence, small, larger):

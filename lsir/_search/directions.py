@@ -5,6 +5,7 @@ from functools import cache, partial
 import numpy as np
 
 from .._problem.constraints import SHAPES, UNCONSTRAINED
+from .._problem.effort import PLACES
 from .._problem.floors import NO_FLOORS
 from .._problem.layout import LINEAR
 from .._problem.losses import robust_sd
@@ -54,8 +55,8 @@ def spread(d: int, count: int) -> Array:
 def _from_moments(problem: Problem, resid: Array) -> Array:
     """Return directions along which the mean or spread of x varies with the residual.
 
-    These are the principal Hessian directions and smooth forms of inverse regression:
-    the leading direction of each kind, then the second.
+    These are the principal Hessian directions and smooth forms of inverse regression. They
+    find a bend in a few extreme rows, such as that of Chicago's deaths on its hottest days.
     """
     x, d = problem.curve.index, problem.curve.d
     bounded = np.tanh((resid - np.median(resid)) / (2 * robust_sd(resid) + TINY))
@@ -70,7 +71,7 @@ def _from_moments(problem: Problem, resid: Array) -> Array:
     vectors = np.linalg.eigh(
         [means, spreads[0], spreads[1], spreads.sum(axis=0), means + spreads.sum(axis=0) / _POWERS]
     )[1]
-    return np.array([vectors[:, :, -1], vectors[:, :, -2]])
+    return np.vstack([vectors[:, :, -1], vectors[:, :, -2]])
 
 
 def _distinct(directions: Array) -> list[int]:
@@ -86,106 +87,77 @@ def _distinct(directions: Array) -> list[int]:
 def signed(problem: Problem, directions: Array) -> Array:
     """Scale directions to length one, with a sign that does not depend on their source."""
     directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    if problem.curve.oriented:
-        axis = problem.curve.unit / np.linalg.norm(problem.curve.unit)
+    if (curve := problem.lead).oriented or curve.group is not None:
+        axis = curve.unit / np.linalg.norm(curve.unit)
         directions = directions * np.where(directions @ axis < 0, -1, 1)[:, None]
         return directions + np.maximum(_LEAST_FIRST_WEIGHT - directions @ axis, 0)[:, None] * axis
-    reference = 1 / np.arange(1, problem.curve.d + 1) ** np.e
+    reference = 1 / np.arange(1, curve.d + 1) ** np.e
     return directions * np.where(directions @ reference < 0, -1, 1)[:, None]
 
 
-def evenly_spaced(problem: Problem, theta: Array, n_knots: int) -> Array:
+def equally_spaced(problem: Problem, theta: Array, n_knots: int) -> Array:
     """Return a blank fit along theta's direction, with knots at equal shares of the rows."""
-    design = problem.design
-    direction = signed(problem, theta[None, design.layout(theta).direction])
-    knots = np.quantile(
-        direction @ problem.curve.floor_variables, np.arange(1, n_knots + 1) / (n_knots + 1)
-    )
-    return design.blank(direction, knots[None])[0]
+    direction = signed(problem, theta[None, -problem.lead.d :])
+    shares = np.arange(1, n_knots + 1) / (n_knots + 1)
+    knots = np.quantile(direction @ problem.lead.floor_variables, shares)
+    return problem.design.blank(direction, knots[None])
 
 
-def leading_fit(problem: Problem, line: Array) -> Array:
-    """Return the flexible fit along which a first search should place knots."""
-    d = problem.curve.d
-    return flexible_fits(problem, line, np.eye(d), min(2 + d, _MOST_TURNED))[0]
+def equally_spaced_start(
+    problem: Problem, theta: Array, n_knots: int, smoothing: Smoothing = EXACT
+) -> Array:
+    """Return the same with its slopes, in a row. `theta` was fitted under `smoothing`."""
+    local = problem.linearised(theta, smoothing)[0]
+    return fit_slopes(local, equally_spaced(problem, theta, n_knots), EXACT)[0]
 
 
 def stand_in(problem: Problem) -> Array:
     """Return columns that can imitate this index's curve before any knot has been placed."""
-    design = problem.design
-    sample = split(problem, len(_SHARES))[1] or problem
+    curve, sample = problem.curve, split(problem, len(_SHARES))[1] or problem
     direction = np.ones(1)
-    if problem.curve.d > 1:
-        smooth = leading_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
-        direction = smooth[design.layout(smooth).direction]
-    return spanning(problem, direction, np.dot(direction, sample.curve.index))
+    if curve.d > 1:
+        direction = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])[-curve.d :]
+    many = problem.size > _ROWS_PER_COLUMN * (problem.design.p + len(_SHARES))
+    knots = np.quantile(direction @ sample.curve.index, _SHARES if many else _SHARES[2:3])
+    return np.vstack([curve.variables(), np.maximum(direction @ curve.index - knots[:, None], 0)])
 
 
-def stand_in_width(problem: Problem) -> int:
-    return problem.curve.d + len(_SHARES)
+def seeds(problem: Problem, guide: Array, smoothing: Smoothing, most: int) -> list[Proposal]:
+    """Propose fits with 1, ..., `most` knots along the direction of a fit under `smoothing`."""
+    local, shift = problem.linearised(guide, smoothing)
+    base = problem.design.blank(signed(problem, guide[None, -problem.lead.d :]), np.empty((1, 0)))
+    if problem.sketch is not None or problem.design.has_groups:  # then no scan fits the line
+        base = fit_slopes(local, base, EXACT)[0]
+    found = insertions(local, base[0], depth=most, keep=PLACES, refit=True)
+    return [p._replace(predicted=p.predicted + shift) for p in found]
 
 
-def spanning(problem: Problem, direction: Array, some_values: Array) -> Array:
-    """Return the index variables, and hinges at quantiles of some values along a direction."""
-    design = problem.design
-    many = problem.size > _ROWS_PER_COLUMN * (design.p + len(_SHARES))
-    knots = np.quantile(some_values, _SHARES if many else _SHARES[2:3])
-    hinges = np.maximum(np.dot(direction, problem.curve.index) - knots[:, None], 0)
-    return np.vstack([problem.curve.variables(), hinges])
+def flexible_fit(problem: Problem, line: Array, turned: int | None = None) -> Array:
+    """Return a smooth fit with fixed knots, along the best direction that it finds.
 
-
-def seeds(
-    problem: Problem, guides: Array, smoothing: Smoothing, most: int, keep: int
-) -> list[Proposal]:
-    """Propose `keep` fits with each of 1, ..., `most` knots along the direction of each guide.
-
-    The guides were fitted under `smoothing`.
-    """
-    design, proposals = problem.design, []
-    for guide in guides:
-        local, shift = problem.linearised(guide, smoothing)
-        direction = signed(problem, guide[None, design.layout(guide).direction])
-        base = design.blank(direction, np.empty((1, 0)))
-        if problem.sketch is not None:  # a sketch cannot fit the line for all rows
-            base = fit_slopes(local, base, EXACT)[0]
-        found = insertions(local, base[0], depth=most, keep=keep, refit=True)
-        proposals += [p._replace(predicted=p.predicted + shift) for p in found]
-    return proposals
-
-
-def flexible_fits(
-    problem: Problem, line: Array, others: Array | None, n_kept: int, *, turn: bool = True
-) -> Array:
-    """Return smooth fixed-knot fits along the best distinct directions, best first.
-
-    Candidates come from the straight-line fit, the moments of its residuals and `others`;
-    without those, from the leading moments alone. With `turn`, the `n_kept` best are
-    turned to their nearest optimum, and only the best of these is returned.
+    The straight line's fails where the link has no trend, so those from moments and the axes are
+    candidates too. So many of the best are `turned` to their nearest optimum.
     """
     if problem.curve.form != LINEAR:
-        return _in_own_form(problem, line, others, n_kept, turn)
+        return _in_own_form(problem, line, turned)
     design = problem.design
     lay = design.layout(line)
     local = problem.linearised(line, FLEXIBLE)[0]
     free = local.changed(constraints=UNCONSTRAINED)
     directions = line[None, lay.direction]
     if problem.curve.d > 1:
-        moments = _from_moments(
-            problem, local.swept(local.y[None] - design.fitted(line, FLEXIBLE))[0]
-        )
-        directions = np.vstack(
-            [directions, moments[0], *([] if others is None else [moments[1], others])]
-        )
+        resid = local.swept(local.y[None] - design.fitted(line, FLEXIBLE))[0]
+        directions = np.vstack([directions, _from_moments(problem, resid), np.eye(problem.curve.d)])
     directions = signed(problem, directions)
     directions = directions[_distinct(directions)]
     shares = _SHARES if problem.size > design.p + problem.curve.d + _SPARE_ROWS else _SHARES[1::2]
     ranks = (shares * problem.n).astype(int)
     knots = np.array([np.sort(np.dot(b, problem.curve.index))[ranks] for b in directions])
     thetas, values, _ = fit_slopes(free, design.blank(directions, knots), FLEXIBLE)
-    best = np.argsort(values, kind="stable")[:n_kept]
-    if not turn or (problem.curve.d == 1 and problem.loss.quadratic):
-        return thetas[best]
-    thetas = thetas[best]
+    turned = turned or min(2 + problem.curve.d, _MOST_TURNED)
+    thetas = thetas[np.argsort(values, kind="stable")[:turned]]
+    if problem.curve.d == 1 and problem.loss.quadratic:
+        return thetas[0]
 
     lay = design.layout(thetas)
     frozen = np.zeros(lay.size, bool)
@@ -198,16 +170,14 @@ def flexible_fits(
         loose = problem.changed(floors=NO_FLOORS, constraints=UNCONSTRAINED)
         leaders = ends.thetas[np.argsort(ends.values, kind="stable")[:_CORRECTED]]
         ends = turning(loose, leaders, maxiter=_CORRECTING_STEPS)
-    return ends.best().thetas
+    return ends.best().theta
 
 
-def _in_own_form(
-    problem: Problem, line: Array, others: Array | None, n_kept: int, turn: bool
-) -> Array:
+def _in_own_form(problem: Problem, line: Array, turned: int | None) -> Array:
     """Find directions with straight segments, and fit the curve's own form along them."""
     straight, design = problem.straightened(), problem.design
     line = np.delete(line, range(design.p + 1, design.p + problem.curve.form.degree))
-    found = flexible_fits(straight, line, others, n_kept, turn=turn)
+    found = flexible_fit(straight, line, turned)[None]
     lay, eta = straight.layout(found), straight.design.fitted(found[0], FLEXIBLE)
     local = problem.linearised_at(eta)[0].changed(constraints=UNCONSTRAINED)
     directions, knots = found[:, lay.direction], found[:, lay.knots][:, 1::2]
@@ -217,7 +187,7 @@ def _in_own_form(
             directions = np.vstack([directions, _of_switches(local, eta)])
         knots = np.quantile(directions @ problem.curve.index, _SHARES[1:-1], axis=1).T
     thetas, values, _ = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)
-    return thetas[np.argsort(values, kind="stable")[: len(found)]] if problem.has_steps else thetas
+    return thetas[values.argmin()]
 
 
 def _of_switches(problem: Problem, eta: Array) -> Array:
@@ -226,13 +196,6 @@ def _of_switches(problem: Problem, eta: Array) -> Array:
     assert curve.multipliers is not None
     centred = curve.multipliers - curve.multipliers.mean(axis=1, keepdims=True)
     return signed(problem, (centred * resid) @ curve.index.T + TINY)
-
-
-def unbent(problem: Problem, guides: Array, smoothing: Smoothing) -> Array:
-    """Return a start with no knots along the direction of each guide."""
-    directions = signed(problem, guides[:, problem.layout(guides).direction])
-    blanks = problem.design.blank(directions, directions[:, :0])
-    return fit_slopes(problem.linearised(guides[0], smoothing)[0], blanks, EXACT)[0]
 
 
 def turned_round(problem: Problem, line: Array) -> Array | None:
@@ -249,8 +212,3 @@ def turned_round(problem: Problem, line: Array) -> Array | None:
     turned[lay.slope] = -line[lay.slope] * np.linalg.norm(b)
     turned[lay.direction] = b / np.linalg.norm(b)
     return turned
-
-
-def even_start(problem: Problem, n_knots: int) -> Array:
-    """Return a start with knots at equal shares of the rows. The paper names none."""
-    return evenly_spaced(problem, leading_fit(problem, fit_line(problem)[0]), n_knots)

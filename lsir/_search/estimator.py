@@ -9,25 +9,25 @@ from .._problem.floors import Floors
 from .._problem.overlap import with_spanned
 from .._problem.problem import Problem
 from .._problem.restrictions import conditions_on, with_positive_unit
-from .._solvers.linear import fit_line
+from .._solvers.linear import ROUGH_TOL, fit_line
 from .._solvers.programme import MET, shortfalls
 from .._solvers.solution import Solution
 from .._solvers.trials import Trials
 from .._types import Array
-from .choice import Choice, choose, search, with_count
 from .count import Contest, Rule, winner
-from .directions import even_start
 from .jumps import jumps_pay, with_fewest_jumps
-from .ladder import Ladder, leaders
-from .listed_knots import listed_knot_starts
+from .listed_knots import listed_directions, with_listed_knots
 from .path import unshrunk_lambdas
-from .penalised import admm_path, given_path
-from .setup import default_width
+from .penalised import admm_path, admm_start, given_path
+from .selection import Choice, choose, with_count
+from .starts import search
+from .stepwise import Stepwise
 from .task import (
     Task,
     exactly,
     finished,
     from_start,
+    leaders,
     no_room,
     reported,
     solved,
@@ -52,7 +52,7 @@ def estimate(
     """Fit a constrained, standardised problem.
 
     `like` is an estimate from a similar problem, which joins the search's starts. Unless
-    `thorough`, a doubtful count is not restarted. Unless `polished`, the search's best fit
+    `thorough`, no larger count is tried. Unless `polished`, the search's best fit
     is returned as it is.
     """
     problem = with_spanned(problem)
@@ -138,20 +138,21 @@ def _known_count(task: Task, count: int) -> Solution:
     elif not count and problem.curve.is_plain:
         problem, starts = tuned(task, fit_line(problem)[0][None])
     elif problem.curve.constraints.lower is not None:
-        width, lenient = default_width(problem, task.settings), task.settings.min_segment is None
-        problem, starts = listed_knot_starts(problem, width, task.starts, lenient)
-        problem, starts = tuned(replace(task, problem=problem), starts)
+        line, lenient = fit_line(problem, tol=ROUGH_TOL)[0], task.settings.min_segment is None
+        eta, directions = problem.design.fitted(line), listed_directions(problem, line)
+        listed = with_listed_knots(problem, eta, directions, task.starts, lenient)
+        problem, starts = tuned(replace(task, problem=listed.problem), listed.thetas)
     elif task.settings.solver == "admm":
-        starts = even_start(problem, count)[None]
+        starts = admm_start(problem, count)[None]
     else:
 
-        def finish(ladder: Ladder) -> tuple[Trials | None, Trials | None]:
-            rung = with_count(ladder, count, task.rule, task.most, task.room, task.thorough)
-            return rung, rung
+        def finish(stepwise: Stepwise) -> tuple[Trials | None, Trials | None]:
+            fits = with_count(stepwise, count, task.most, task.room, task.thorough)
+            return fits, fits
 
-        if (rung := search(problem, task.most, task.starts, finish)) is None:
+        if (fits := search(problem, task.rule, task.most, task.starts, finish)) is None:
             raise no_room(problem, count)
-        problem, starts = rung.problem, leaders(rung)
+        problem, starts = fits.problem, leaders(fits)
     solution = solved(task, problem, starts, local=task.start is not None)
     path = tabulated(task.rule, [np.nan], [exactly(solution)], [Contest()], 0)
     return finished(task, solution, path)
@@ -164,14 +165,14 @@ def _default_path(task: Task) -> Solution:
     """
     rule = task.rule
 
-    def finish(ladder: Ladder) -> tuple[Choice, Trials]:
-        choice = choose(ladder, rule, task.most, task.room, task.thorough)
-        return choice, choice.rungs[choice.n_knots]
+    def finish(stepwise: Stepwise) -> tuple[Choice, Trials]:
+        choice = choose(stepwise, task.most, task.room, task.thorough)
+        return choice, choice.fits[choice.n_knots]
 
     if task.most < task.problem.curve.fewest_knots:
         raise no_room(task.problem, task.problem.curve.fewest_knots)
-    choice = search(task.problem, task.most, task.starts, finish)
-    fits, problem = list(choice.rungs.values()), choice.evidence.problem
+    choice = search(task.problem, rule, task.most, task.starts, finish)
+    fits, problem = list(choice.fits.values()), choice.evidence.problem
     solutions: dict[int, Solution] = {}
     # Polishing moves the loss a little, which can change a close choice.
     while True:

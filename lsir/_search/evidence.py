@@ -40,7 +40,7 @@ class Evidence:
 
     problem: Problem
     dependence: Dependence = INDEPENDENT
-    pvalues: dict[bytes, float] = field(default_factory=dict)
+    pvalues: dict[tuple[bytes, float], float] = field(default_factory=dict)
     _predictors: dict[bytes, Array] = field(default_factory=dict)
     _scores: dict[bytes, Local] = field(default_factory=dict)
     _quietest: dict[bytes, float] = field(default_factory=dict)

@@ -16,36 +16,14 @@ from .._problem.smoothing import EXACT
 from .._solvers.descent import descend
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._types import Array
-from .directions import FLEXIBLE, leading_fit, signed
-from .narrowing import whitening
+from .conditional import SharedTerms
+from .directions import FLEXIBLE, flexible_fit, signed
 from .subsample import split
 
 _SHARES = np.array([0.2, 0.5, 0.8])  # of a group's rows, below the knots of its smooth curve
 _ROWS_PER_COLUMN = 6  # a group with fewer has a straight line
 _OWN_DIRECTIONS, _TURNED = 3, 2  # groups that suggest a direction, and directions that are turned
 _TURNING_STEPS, _TURNING_TOL = 10, 0.5
-# A group fits a shared term anew if it holds this share of the information on it. Holding the
-# others overstates a knot's gain by no more than that.
-_OWN_SHARE = 0.1
-
-
-class SharedTerms:
-    """Columns that all groups have in common, less each group's mean, and orthonormal."""
-
-    def __init__(self, problem: Problem, columns: Array) -> None:
-        self.weights = np.ones(problem.n) if problem.weights is None else problem.weights
-        squares, centred = np.square(columns) @ self.weights, columns.T.copy()
-        for curve in problem.curves:
-            own, weights = centred[curve.rows], self.weights[curve.rows]
-            centred[curve.rows] = own - weights @ own / weights.sum()
-        self.columns = whitening((centred.T * self.weights) @ centred, squares) @ centred.T
-
-    def free_on(self, rows: Array) -> Array:
-        """Return the combinations that a group on these rows holds enough of to move."""
-        own, weights = self.columns[:, rows], self.weights[rows]
-        shares, vectors = np.linalg.eigh((own * weights) @ own.T)
-        free = np.flatnonzero(shares > _OWN_SHARE)[::-1][: len(rows) // 3]
-        return (vectors[:, free] * np.sqrt(len(rows) / shares[free])).T @ own
 
 
 def along_direction(problem: Problem, direction: Array, knots: list[Array]) -> Array:
@@ -97,7 +75,7 @@ def _pilot(local: Problem, resid: Array) -> Problem:
 
 
 def _direction_of(problem: Problem) -> Array:
-    smooth = leading_fit(problem, fit_line(problem, tol=ROUGH_TOL)[0])
+    smooth = flexible_fit(problem, fit_line(problem, tol=ROUGH_TOL)[0])
     return smooth[problem.layout(smooth).direction]
 
 
@@ -128,7 +106,7 @@ def first_guide(problem: Problem) -> tuple[Problem, Array]:
     """Return a smooth curve for each group, along the best direction."""
     whole = problem.with_curves([replace(pooled(problem.curves, problem.n), floors=NO_FLOORS)])
     sample = split(whole.changed(floors=problem.curves[0].floors), len(_SHARES))[1] or whole
-    smooth = leading_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
+    smooth = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
     eta, direction = whole.design.fitted(smooth, FLEXIBLE), smooth[-whole.curve.d :]
     local = problem.linearised_at(eta)[0]
     if whole.curve.d > 1:

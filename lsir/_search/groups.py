@@ -18,10 +18,11 @@ from .._solvers.continuation import refine
 from .._solvers.linear import fit_line, fit_slopes
 from .._solvers.solution import Solution
 from .._types import Array
+from .conditional import SharedTerms
 from .count import Contest, Rule
 from .estimator import estimate
-from .group_guide import SharedTerms, along_direction, first_guide
-from .ladder import SHARP, bandwidths
+from .group_guide import along_direction, first_guide
+from .improvement import UNSMOOTHED, bandwidths
 from .setup import room_for_knots
 from .shared_knots import with_shared_knots
 from .task import NoRoomError, exactly, tabulated
@@ -37,7 +38,7 @@ def joint_steps(problem: Problem, theta: Array, eta: Array) -> tuple[Array, floa
     widths = bandwidths(problem)[0 if turning and problem.design.has_groups else -1 :]
     fits = refine(problem, starts, widths, steps=2 * STEPS, keep=1)
     if fits.value > problem.values(starts)[0]:  # smoothing has led away from a sharp minimum
-        fits = fits.joined(refine(problem, starts, [SHARP], steps=STEPS, keep=1)).best()
+        fits = fits.joined(refine(problem, starts, UNSMOOTHED, steps=STEPS, keep=1)).best()
     return fits.theta, fits.value
 
 
@@ -60,8 +61,8 @@ def estimate_groups(
         guided = replace(guide.problem, loss=problem.loss)
         theta = with_positive_unit(guide.theta, guided)
     if problem.curves[0].shares_knots:
-        start = None if guide is None else theta
-        return with_shared_knots(problem, settings[0], rule, Solution(guided, theta), start, search)
+        given = guide is not None
+        return with_shared_knots(problem, settings[0], rule, Solution(guided, theta), given, search)
     found: dict[int, tuple[OwnRows, Solution]] = {}
     fitted, stale = Solution(guided, theta), list(range(len(settings)))
     hint = None if guide is None else "like" if search else "start"

@@ -14,7 +14,7 @@ from .._solvers.trials import Trials, fits_at
 from .._types import Array
 from .count import Rule, bic_charge
 from .evidence import Evidence
-from .ladder import bandwidths
+from .improvement import bandwidths
 from .placement import insertions
 
 # In the charges of a plain knot: what a jump must gain over a bend that it would replace, and

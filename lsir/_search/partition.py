@@ -33,11 +33,11 @@ def best_partition(problem: Problem, theta: Array) -> Array | None:
     edges, places = np.array([0, *cuts, problem.n]), index[cuts - 1] + TIE_TOLERANCE
     counted, distinct = curve.shares(np.array([-np.inf, *places, np.inf]))
 
-    def running(values: Array) -> Array:
-        return np.concatenate([0 * values[..., :1], values.cumsum(axis=-1)], axis=-1)[..., edges]
-
-    weighted = bases * weights[rows]
-    scores, grams = running(weighted * target[rows]), running(weighted[:, None] * bases)
+    weighted, pieces = bases * weights[rows], list(map(slice, edges[:-1], edges[1:]))
+    columns = np.vstack([bases, target[rows]])
+    sums = np.array([weighted[:, piece] @ columns[:, piece].T for piece in pieces])
+    sums = np.concatenate([0 * sums[:1], sums.cumsum(axis=0)]).transpose(1, 2, 0)
+    scores, grams = sums[:, -1], sums[:, :-1]
     floor, size = _NO_VARIANCE * grams.max() + TINY, len(edges)
     # For so many knots below an edge: the most that the rows below it can gain, and the last knot.
     best, last = np.full((lay.n_knots + 1, size), -np.inf), np.zeros((lay.n_knots + 1, size), int)
@@ -49,7 +49,7 @@ def best_partition(problem: Problem, theta: Array) -> Array | None:
         needed[:, 0] = needed[ends == size - 1] = curve.floors.end
         usable = counted[ends, None] - counted[below] >= needed
         usable &= distinct[ends, None] - distinct[below] >= curve.fewest_values
-        segment = (sums[..., ends, None] - sums[..., None, below] for sums in (scores, grams))
+        segment = (each[..., ends, None] - each[..., None, below] for each in (scores, grams))
         gain = np.where(usable, gains(next(segment), next(segment), usable, floor), -np.inf)
         best[0, ends] = gain[:, 0]
         for count in range(1, lay.n_knots + 1):

@@ -7,17 +7,28 @@ from functools import partial
 import numpy as np
 
 from .._problem.problem import Problem
+from .._solvers.linear import fit_line
 from .._solvers.polish import Precision
 from .._solvers.solution import Path, Solution
 from .._solvers.trials import Trials
-from .choice import search
+from .._types import Array
 from .count import Contest, winner
-from .directions import even_start
+from .directions import equally_spaced, flexible_fit
 from .evidence import Evidence
-from .ladder import Ladder, climb_to, leaders
-from .path import best_penalised, penalty_cost
-from .restarts import settle
-from .task import Task, allowing_start, exactly, finished, from_start, no_room, solved, tabulated
+from .path import best_penalised
+from .starts import search
+from .stepwise import Stepwise
+from .task import (
+    Task,
+    allowing_start,
+    exactly,
+    finished,
+    from_start,
+    leaders,
+    no_room,
+    solved,
+    tabulated,
+)
 
 _ROUGH_ADMM = Precision(maxiter=25, tol=1e-3)  # enough to rank the lambdas of a path
 _ADMM_LAMBDAS = 16
@@ -31,28 +42,23 @@ def given_path(task: Task, lams: list[float]) -> Solution:
         solutions = [solved(task, problem, start, penalty) for penalty in penalties]
         return _among(task, problem, lams, solutions)
 
-    def finish(ladder: Ladder) -> tuple[list[Trials], Trials]:
-        ladder = climb_to(ladder, task.most)
-        counts = [k for k in ladder.rungs if k >= task.settings.fewest_knots]
-        rungs = {k: settle(ladder, k, thorough=False) for k in counts}
-        near: set[int] = set()
-        for penalty in penalties if task.thorough and rungs else ():
-            costs = {
-                k: rung.value + penalty_cost(ladder.problem, rung.theta, penalty)
-                for k, rung in rungs.items()
-            }
-            least = min(costs.values())
-            near |= {k for k in costs if costs[k] <= least + ladder.problem.noise(least)}
-        rungs |= {k: settle(ladder, k) for k in near}
-        return list(rungs.values()), ladder.highest
+    def finish(stepwise: Stepwise) -> tuple[list[Trials], Trials]:
+        stepwise.extend(task.most)
+        counts = [count for count in stepwise.fits if count >= task.settings.fewest_knots]
+        for count in counts:
+            stepwise.conclude(count, task.most, thorough=task.thorough)
+        return [stepwise.fits[count] for count in counts], stepwise.largest
 
-    if not (rungs := search(task.problem, task.most, [], finish)):
+    if not (each := search(task.problem, task.rule, task.most, [], finish)):
         raise no_room(task.problem, task.settings.fewest_knots)
     unshrunk = [
-        (solved(task, r.problem, leaders(r), local=False), partial(solved, task, r.problem))
-        for r in rungs
+        (
+            solved(task, fits.problem, leaders(fits), local=False),
+            partial(solved, task, fits.problem),
+        )
+        for fits in each
     ]
-    problem = rungs[0].problem
+    problem = each[0].problem
     solutions = [best_penalised(problem, unshrunk, penalty, task.most) for penalty in penalties]
     found = _among(task, problem, lams, solutions)
     return replace(
@@ -61,11 +67,16 @@ def given_path(task: Task, lams: list[float]) -> Solution:
     )
 
 
+def admm_start(problem: Problem, n_knots: int) -> Array:
+    """Return a start with knots at equal shares of the rows. The paper names none."""
+    return equally_spaced(problem, flexible_fit(problem, fit_line(problem)[0]), n_knots)[0]
+
+
 def admm_path(task: Task, lams: list[float] | None) -> Solution:
     """Run the paper's algorithm at each lambda, always from the same start."""
     problem, penalty_at = task.problem, task.settings.penalty_at
     most = min(task.most, problem.curve.floors.capacity(problem.curve.n_counted))
-    start = even_start(problem, most) if task.start is None else task.start
+    start = admm_start(problem, most) if task.start is None else task.start
     if lams is not None:
         solutions = [solved(task, problem, start, penalty_at(lam)) for lam in lams]
         return _among(task, problem, lams, solutions)

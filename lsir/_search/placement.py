@@ -1,14 +1,17 @@
 """Where to add knots to a fit, and which to take away."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import combinations
 from operator import sub
 from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.effort import PLACES
 from .._problem.layout import with_knots, without_knots
 from .._problem.problem import Problem
+from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT
 from .._problem.tails import gains
 from .._solvers.continuation import rough_covariance
@@ -16,7 +19,7 @@ from .._solvers.linear import fit_slopes, regular
 from .._solvers.programme import solve
 from .._solvers.trials import Trials
 from .._types import Array
-from .scan import Scan, scan_along
+from .scan import scans_along
 
 _FIRST_PLACES = 32  # from which sets of places are grown
 _SAME_SET = 1 / 24  # sets closer than this share of the grid lead to the same minimum
@@ -26,15 +29,17 @@ _NUDGE = 1e-3  # of its expected size, at which a shrunk slope change starts
 
 
 class Proposal(NamedTuple):
-    """A start for the descent, and the loss that it is expected to reach.
-
-    `hoped` is the part of the expected fall that no pass over all the rows has shown.
-    """
+    """A start for the descent, and the loss that it is expected to reach."""
 
     predicted: float
     n_knots: int
     theta: Array
-    hoped: float = 0.0
+
+
+def best_starts(proposals: Iterable[Proposal], count: int, most: int) -> Array:
+    """Return the most promising starts with `count` knots, in rows."""
+    ranked = sorted((p for p in proposals if p.n_knots == count), key=lambda p: p.predicted)
+    return np.array([proposal.theta for proposal in ranked[:most]])
 
 
 def _apart(sets: Array, falls: Array, gap: float, keep: int) -> list[tuple[float, Array]]:
@@ -83,19 +88,6 @@ def _total_gains(remainders: list[_Remainder], usable: Array) -> Array:
     return np.where(np.max(each, axis=0) < 0, -1, np.maximum(each, 0).sum(axis=0))
 
 
-def greedy_chains(
-    scans: Sequence[Scan], inner: int, depth: int, keep: int, every: bool
-) -> list[tuple[float, Array]]:
-    """Grow a set of places greedily from each of many first ones, or from `every` one.
-
-    Groups that share their knots each have a scan, and the first says which places are allowed.
-    Returns up to `keep` well-separated sets of each size, with twice their fall in loss.
-    """
-    scan = scans[0]
-    remainders = [_Remainder(own.gram, own.score, len(own.grid), own.floor) for own in scans]
-    return _chains(remainders, scan.ranks, scan.allowed, inner, depth, keep, every)
-
-
 def best_sets(gram: Array, score: Array, columns: int, depth: int) -> list[Array]:
     """Return the best set of 1, ..., `depth` places, given the products of their columns."""
     size, floor = len(score) // columns, _NO_VARIANCE * gram.diagonal().max()
@@ -111,7 +103,13 @@ def _chains(
     depth: int,
     keep: int,
     every: bool,
+    exact: bool = False,
 ) -> list[tuple[float, Array]]:
+    """Grow a set of places greedily from each of many first ones, or from `every` one.
+
+    Returns up to `keep` well-separated sets of each size, with twice their fall in loss.
+    Where the gains are `exact`, every peak for a single knot is a minimum of its own.
+    """
     size, gain = len(positions), _total_gains(remainders, allowed)[0]
     usable, padded = gain >= 0, np.concatenate([[-1], gain, [-1]])
     peaks = usable & (gain >= padded[:-2]) & (gain >= padded[2:])
@@ -129,7 +127,9 @@ def _chains(
             total = np.where(gain[chain, pick] < 0, -np.inf, total + gain[chain, pick])
             picks = np.column_stack([picks, pick])
         ranks = np.where(peaks[pick], total, -np.inf) if level == 0 else total
-        found += _apart(np.sort(picks, axis=1), ranks, _SAME_SET * size, keep)
+        found += _apart(
+            np.sort(picks, axis=1), ranks, _SAME_SET * size if level or not exact else 0, keep
+        )
     return found
 
 
@@ -141,20 +141,25 @@ def insertions(
     keep: int,
     refit: bool = False,
     reached: float | None = None,
+    between: tuple[float, float] = (-np.inf, np.inf),
 ) -> list[Proposal]:
-    """Propose up to `keep` fits with each of 1, ..., `depth` more knots.
+    """Propose up to `keep` fits with each of 1, ..., `depth` more knots, `between` two places.
 
     The new slope changes start at zero, so that no proposal is worse than `theta`. With
     `refit`, for a least-squares problem and no knots so far, all coefficients are solved for.
     `reached` is the loss of a converged `theta`: a floor may forbid the gain that its next
     step promises.
     """
-    scan = scan_along(problem, theta) if depth > 0 else None
-    if scan is None:
+    curve, lay, proposals = problem.lead, problem.layout(theta), []
+    if curve.shares_knots:
+        theta, refit = with_positive_unit(theta, problem), False
+    if depth < 1 or not (scans := scans_along(problem, theta)):
         return []
-    lay, proposals = problem.layout(theta), []
-    every = problem.curve.is_sharp and problem.effort.fine
-    for gain, places in greedy_chains([scan], problem.curve.floors.inner, depth, keep, every):
+    scan, every = scans[0], curve.is_sharp and problem.effort.fine
+    allowed = scan.allowed & (scan.grid >= between[0]) & (scan.grid <= between[1])
+    remainders = [_Remainder(each.gram, each.score, len(scan.grid), each.floor) for each in scans]
+    exact, inner = curve.d == 1 and problem.effort.fine, curve.floors.inner
+    for gain, places in _chains(remainders, scan.ranks, allowed, inner, depth, keep, every, exact):
         hinges = (places + np.arange(0, len(scan.score), len(scan.grid))[:, None]).ravel()
         base, changes = theta, np.zeros(len(hinges))
         if refit:
@@ -162,30 +167,23 @@ def insertions(
             base = theta.copy()
             base[lay.coefficients] += scan.step - scan.spill[:, hinges] @ changes
         start = with_knots(base, lay, scan.grid[places], changes.reshape(-1, len(places)))
-        proposals.append(
-            Proposal((reached or scan.value) - gain / 2, lay.n_knots + len(places), start)
-        )
-    hidden = problem.curve.constraints.shape or set(problem.curve.constraints.flat) - {0, -1}
-    return (
-        _verified(problem, theta, scan, proposals, keep)
-        if hidden and problem.effort.fine
-        else proposals
-    )
+        predicted = (reached or scan.value) - gain / 2
+        proposals.append(Proposal(predicted, lay.counts[0] + len(places), start))
+    hidden = curve.constraints.shape or set(curve.constraints.flat) - {0, -1}
+    if hidden and problem.effort.fine:
+        return _verified(problem, theta, scan.grid[allowed], proposals, keep)
+    return proposals
 
 
 def _verified(
-    problem: Problem, theta: Array, scan: Scan, proposals: list[Proposal], keep: int
+    problem: Problem, theta: Array, places: Array, proposals: list[Proposal], keep: int
 ) -> list[Proposal]:
-    """Rank proposals, and single new knots all along the grid, under what the scan left out."""
-    lay, places = problem.layout(theta), scan.grid[scan.allowed]
-    idle = np.zeros((len(lay.by_knot), 1))
-    places = places[
-        np.unique(np.linspace(0, len(places) - 1, min(_VERIFIED, len(places))).astype(int))
-    ]
+    """Rank proposals, and single new knots at some `places`, under what the scan left out."""
+    curve, lay = problem.lead, problem.layout(theta)
+    idle = np.zeros((curve.form.columns, 1))
+    places = places[np.linspace(0, len(places) - 1, min(_VERIFIED, len(places))).astype(int)]
     starts = [with_knots(theta, lay, place[None], idle) for place in places]
-    if (
-        problem.curve.constraints.flat and not lay.n_knots
-    ):  # an inner flat segment needs both its ends
+    if curve.constraints.flat and not lay.n_knots:  # an inner flat segment needs both its ends
         pairs = combinations(places[::2], 2)
         starts += [with_knots(theta, lay, np.array(pair), idle.repeat(2, axis=1)) for pair in pairs]
     starts += [proposal.theta for proposal in proposals]
@@ -193,7 +191,7 @@ def _verified(
     found = []
     for size in sorted(set(map(len, starts))):
         batch = np.array([start for start in starts if len(start) == size])
-        if (count := problem.layout(batch).n_knots) >= problem.curve.fewest_knots:
+        if (count := problem.layout(batch).counts[0]) >= curve.fewest_knots:
             thetas, values, _ = fit_slopes(local, batch, EXACT)
             for j in np.argsort(values, kind="stable")[: min(keep, np.isfinite(values).sum())]:
                 found.append(Proposal(float(values[j]) + shift, count, thetas[j]))
@@ -202,8 +200,9 @@ def _verified(
 
 def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | None:
     """Start the knot that gains most when each unit of slope change costs `toll`, if any does."""
-    if (scan := scan_along(problem, theta)) is None:
+    if not (scans := scans_along(problem, theta)):
         return None
+    (scan,) = scans
     variance = np.maximum(scan.gram.diagonal(), scan.floor)
     surplus = np.maximum(np.abs(scan.score) - toll, 0) * scan.allowed
     best = [(surplus**2 / variance).argmax()]
@@ -217,14 +216,31 @@ def deletions(fits: Trials) -> list[Proposal]:
     """Propose the best fit without each knot in turn, at the cost that a Wald test predicts."""
     problem, theta = fits.problem, fits.theta
     lay, cov, noise = problem.layout(theta), rough_covariance(fits), problem.noise(fits.value)
-    block = fits.information[0][lay.coefficients, lay.coefficients]
-    inverse = solve(regular(problem, block), np.eye(len(block)))
+    part = np.ix_(~lay.is_geometry, ~lay.is_geometry)
+    inverse, proposals = np.zeros(cov.shape), []
+    inverse[part] = solve(regular(problem, fits.information[0][part]), np.eye(lay.n_coefficients))
+    for m in range(fits.n_knots):
+        changes = np.concatenate([block.start + inner.by_knot[:, m] for block, inner in lay.parts])
+        start = theta - solve(inverse[changes][:, changes], theta[changes]) @ inverse[changes]
+        cost = 0.5 * noise * theta[changes] @ solve(cov[changes][:, changes], theta[changes])
+        rest = without_knots(start, lay, m)
+        proposals.append(Proposal(fits.value + float(cost), fits.n_knots - 1, rest))
+    return proposals
+
+
+def relocations(fits: Trials) -> list[Proposal]:
+    """Propose the best fit with each knot in turn taken out, and put back at its best places."""
+    limits, lay = fits.problem.lead.constraints, fits.problem.layout(fits.theta).lead
+    free = fits.problem.changed(constraints=replace(limits, lower=None, upper=None))
+    b, edges = fits.theta[lay.direction], [-np.inf, *fits.theta[lay.knots], np.inf]
     proposals = []
-    for m in range(lay.n_knots):
-        own, start = lay.by_knot[:, m], theta.copy()
-        start[lay.coefficients] -= solve(inverse[own][:, own], theta[own]) @ inverse[own]
-        cost = 0.5 * noise * theta[own] @ solve(cov[own][:, own], theta[own])
-        proposals.append(
-            Proposal(fits.value + float(cost), lay.n_knots - 1, without_knots(start, lay, m))
-        )
+    for m, fewer in enumerate(deletions(fits)):
+        low, high = -np.inf, np.inf
+        if limits.lower is not None and limits.upper is not None:  # listed knots keep their order
+            low, high = (
+                np.fmax(limits.lower[m] @ b, edges[m]),
+                np.fmin(limits.upper[m] @ b, edges[m + 2]),
+            )
+        if low < high:
+            proposals += insertions(free, fewer.theta, depth=1, keep=PLACES, between=(low, high))
     return proposals

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._problem.constraints import UNCONSTRAINED, Constraints
 from .._problem.floors import TIE_TOLERANCE, rows_below
+from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.products import blocks
 from .._problem.smoothing import EXACT
@@ -20,14 +21,14 @@ from .._progress import tick
 from .._solvers.linear import steadied
 from .._solvers.programme import solve
 from .._types import TINY, Array
+from .conditional import SharedTerms
 from .subsample import sampled
 
 # Places on the grid. With one index variable there is no direction to turn, and finer pays.
 _COARSE_GRID, _FINE_GRID = 64, 160
 _MORE_WITH_A_SKETCH = 32  # many rows can show narrower features
-_END_DENSITY = (
-    0.95  # how far places crowd towards the ends at a million rows, where floors are tiny
-)
+_MOST_HINGES, _FEWEST_PLACES = 640, 8  # their products take memory, if many coefficients switch
+_END_DENSITY = 0.95  # how far places crowd towards the ends at a million rows
 _BINS = 2**14  # of the table that assigns many rows to the places
 _NO_VARIANCE = 1e-11  # share of the largest, at which a hinge is one that the fit already has
 _FLAT_WEIGHT = 1e3  # of a flat segment, beside the rows
@@ -35,13 +36,14 @@ _FLAT_WEIGHT = 1e3  # of a flat segment, beside the rows
 
 def grid_along(problem: Problem, index: Array) -> Array:
     """Return places just above values of `index`, denser near the ends."""
-    values, n = np.sort(index), len(index)
-    size = _FINE_GRID if problem.curve.d == problem.curve.form.degree == 1 else _COARSE_GRID
+    curve, values, n = problem.lead, np.sort(index), len(index)
+    size = _FINE_GRID if curve.d == curve.form.degree == 1 else _COARSE_GRID
     size += _MORE_WITH_A_SKETCH * (problem.sketch is not None)
-    end = problem.curve.floors.end * n / problem.curve.n_counted
+    size = min(size, max(_MOST_HINGES // curve.form.columns, _FEWEST_PLACES))
+    end = curve.floors.end * n / curve.n_counted
     ranks = np.flatnonzero(values[1:] - values[:-1] > TIE_TOLERANCE) + 1
-    spare = problem.curve.fewest_values - 1 if problem.curve.is_sharp else 1
-    ranks = ranks[spare : len(ranks) - spare * problem.curve.is_sharp]
+    ranks = ranks[curve.fewest_values - 1 if curve.is_sharp else 1 :]
+    ranks = ranks[: len(ranks) - (curve.fewest_values - 1) * curve.is_sharp]
     ranks = ranks[ranks.searchsorted(end) : ranks.searchsorted(n - end, "right")]
     if len(ranks) > size:
         even = np.arange(size) / (size - 1)
@@ -49,15 +51,15 @@ def grid_along(problem: Problem, index: Array) -> Array:
         shares = even - crowding * np.sin(2 * np.pi * even) / (2 * np.pi)
         ranks = ranks[np.unique(np.rint(shares * (len(ranks) - 1)).astype(int))]
     grid = values[ranks - 1] + TIE_TOLERANCE
-    if (
-        problem.curve.d == 1
-        and not problem.has_steps
-        and len(ranks)
-        and values[ranks[-1]] < values[-1] - TIE_TOLERANCE
-    ):
-        # An exact search also needs the highest place allowed, just below an observation.
-        grid = np.append(grid, values[ranks[-1]] - TIE_TOLERANCE)
-    return grid
+    if curve.d > 1 or problem.has_steps or not len(ranks):
+        return grid
+    if (parts := size // len(ranks)) > 1:  # between few values, each gap can hold a minimum
+        inner = ranks[values[ranks] < values[-1] - TIE_TOLERANCE]
+        between = np.linspace(values[inner - 1], values[inner], parts + 1)[1:-1]
+        grid = np.union1d(grid, between)
+    # An exact search also needs the highest place allowed, just below an observation.
+    highest = values[ranks[-1]] - TIE_TOLERANCE
+    return np.append(grid, highest) if highest < values[-1] - 2 * TIE_TOLERANCE else grid
 
 
 def _sums_on_all_rows(problem: Problem, theta: Array, grid: Array) -> tuple[float, Array, Array]:
@@ -102,32 +104,49 @@ class Scan(NamedTuple):
     information: Array
 
 
-def scan_along(problem: Problem, theta: Array) -> Scan | None:
+def _scans_of_groups(problem: Problem, theta: Array) -> list[Scan]:
+    """Scan groups that share their knots. The first scan speaks of the places on all their rows."""
+    curve, lay, scans = problem.lead, problem.layout(theta).lead, []
+    index = np.sort(theta[lay.direction] @ curve.floor_variables)
+    if not len(grid := grid_along(problem, index)):
+        return []
+    eta, shared = with_effects(problem, theta), SharedTerms(problem, problem.design.linear)
+    for j, group in enumerate(problem.curves):
+        part = OwnRows.of(problem, theta, j, eta, shared.free_on(np.asarray(group.rows)))
+        scans.append(scan_at(part.problem, part.theta, part.own_places(grid), 0))
+    ranks, value = index.searchsorted(grid, "right"), float(problem.values(theta[None])[0])
+    allowed = _clear_of(ranks, rows_below(index, theta[lay.knots]), curve.floors.inner)
+    return [scans[0]._replace(grid=grid, ranks=ranks, allowed=allowed, value=value), *scans[1:]]
+
+
+def _clear_of(ranks: Array, knots: Array, rows: float) -> Array:
+    return np.asarray((np.abs(ranks - knots[:, None]) >= rows).all(axis=0))
+
+
+def scans_along(problem: Problem, theta: Array) -> list[Scan]:
     """Scan the index. With a sketch, that gives the hinges' sizes, and all rows their scores."""
     tick()
+    if problem.lead.shares_knots:
+        return _scans_of_groups(problem, theta)
     sample, shared = problem, None
     if problem.sketch is not None:
         shared = None if problem.coupling is None else problem.local(problem.design.fitted(theta))
         sample = sampled(problem, problem.sketch, shared)
     direction = theta[problem.layout(theta).direction]
     if not len(grid := grid_along(problem, np.dot(direction, sample.curve.floor_variables))):
-        return None
+        return []
     share = sample.n / problem.n
     scan = scan_at(sample, theta, grid, share * problem.curve.floors.inner)
     if sample is problem:
-        return scan
+        return [scan]
     rowwise = problem if shared is None else problem.frozen(shared)
     value, gradient, products = _sums_on_all_rows(rowwise, theta, grid)
     value, gradient = value if shared is None else shared.value, gradient[: len(scan.step)]
     worth = sample.size / problem.size
     step = worth * solve(scan.information, gradient)
-    return scan._replace(
-        ranks=scan.ranks / share,
-        gram=scan.gram / worth,
-        score=products - gradient @ scan.spill,
-        value=float(value - 0.5 * step @ gradient),
-        step=step,
-    )
+    score, value = products - gradient @ scan.spill, float(value - 0.5 * step @ gradient)
+    ranks, gram = scan.ranks / share, scan.gram / worth
+    return [scan._replace(ranks=ranks, gram=gram, score=score, value=value, step=step)]
 
 
 def scan_at(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
@@ -184,12 +203,10 @@ def scan_at(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
             gram, cross = gram + weight * added @ added.T, cross + weight * rows.T @ added.T
     solved = solve(information, np.column_stack([score, cross]))
     step, spill = solved[:, 0], solved[:, 1:]
-    existing = rows_below(index, theta[lay.knots])
-    allowed = (np.abs(ranks - existing[:, None]) >= inner).all(axis=0)
     return Scan(
         grid,
         ranks,
-        allowed,
+        _clear_of(ranks, rows_below(index, theta[lay.knots]), inner),
         gram - cross.T @ spill,
         products[-1] - step @ cross,
         floor,

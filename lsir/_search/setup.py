@@ -83,13 +83,12 @@ def _constrained(problem: Problem, curve: Curve, settings: Settings) -> Curve:
 
 def room_for_knots(problem: Problem) -> int:
     """Return the most knots that the rows allow, leaving more of them than parameters."""
-    floors = problem.curve.floors
-    floors = problem.curve.lowest_floors if floors.soft else floors
-    per_knot = problem.curve.form.per_knot - problem.curve.constraints.fixes_all
-    held = problem.curve.form.degree * len(problem.curve.constraints.flat)
-    held += not problem.curve.form.bends
-    spare = problem.size - problem.design.layout_with(0).size + held
-    return max(min(floors.capacity(problem.curve.n_counted), spare // per_knot), 0)
+    curve, groups = problem.lead, len(problem.curves)
+    floors = curve.lowest_floors if curve.floors.soft else curve.floors
+    per_knot = groups * curve.form.columns + 1 - curve.constraints.fixes_all
+    held = curve.form.degree * len(curve.constraints.flat) + (not curve.form.bends)
+    spare = problem.size - problem.design.p - curve.d - groups * (curve.form.degree - held)
+    return max(min(floors.capacity(curve.n_counted), spare // per_knot), 0)
 
 
 def default_width(problem: Problem, settings: Settings, rows: Rows = slice(None)) -> float:

@@ -62,10 +62,10 @@ def _misleads(problem: Problem, rows: Array) -> bool:
 
 def split(problem: Problem, knots: int) -> tuple[Problem, Problem | None]:
     """Return the problem, with a sketch if it needs one, and a pilot if it is large."""
-    curve, floors, n = problem.curve, problem.curve.floors, problem.n
+    curve, floors, n = problem.lead, problem.lead.floors, problem.n
     worth = min(problem.size, curve.n_counted)
     rows, sketched = subsample_rows(n, worth, curve.d, problem.design.p, knots)
-    if not rows:
+    if not rows or problem.design.has_groups:
         return problem, None
     choose = chooser(problem)
     if _misleads(problem, chosen := choose(rows)):

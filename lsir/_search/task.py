@@ -26,6 +26,7 @@ from .setup import default_width, room_for_knots, smoothing_for
 
 _ADMM = Precision(maxiter=5000, tol=1e-5)
 _TUNINGS, _TUNING_STEPS = 3, 20  # of a smoothed loss, to a fit that the search did not provide
+_POLISH_GAIN = 2  # chi-squared units: the most that polishing is taken to add
 _ROUNDED = 100 * TIE_TOLERANCE  # how far a knot can move on its way through the user's units
 
 
@@ -76,6 +77,12 @@ def no_room(problem: Problem, count: int) -> NoRoomError:
 def precision_for(settings: Settings) -> Precision:
     default = _ADMM if settings.solver == "admm" else Precision()
     return Precision(settings.maxiter or default.maxiter, settings.tol or default.tol)
+
+
+def leaders(fits: Trials) -> Array:
+    """Return the fits that polishing could put first."""
+    gains = np.array([fits.problem.gain(value, fits.value) for value in fits.values])
+    return fits.thetas[gains < _POLISH_GAIN] if fits.problem.effort.fine else fits.thetas[:1]
 
 
 def solved(

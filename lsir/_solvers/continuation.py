@@ -23,7 +23,6 @@ _SAME_PLACE = 1 / 3  # fits within this share of a bandwidth end at the same min
 MOST_SHRINKINGS = 15  # of a bandwidth towards the noise; enough to reach rounding
 # Bandwidth times slope change is kept to this share of the residual sd, give or take a tenth.
 _SHARE_OF_NOISE, _WORTH_NARROWING = 0.5, 0.9
-_MOST_TURNS = 6  # axes of the direction along which a fit is turned
 
 
 def narrower(
@@ -96,12 +95,12 @@ def refit_coefficients(problem: Problem, start: Array) -> Trials:
     """Take one step in the coefficients alone: the least that ranks a start on many rows."""
     thetas = start[None].copy()
     allowed = keep_floors(problem, thetas, thetas)[0]
-    if problem.curve.constraints.active or not problem.loss.quadratic or not allowed[0]:
+    if problem.is_constrained or not problem.loss.quadratic or not allowed[0]:
         return refine(problem, thetas, [0.0], steps=1, keep=1, relocate=False)
     thetas, values, information = fit_slopes(problem, thetas, EXACT)
-    rest = (0, len(start) - information.shape[1])  # nothing is learnt of the knots and direction
-    information = np.pad(information, [(0, 0), rest, rest])
-    return Trials(problem, thetas, values, information, np.zeros(1, bool))
+    whole, known = np.zeros((len(start), len(start))), ~problem.layout(start).is_geometry
+    whole[np.ix_(known, known)] = information[0]  # nothing is learnt of the knots and direction
+    return Trials(problem, thetas, values, whole[None], np.zeros(1, bool))
 
 
 def rough_covariance(fits: Trials) -> Array:
@@ -111,24 +110,12 @@ def rough_covariance(fits: Trials) -> Array:
     return noise * solve(information, np.eye(len(fits.theta)))
 
 
-def _around(theta: Array, moves: Array, sizes: Sequence[float]) -> Array:
-    steps = np.concatenate([sizes, np.negative(sizes)])[:, None, None] * moves
-    return theta + steps.reshape(-1, len(theta))
-
-
 def shifts(fits: Trials, sizes: Sequence[float]) -> Array:
     """Return the best fit with each knot moved by `sizes` standard errors, each way."""
     lay, cov = fits.problem.layout(fits.theta), rough_covariance(fits)
     moves = cov[lay.knots] / np.sqrt(np.abs(cov.diagonal()[lay.knots, None]) + TINY)
-    starts = _around(fits.theta, moves, sizes)
+    steps = np.concatenate([sizes, np.negative(sizes)])[:, None, None] * moves
+    starts = fits.theta + steps.reshape(-1, len(fits.theta))
     for block, own in lay.parts:
         starts = starts[(np.diff(starts[:, block][:, own.knots], axis=1) > 0).all(axis=1)]
     return starts
-
-
-def turns(fits: Trials, sizes: Sequence[float]) -> Array:
-    """Return the best fit turned by `sizes` standard errors, along its least certain axes."""
-    direction, cov = fits.problem.layout(fits.theta).direction, rough_covariance(fits)
-    values, vectors = np.linalg.eigh(cov[direction, direction])
-    moves = vectors.T @ cov[direction] / np.sqrt(np.abs(values)[:, None] + TINY)
-    return _around(fits.theta, moves[:0:-1][:_MOST_TURNS], sizes)  # the first axis is b itself

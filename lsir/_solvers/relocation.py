@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from .._problem.curve import Curve
-from .._problem.effort import restarts
+from .._problem.effort import batch_size
 from .._problem.floors import TIE_TOLERANCE
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
@@ -181,7 +181,7 @@ def free_steps(problem: Problem, theta: Array) -> list[tuple[int, int]]:
 def _promising(fits: Trials, found: Profile) -> Array:
     """Return the places that deserve a refit, best first."""
     problem = fits.problem
-    most = 1 if found.is_exact or problem.design.has_groups else restarts(problem.n)
+    most = 1 if found.is_exact or problem.design.has_groups else batch_size(problem.n)
     behind = found.gains.max(initial=0) - found.gains
     near = np.flatnonzero(behind <= _WITHIN_REACH * problem.noise(fits.value))
     return found.places[near[behind[near].argsort(kind="stable")[:most]]]

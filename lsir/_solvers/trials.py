@@ -41,7 +41,7 @@ class Trials:
 
     @property
     def shortfall(self) -> float:
-        return self.problem.curves[0].floors.owed
+        return self.problem.curves[0].floors.halvings
 
     @property
     def _parts(self) -> tuple[Array, ...]:

@@ -469,3 +469,27 @@ def test_equal_jumps_may_differ_by_the_gaps_in_the_data(closed):
         table = res.knot_differences()
         assert (table.lower <= 0).all() and (table.upper >= 0).all()
         assert (table.lower == table.upper).all() == exact
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(12))
+def test_one_shared_knot_beats_a_fine_grid(seed):
+    """With few distinct values, the loss can have a minimum in each gap between them."""
+    x, g = np.tile(np.arange(0.0, 24, 2), 24), np.repeat(np.arange(4), 72)
+    y = x + (1 + g / 4) * x**2 / 40 + 3 * np.random.default_rng(seed).normal(size=288)
+    dummies = np.eye(4)[g].T
+    grid = [
+        ssr_at(y, *dummies, *dummies * x, *dummies * hinge(x - t)) for t in np.arange(4, 18, 0.1)
+    ]
+    data = pd.DataFrame({"x": x, "g": g, "y": y})
+    res = LSIR.from_formula("y ~ index(x, by=g, share='knots')", data).fit(n_knots=1)
+    assert res.ssr <= min(grid) * (1 + 1e-6)
+
+
+@quiet
+def test_many_straight_groups_share_no_knot():
+    """Noise gains far more with a coefficient in every group than with one."""
+    rng, g = np.random.default_rng(0), np.arange(600) % 15
+    for _ in range(5):
+        data = pd.DataFrame({"x": rng.normal(size=600), "y": rng.normal(size=600), "g": g})
+        assert LSIR.from_formula("y ~ index(x, by=g, share='knots')", data).fit().n_knots == 0

@@ -1,0 +1,141 @@
+"""Improving the fits that have one number of knots."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem.effort import KEPT, PLACES, STEPS, batch_size
+from .._problem.problem import Problem
+from .._problem.smoothing import EXACT
+from .._solvers.continuation import DROP_CHI2, refine
+from .._solvers.linear import fit_slopes
+from .._solvers.trials import Trials, distinct
+from .._types import Array
+from .count import Rule
+from .directions import equally_spaced_start, seeds
+from .evidence import Evidence
+from .partition import best_partition
+from .placement import best_starts, deletions, insertions, relocations
+from .subsample import split
+
+UNSMOOTHED = (0.0,)  # the bandwidths of a descent with the exact hinge
+LEAST_SHORTFALL = 0.5  # charges for a short segment, or every fit would give a row or two to noise
+_LARGEST_ERROR = 0.1  # index standard deviations; a wider bandwidth blurs neighbouring knots
+_WIDEST_STEP = 0.5
+_WEAK = 3  # a knot is weak if it gains less than this many times its charge
+_MIGHT_PAY = 0.7  # the share of its charge that a missing knot must promise
+_LEAST_GAIN = 0.5  # chi-squared units, for another round of exchanges
+
+
+def bandwidths(problem: Problem) -> list[float]:
+    """Return falling bandwidths. Minima within a knot's standard error are smoothed away first."""
+    error = min(problem.size**-0.5, _LARGEST_ERROR)
+    widths = [width * error for width in problem.effort.widths]
+    # A step is felt only by the rows within its bandwidth, so one that turns starts wide.
+    turning = any(curve.form.has_steps and curve.d > 1 for curve in problem.curves)
+    return [*np.geomspace(_WIDEST_STEP, widths[0], 3)[:-1].tolist(), *widths] if turning else widths
+
+
+def improved(fits: Trials, starts: Array, widths: Sequence[float]) -> Trials:
+    """Descend from some starts, and return the best distinct fits, old or new."""
+    if not len(starts):
+        return fits
+    found = refine(fits.problem, starts, widths, steps=STEPS, keep=KEPT)
+    return distinct(fits.joined(found), bandwidths(fits.problem)[-1], DROP_CHI2, KEPT)
+
+
+def at_least_as_good(fits: Trials, smaller: Trials, starts: Array) -> Trials:
+    """Return fits no worse than the `smaller`, which the `starts` equal with idle knots added.
+
+    Smoothing can lead away from a start, but with the exact hinge no step loses ground.
+    """
+    if fits.value <= smaller.value:
+        return fits
+    return replace(improved(fits, starts, UNSMOOTHED), rough=fits.rough)
+
+
+def in_doubt(fits: Trials, charge: float) -> bool:
+    """Whether a converged fit has a weak knot, or room for one that might pay.
+
+    Otherwise the loss has one deep minimum, and further starts would only find it again.
+    """
+    problem = split(fits.problem, fits.n_knots)[0]
+    if any(problem.gain(p.predicted, fits.value) <= _WEAK * charge for p in deletions(fits)):
+        return True
+    added = insertions(problem, fits.theta, depth=1, keep=1, reached=fits.value)
+    return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * charge for p in added)
+
+
+def with_knots_exchanged(fits: Trials, charge: float, thorough: bool = True) -> Trials:
+    """Move each knot to its best places, and place all anew, while that helps.
+
+    Along one variable this finds the exact minimum, which a descent alone can miss by a row. Along
+    several it serves only two knots or more, where it gains 27 chi-squared units on RAND's visits.
+    """
+    problem, count, curve = fits.problem, fits.n_knots, fits.problem.lead
+    listed = curve.constraints.lower is not None
+    if curve.is_sharp and count > 1 and curve.group is None and not listed:
+        fits = _partitioned(fits)
+    if not (listed or (thorough and (curve.d == 1 or count > 1) and in_doubt(fits, charge))):
+        return fits
+    for _ in range(problem.effort.rounds):
+        before, proposals = fits.value, relocations(fits)
+        proposals += [] if listed else seeds(problem, fits.theta, EXACT, count)
+        starts = best_starts(proposals, count, batch_size(problem.n))
+        if problem.effort.fine and curve.d == 1:  # the grid's places are close to exact minima
+            fits = improved(fits, starts, UNSMOOTHED)
+        # With the best fit among them, starts that head for it or fall behind it stop early.
+        fits = improved(fits, np.vstack([fits.theta, *starts]), bandwidths(problem)[-2:])
+        if problem.gain(before, fits.value) < _LEAST_GAIN:
+            break
+    return fits
+
+
+def _partitioned(fits: Trials) -> Trials:
+    """Place all the steps anew, given the coefficients that do not change at them."""
+    problem, lay = fits.problem, fits.problem.layout(fits.theta)
+    if (knots := best_partition(problem, fits.theta)) is None:
+        return fits
+    blank = problem.design.blank(fits.thetas[:1, lay.direction], knots[None])
+    start = fit_slopes(problem.linearised(fits.theta, EXACT)[0], blank, EXACT)[0]
+    return improved(fits, start, UNSMOOTHED)
+
+
+def ends_at_minimum_size(fits: Trials) -> Array:
+    """Flag the segments that have hardly more rows than they must."""
+    curve = fits.problem.lead
+    return fits.problem.segment_sizes(fits.theta) <= curve.floors.required(fits.n_knots) + curve.d
+
+
+def with_shorter_segments(fits: Trials, smaller: Trials, charge: float) -> Trials:
+    """Retry with a smaller min_segment, if that is the default, and keep a fit that pays for it.
+
+    It pays a knot's charge for each halving. Without this, Ames's prices lose 52 chi-squared units.
+    """
+    problem, count, curve = fits.problem, fits.n_knots, fits.problem.lead
+    # Segments that were shortened for fewer knots must not make more knots fit worse.
+    needed = fits.value > smaller.value
+    anew = needed or problem.effort.every_count
+    idle = fits.rough and problem.gain(smaller.value, fits.value) < charge
+    if not curve.floors.soft or not (anew or (not idle and ends_at_minimum_size(fits).any())):
+        return fits
+    loose, added = problem.with_lead(floors=curve.lowest_floors), []
+    starts = [fits.theta] if np.isfinite(fits.value) else []
+    if anew:
+        added = insertions(loose, smaller.theta, depth=count - smaller.n_knots, keep=PLACES)
+        fresh = seeds(loose, smaller.theta, EXACT, count) if problem.effort.every_count else []
+        starts += list(best_starts([*added, *fresh], count, problem.effort.starts))
+    starts = starts or list(equally_spaced_start(loose, smaller.theta, count))
+    found = refine(loose, np.array(starts), bandwidths(problem)[-2:], steps=STEPS, keep=KEPT)
+    found = at_least_as_good(found, smaller, best_starts(added, count, 1)).best()
+    if found.value >= fits.value:
+        return fits
+    sizes = problem.segment_sizes(found.theta)
+    if not (shortfall := curve.floors.shortfall(sizes)):
+        return found.under(problem)
+    lowered = curve.floors.below(sizes, curve.freedom)
+    lowered = replace(lowered, halvings=max(shortfall, LEAST_SHORTFALL))
+    found = found.under(problem.with_lead(floors=lowered))
+    pays = needed or Rule().weigh(Evidence(problem), fits, found, 0.0).margin > 0
+    return found if pays else fits

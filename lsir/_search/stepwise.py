@@ -1,0 +1,210 @@
+"""The best fit with each number of knots, by forward and backward steps.
+
+1. Add a knot to the best fit so far, at each of its most promising places, and refit.
+2. While deleting a knot improves on the best fit with fewer, do so.
+3. Go on while some larger count is predicted to gain half of its charge.
+
+Gains are in chi-squared units, in which a knot's charge is about 13 at n = 1,000.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem.effort import KEPT, PLACES, STEPS
+from .._progress import tick
+from .._solvers.continuation import DROP_CHI2, refine, refit_coefficients
+from .._solvers.trials import Trials
+from .._types import Array
+from .count import Rule
+from .directions import equally_spaced_start
+from .improvement import (
+    UNSMOOTHED,
+    at_least_as_good,
+    bandwidths,
+    improved,
+    with_knots_exchanged,
+    with_shorter_segments,
+)
+from .placement import Proposal, best_starts, deletions, insertions
+
+_WITHIN_REACH = 0.5  # a count could win if it is predicted to gain this share of its charge
+_FORECAST_ERROR = 0.1  # the share of a predicted gain that may not come true
+_OUTDONE = 3  # a count cannot win if a larger one is predicted to beat it by so many charges
+_CLEARLY_BETTER = 0.5  # charges, that a deletion must promise while knots are still being added
+_LOOKAHEAD = 2  # knots added at once, since a bump needs two before either pays
+_ROUGH_STARTS, _ROUGH_STEPS = 2, 3  # for a count that cannot win
+
+
+class Stepwise:
+    """`fits` has the best known for each count up to the one last `tried`, if there is room.
+
+    The search begins from the fit `without_knots`, and from `proposals` with any counts.
+    """
+
+    def __init__(self, without_knots: Trials, proposals: Iterable[Proposal], rule: Rule) -> None:
+        self.problem, self.rule = without_knots.problem, rule
+        self.fits, self.tried = {0: without_knots}, 0
+        self._proposals = list(proposals)
+        self._fewest = self.problem.lead.fewest_knots
+        self.charge = rule.charge(self.problem, self._fewest + 1, self._fewest + 2)
+
+    @property
+    def largest(self) -> Trials:
+        return self.fits[max(self.fits)]
+
+    def _score(self, value: float, count: int, share: float = 1) -> float:
+        """Return the criterion, before any allowance for the errors, at a share of the charge."""
+        problem, rule = self.problem, self.rule
+        return rule.misfit(problem, value) + share * rule.charge(problem, 0, count)
+
+    def leader(self, share: float = 1) -> int:
+        return min(self.fits, key=lambda count: self._score(self.fits[count].value, count, share))
+
+    def run(self, most: int, *, listing: bool = True) -> None:
+        """Add knots while a larger count could win.
+
+        For `listing` the counts to the user, one beyond the leader is tried, or with few rows all.
+        """
+        while True:
+            leader = self.leader()
+            listed = listing and (self.problem.effort.lists_all or leader == self.tried)
+            wanted = self.largest.value > self.problem.perfect and (listed or self._could_win(most))
+            if self.tried < most and (wanted or self.tried < self._fewest):
+                self._step_forward()
+            elif self.fits[leader].rough:
+                self._finish(leader)
+            else:
+                return
+
+    def _could_win(self, most: int) -> bool:
+        leader = self.leader()
+        bar = self._score(self.fits[leader].value, leader, _WITHIN_REACH)
+        ahead = [(p.predicted, p.n_knots) for p in self._proposals if p.n_knots <= most]
+        ahead.append((self.largest.value, self.tried + 1))
+        return any(self._score(value, count, _WITHIN_REACH) < bar for value, count in ahead)
+
+    def extend(self, count: int) -> None:
+        while self.tried < count:
+            self._step_forward()
+
+    def conclude(self, count: int, room: int, *, thorough: bool = True) -> None:
+        """Make the best of a count that may be reported. If `thorough`, try one more knot first."""
+        self.extend(count)
+        if not count or count not in self.fits or self.fits[count].value <= self.problem.perfect:
+            return
+        if thorough:
+            self.extend(min(count + 1, room))
+        if self.fits[count].rough:
+            self._finish(count)
+        self._delete_a_knot(count + 1, 0)
+        self.fits[count] = with_knots_exchanged(self.fits[count], self.charge, thorough)
+        self._regrow(count)
+
+    def _step_forward(self) -> None:
+        problem, smaller, count = self.problem, self.largest, self.tried + 1
+        self.tried = count
+        tick(f"trying {count} knot(s)")
+        if count < self._fewest:
+            return
+        depth = count - smaller.n_knots + _LOOKAHEAD - 1
+        reached = None if smaller.rough else smaller.value
+        added = insertions(problem, smaller.theta, depth=depth, keep=PLACES, reached=reached)
+        fits = self._refitted(count, [*self._proposals, *added])
+        fits = at_least_as_good(fits, smaller, best_starts(added, count, 1))
+        fits = with_shorter_segments(fits, smaller, self.charge)
+        # The older forecasts are taken to be as hopeful for larger counts as they were for this.
+        forecasts = [p.predicted for p in self._proposals if p.n_knots == count]
+        error = fits.value - min(forecasts, default=np.inf)
+        if 0 < error < np.inf and not fits.rough:
+            self._proposals = [p._replace(predicted=p.predicted + error) for p in self._proposals]
+        self._proposals = [p for p in [*self._proposals, *added] if p.n_knots > count]
+        if np.isfinite(fits.value):
+            self.fits[count] = fits
+            self._step_backward(count)
+
+    def _refitted(self, count: int, proposals: list[Proposal]) -> Trials:
+        """Refit the best proposals for one count: roughly, if the count cannot win."""
+        problem, smaller, effort = self.problem, self.largest, self.problem.effort
+        widths, candidates = bandwidths(problem), [p for p in proposals if p.n_knots == count]
+        best = min((p.predicted for p in candidates), default=np.inf)
+        if effort.sparing and candidates:  # each start is dear, and the forecasts are good
+            slack = _FORECAST_ERROR * abs(smaller.value - best) + DROP_CHI2 * problem.noise(best)
+            candidates = [p for p in candidates if p.predicted <= best + slack / 2]
+        if len(starts := best_starts(candidates, count, effort.starts)):
+            rough = not effort.every_count and self._cannot_win(count, best, proposals)
+            if not rough:
+                fits = refine(problem, starts, widths, steps=effort.steps, keep=KEPT)
+            elif effort.sparing:
+                fits = refit_coefficients(problem, starts[0])
+            else:
+                starts, middle = starts[:_ROUGH_STARTS], widths[-2:][:1]
+                fits = refine(problem, starts, middle, steps=_ROUGH_STEPS, keep=KEPT)
+            # With next to no noise, smoothing the hinges can undo a quantile's start.
+            start = np.inf if problem.loss.is_exact else problem.values(starts[:1])[0]
+            if start < fits.value and problem.gain(fits.value, start) > DROP_CHI2:
+                fits = improved(fits, starts[:1], UNSMOOTHED)
+            if np.isfinite(fits.value):
+                return replace(fits, rough=rough)
+        start = equally_spaced_start(problem, smaller.theta, count)  # the best places left no room
+        return refine(problem, start, widths, steps=STEPS, keep=1)
+
+    def _cannot_win(self, count: int, predicted: float, proposals: list[Proposal]) -> bool:
+        """Whether a count is predicted to fall far short of its charge, or to be far outdone.
+
+        Without this shortcut, a fit with twelve knots would converge eleven smaller ones first.
+        """
+        problem, smaller = self.problem, self.largest
+        if smaller.n_knots < self._fewest:
+            return False
+        if problem.gain(smaller.value, predicted) < _WITHIN_REACH * self.charge:
+            return True
+        for larger in (p for p in proposals if p.n_knots > count):
+            doubted = larger.predicted + _FORECAST_ERROR * (smaller.value - larger.predicted)
+            if problem.gain(predicted, doubted) > (_OUTDONE + larger.n_knots - count) * self.charge:
+                return True
+        return False
+
+    def _finish(self, count: int) -> None:
+        """Converge a count that was fitted roughly, and has come to matter."""
+        fits = self.fits[count]
+        self.fits[count] = improved(fits, fits.thetas, bandwidths(fits.problem))
+        self._step_backward(count)
+
+    def _step_backward(self, count: int) -> None:
+        """Delete knots while that helps.
+
+        Otherwise the first fit to find the right knots would win, together with its idle ones.
+        """
+        while not self.fits[count].rough and self._delete_a_knot(count, _CLEARLY_BETTER):
+            count -= 1
+        self._regrow(count)
+
+    def _delete_a_knot(self, count: int, margin: float) -> bool:
+        """Try to improve the fit with one knot fewer, and say whether that succeeded.
+
+        A deletion is refitted if it is predicted to do so by `margin` charges.
+        """
+        larger, smaller = self.fits.get(count), self.fits.get(count - 1)
+        if larger is None or smaller is None or smaller.problem.is_line(smaller.theta):
+            return False
+        problem, starts = smaller.problem, list[Array]()
+        geometry, widths = problem.layout(smaller.theta).geometry, bandwidths(problem)
+        for fewer in deletions(larger):
+            elsewhere = np.abs(fewer.theta - smaller.theta)[geometry].max() > widths[0]
+            if elsewhere and problem.gain(smaller.value, fewer.predicted) > margin * self.charge:
+                starts.append(fewer.theta)
+        found = improved(smaller, np.array(starts), widths[-2:])
+        if gained := found.value < smaller.value:
+            self.fits[count - 1] = found
+        return gained
+
+    def _regrow(self, count: int) -> None:
+        """Make sure that no fit with more knots than `count` is worse than one with fewer."""
+        for more in range(count + 1, self.tried + 1):
+            smaller, fits = self.fits.get(more - 1), self.fits.get(more)
+            if smaller is not None and fits is not None and fits.value > smaller.value:
+                added = insertions(smaller.problem, smaller.theta, depth=1, keep=1)
+                fits = fits.under(smaller.problem) if added else fits
+                self.fits[more] = at_least_as_good(fits, smaller, best_starts(added, more, 1))
