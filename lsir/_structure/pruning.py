@@ -1,4 +1,4 @@
-"""What could be taken from a model: a straight term, a variable, a knot, or a second direction."""
+"""What could be taken from a model: a straight term, a variable, a knot, or an index."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solvers.continuation import rough_covariance
+from .._solvers.linear import steadied
 from .._solvers.programme import solve
 from .._types import Array
 from .space import Model, Ridge, Space, Structure
@@ -45,15 +46,18 @@ def _wald(rows: Array, theta: Array, cov: Array) -> float:
 
 def idle_straight_terms(space: Space, model: Model, charge: float) -> list[int]:
     """Return the straight terms that, dropped one by one, each lose under `charge` a column."""
-    theta, cov = model.fits.theta, rough_covariance(model.fits)
+    problem, noise = model.fits.problem, model.fits.problem.noise(model.fits.value)
+    information = steadied(problem, model.fits.theta, model.fits.information[0], noise)
+    target, kept = information @ model.fits.theta, np.ones(len(information), bool)
     left, dropped = _straight_rows(space, model), []
     while left:
-        losses = {j: _wald(rows, theta, cov) / len(rows) for j, rows in left.items()}
+        # Solved anew each time: where an index spans a term, updates lose all their digits.
+        inverse = solve(information[np.ix_(kept, kept)], np.eye(kept.sum()))
+        theta = solve(information[np.ix_(kept, kept)], target[kept])
+        losses = {j: _wald(r[:, kept], theta, noise * inverse) / len(r) for j, r in left.items()}
         if losses[weakest := min(losses, key=losses.__getitem__)] >= charge:
             break
-        rows = left.pop(weakest)
-        follow = solve(rows @ cov @ rows.T, rows @ cov).T
-        theta, cov = theta - follow @ rows @ theta, cov - follow @ rows @ cov
+        kept &= ~left.pop(weakest).any(axis=0)
         dropped.append(weakest)
     return dropped
 
@@ -113,6 +117,14 @@ def _restrictions(
             rest = [ridge._replace(knots=np.delete(ridge.knots, m))] * (lay.n_knots > 1)
             smaller = structure.with_ridge(k, *rest) if rest else _without_ridge(structure, k)
             yield "knot dropped", ridge.variables, smaller, every[block][lay.changes][[m]]
+        if lay.n_knots == 1 and structure.straight.isdisjoint(ridge.variables):
+            # A bend in noise may beat its straight line, and yet not beat nothing.
+            yield (
+                "index dropped",
+                ridge.variables,
+                structure.with_ridge(k),
+                every[block][lay.slopes],
+            )
         for j in ridge.variables if curve.d > 1 else ():
             narrower = ridge.on([other for other in ridge.variables if other != j])
             smaller = _pooled_singles(structure.with_ridge(k, narrower))

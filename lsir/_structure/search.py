@@ -16,6 +16,7 @@ _TRIED = 3  # moves or cuts that may fail in a row
 _WITHIN_REACH = 0.85  # of its charge that a move must promise, and its inverse for a cut
 _ROWS_PER_COLUMN = 10  # with fewer, straight terms that do not even pay AIC's charge are left out
 _AIC = 2.0
+_MISLED = 2  # times the loss that Wald tests have allowed for
 _LINE_STEPS = 20
 
 
@@ -93,10 +94,16 @@ class Search:
         return False
 
     def _drop_straight_terms(self, charge: float) -> None:
-        if idle := idle_straight_terms(self.space, self.model, charge):
-            self._refit(
-                self.model.structure._replace(straight=self.model.structure.straight - {*idle})
-            )
+        """Drop the idle ones at once, unless a refit shows that some were needed.
+
+        Their Wald tests mislead where an index spans them, and then they go one cut at a time.
+        """
+        model, idle = self.model, idle_straight_terms(self.space, self.model, charge)
+        if idle:
+            self._refit(model.structure._replace(straight=model.structure.straight - {*idle}))
+            allowed = charge * sum(len(self.space.columns[j]) for j in idle)
+            if self.space.base.gain(self.model.fits.value, model.fits.value) > _MISLED * allowed:
+                self.model = model
 
     def _prune(self) -> bool:
         """Make the best cut while one pays. Returns whether any has joined two indices."""

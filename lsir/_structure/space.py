@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._options import Settings
 from .._problem.axes import Axes
@@ -26,6 +27,7 @@ _STEPS, _TOL = 4, 1.0  # of a refit; the second is in standard errors
 # In the charges of a knot, which has two parameters: a straight term, a variable in an index, and
 # on top of that the second variable, which was picked from many pairs.
 _STRAIGHT, _VARIABLE, _PAIR = 0.5, 0.5, 0.3
+_ANY_IDLE = 0.1  # the most chance that some candidate without an effect stays as a straight term
 _CHEAPEST_KNOT = 0.5
 _COLLINEAR = 1e-8  # the least eigenvalue of the correlations in an index
 
@@ -114,8 +116,9 @@ class Space:
 
     @property
     def straight_cost(self) -> float:
-        """That of one column."""
-        return _STRAIGHT * self.unit
+        """That of one column. In a few hundred rows, BIC's alone would keep some of pure noise."""
+        bonferroni = special.chdtri(1, _ANY_IDLE / len(self.columns))
+        return max(_STRAIGHT * self.unit, 0 if self.rule.bic_constant else float(bonferroni))
 
     def bends_cost(self, ridges: Sequence[Ridge]) -> float:
         """Return what the knots and the weights of these indices must gain.

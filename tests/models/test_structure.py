@@ -179,3 +179,25 @@ def test_the_specification_test_points_here(frame):
     assert "fit_structure()" in str(
         LSIR.from_formula(ALL, frame).fit(n_knots=1).specification_test()
     )
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(4))
+def test_a_straight_term_that_an_index_spans_in_part_is_kept(seed):
+    rng = np.random.default_rng(seed)
+    d = pd.DataFrame(rng.uniform(0, 10, (1000, 4)), columns=list("abcd")).eval("z = a + b")
+    d["y"] = abs(d.a - 4) + d.b / 2 + 0.3 * rng.normal(size=1000)
+    found = LSIR.from_formula("y ~ index(z + b + c + d)", d).fit_structure()
+    assert found.ssr < 1.1 * sm.OLS(d.y, sm.add_constant(np.c_[abs(d.a - 4), d.b])).fit().ssr
+
+
+@quiet
+def test_idle_candidates_seldom_stay_in_a_small_sample():
+    rng, names, sizes = np.random.default_rng(1), list("abcdefghij"), []
+    for _ in range(20):
+        d = pd.DataFrame(rng.uniform(-1, 1, (150, 10)), columns=names)
+        d["y"] = 10 * abs(d.g) + 0.3 * rng.normal(size=150)
+        sizes.append(
+            len(LSIR.from_formula(f"y ~ index({'+'.join(names)})", d).fit_structure().params)
+        )
+    assert sizes.count(4) >= 15
