@@ -2,6 +2,7 @@
 
 MAX_KNOTS = 50
 MAX_INDICES = 20
+MAX_SWITCHES = 50  # columns, whose products at every place take time
 MAX_GROUPS = 500
 MAX_CANDIDATES = 100
 MAX_INDEX_COLUMNS = 200

@@ -76,10 +76,12 @@ def gains(score: Array, variance: Array, usable: Array, floor: float) -> Array:
 
     A place's columns have scores (columns, ..., places) and a covariance with two such axes.
     """
-    own = np.maximum(variance[0, 0], floor)
-    gain = np.where(usable & (own > floor), score[0] ** 2 / own, -1)
-    if len(score) == 1:
-        return gain
-    share = variance[1:, 0] / own * (own > floor)
-    left = score[1:] - share * score[0], variance[1:, 1:] - share[:, None] * variance[0, 1:]
-    return np.where(gain < 0, -1, gain + np.maximum(gains(*left, usable, floor), 0))
+    usable, total = usable & (variance[0, 0] > floor), 0.0
+    while True:  # Gaussian elimination, a column at a time
+        pivot = np.where(variance[0, 0] > floor, variance[0, 0], np.inf)
+        total = total + score[0] ** 2 / pivot
+        if len(score) == 1:
+            return np.where(usable, total, -1)
+        share = variance[1:, 0] / pivot
+        score = score[1:] - share * score[0]
+        variance = variance[1:, 1:] - share[:, None] * variance[0, 1:]

@@ -15,6 +15,7 @@ from .._problem.effort import batch_size
 from .._problem.floors import TIE_TOLERANCE
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
+from .._problem.products import blocks
 from .._problem.smoothing import EXACT
 from .._problem.tails import gains, loadings
 from .._progress import tick
@@ -57,15 +58,18 @@ def _allowed(curve: Curve, places: Array, knots: Array, knot: int, anywhere: boo
     return allowed
 
 
-def _lost_to_effects(weighted: Array, codes: Array, weights: Array) -> Array:
-    """Return what each row adds to the products of tail columns that one factor explains."""
+def _sums_within_levels(weighted: Array, codes: Array, weights: Array) -> tuple[Array, Array]:
+    """Return running sums within each level of a factor, with and without each row itself.
+
+    They are scaled so that their squares are what the factor explains of the tail columns.
+    """
     order = np.argsort(codes, kind="stable")
     totals = weighted[:, order].cumsum(axis=1)
     starts = np.append(0, np.bincount(codes).cumsum())[codes[order]]
     after = np.empty_like(weighted)
     after[:, order] = totals - np.pad(totals, [(0, 0), (1, 0)])[:, starts]
-    before = after - weighted
-    return (after[:, None] * after - before[:, None] * before) / np.bincount(codes, weights)[codes]
+    root = np.sqrt(np.bincount(codes, weights))[codes]
+    return after / root, (after - weighted) / root
 
 
 def _others(local: Problem, theta: Array, own: Array) -> tuple[Array, Array]:
@@ -90,28 +94,31 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     local, rows = problem.linearised(theta, EXACT)[0], curve.order[::-1]
     others, resid = _others(local, theta, block.start + lay.by_knot[:, knot])
     index = curve.index[0, rows] * np.sign(curve.unit[0])
-    last = np.flatnonzero(index[:-1] - index[1:] > TIE_TOLERANCE)[
-        ::-1
-    ]  # of the rows above each place
+    last = np.flatnonzero(index[:-1] - index[1:] > TIE_TOLERANCE)  # of the rows above each place
     places = curve.step_between(index[last + 1], index[last])
     allowed = _allowed(curve, places, theta[block][lay.knots], knot, anywhere)
-    places, last, loaded = places[allowed], last[allowed], loadings(curve.form, places[allowed])
+    places, last = places[allowed], last[allowed]
     weights = np.ones(problem.n) if local.weights is None else local.weights[rows]
     bases = curve.bases(index, rows)
-    weighted = bases * weights
-
-    def tails(values: Array) -> Array:
-        return np.einsum("cpb,bp->cp", loaded, (weighted * values[rows]).cumsum(axis=1)[:, last])
-
-    products = weighted[:, None] * bases
-    floor = _NO_VARIANCE * products.sum(axis=2).max() + TINY
+    weighted, size = bases * weights, len(bases)
+    columns = np.vstack([bases, resid[rows], others[:, rows]])
+    floor = _NO_VARIANCE * (weighted * bases).sum(axis=1).max() + TINY
     if local.coupling is not None:
-        products -= _lost_to_effects(weighted, local.coupling.factors[0][rows], weights)
-    halves = np.einsum("cpb,bap->cap", loaded, products.cumsum(axis=2)[:, :, last])
-    variance = np.einsum("cap,dpa->cdp", halves, loaded)
-    for cross in map(tails, others):
-        variance -= cross[:, None] * cross
-    found = gains(tails(resid), variance, np.ones(len(places), bool), floor)
+        after, before = _sums_within_levels(weighted, local.coupling.factors[0][rows], weights)
+    found, carried = np.empty(len(places)), np.zeros((size, len(columns), 1))
+    for part in blocks(problem.n, size * len(columns)):
+        products = weighted[:, None, part] * columns[:, part]
+        if local.coupling is not None:
+            products[:, :size] -= after[:, None, part] * after[:, part]
+            products[:, :size] += before[:, None, part] * before[:, part]
+        sums = carried + products.cumsum(axis=2)
+        carried, inside = sums[:, :, -1:], slice(*last.searchsorted([part.start, part.stop]))
+        loaded = loadings(curve.form, places[inside]).transpose(1, 0, 2)
+        tails = loaded @ sums[:, :, last[inside] - part.start].transpose(2, 0, 1)
+        cross = tails[:, :, size + 1 :]
+        variance = tails[:, :, :size] @ loaded.swapaxes(1, 2) - cross @ cross.swapaxes(1, 2)
+        found[inside] = gains(tails[:, :, size].T, variance.T, np.array(True), floor)
+    places, found = places[::-1], found[::-1]
     return Profile(places[found >= 0], found[found >= 0], _is_exact(problem, theta))
 
 

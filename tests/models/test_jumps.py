@@ -1,6 +1,7 @@
 """Jumps and switching coefficients."""
 
 import pickle
+import tracemalloc
 from itertools import combinations
 
 import numpy as np
@@ -558,3 +559,19 @@ def test_steps_a_second_apart_have_the_same_intervals_after_loading(options):
         res = model.fit(n_knots=1, cov_type="HC1")
         loaded = pickle.loads(pickle.dumps(res))
         pd.testing.assert_frame_equal(loaded.knot_conf_int(), res.knot_conf_int())
+
+
+@quiet
+def test_a_switching_factor_takes_little_memory_up_to_its_limit():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.uniform(0, 10, 1000), "g": np.arange(1000) % 20})
+    d["y"] = 2 * (d.x > 5) + rng.normal(0, 0.5, 1000)
+    formula = "y ~ index(x, degree=0, switch=C(g))"
+    tracemalloc.start()
+    res = LSIR.from_formula(formula, d).fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 80e6
+    assert res.knots == pytest.approx([d.x[d.x <= 5].max()])
+    with pytest.raises(ValueError, match="switch= has 59 columns; the limit is 50"):
+        LSIR.from_formula(formula, d.assign(g=np.arange(1000) % 60)).fit()
