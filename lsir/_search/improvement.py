@@ -55,19 +55,23 @@ def at_least_as_good(fits: Trials, smaller: Trials, starts: Array) -> Trials:
     return replace(improved(fits, starts, UNSMOOTHED), rough=fits.rough)
 
 
-def in_doubt(fits: Trials, charge: float) -> bool:
-    """Whether a converged fit has a weak knot, or room for one that might pay.
+def in_doubt(fits: Trials, charge: float, larger: Trials | None = None) -> bool:
+    """Whether a converged fit has a weak knot, or room for one that might pay, as in a `larger`.
 
     Otherwise the loss has one deep minimum, and further starts would only find it again.
     """
-    problem = split(fits.problem, fits.n_knots)[0]
+    problem = fits.problem
     if any(problem.gain(p.predicted, fits.value) <= _WEAK * charge for p in deletions(fits)):
         return True
-    added = insertions(problem, fits.theta, depth=1, keep=1, reached=fits.value)
+    if larger is not None:
+        return problem.gain(fits.value, larger.value) > _MIGHT_PAY * charge
+    added = insertions(
+        split(problem, fits.n_knots)[0], fits.theta, depth=1, keep=1, reached=fits.value
+    )
     return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * charge for p in added)
 
 
-def with_knots_exchanged(fits: Trials, charge: float, thorough: bool = True) -> Trials:
+def with_knots_exchanged(fits: Trials) -> Trials:
     """Move each knot to its best places, and place all anew, while that helps.
 
     Along one variable this finds the exact minimum, which a descent alone can miss by a row. Along
@@ -75,10 +79,6 @@ def with_knots_exchanged(fits: Trials, charge: float, thorough: bool = True) -> 
     """
     problem, count, curve = fits.problem, fits.n_knots, fits.problem.lead
     listed = curve.constraints.lower is not None
-    if curve.is_sharp and count > 1 and curve.group is None and not listed:
-        fits = _partitioned(fits)
-    if not (listed or (thorough and (curve.d == 1 or count > 1) and in_doubt(fits, charge))):
-        return fits
     for _ in range(problem.effort.rounds):
         before, proposals = fits.value, relocations(fits)
         proposals += [] if listed else seeds(problem, fits.theta, EXACT, count)
@@ -92,8 +92,10 @@ def with_knots_exchanged(fits: Trials, charge: float, thorough: bool = True) -> 
     return fits
 
 
-def _partitioned(fits: Trials) -> Trials:
+def with_steps_partitioned(fits: Trials) -> Trials:
     """Place all the steps anew, given the coefficients that do not change at them."""
+    if not fits.problem.lead.is_sharp or fits.n_knots < 2 or fits.problem.design.has_groups:
+        return fits
     problem, lay = fits.problem, fits.problem.layout(fits.theta)
     if (knots := best_partition(problem, fits.theta)) is None:
         return fits

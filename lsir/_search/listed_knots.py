@@ -78,7 +78,7 @@ def with_listed_knots(
     fits = refine(problem, starts, [_WIDEST, *bandwidths(problem)[-2:]], steps=_STEPS, keep=KEPT)
     if curve.d == 1:  # smoothing can lead away from a minimum that a start had found
         fits = improved(fits, starts, UNSMOOTHED)
-    return fits if limits.fixes_all or np.isinf(fits.value) else with_knots_exchanged(fits, 0.0)
+    return fits if limits.fixes_all or np.isinf(fits.value) else with_knots_exchanged(fits)
 
 
 def _placed(problem: Problem, directions: Array, shares: Array) -> Array:

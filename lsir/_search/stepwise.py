@@ -24,8 +24,10 @@ from .improvement import (
     at_least_as_good,
     bandwidths,
     improved,
+    in_doubt,
     with_knots_exchanged,
     with_shorter_segments,
+    with_steps_partitioned,
 )
 from .placement import Proposal, best_starts, deletions, insertions
 
@@ -99,7 +101,11 @@ class Stepwise:
         if self.fits[count].rough:
             self._finish(count)
         self._delete_a_knot(count + 1, 0)
-        self.fits[count] = with_knots_exchanged(self.fits[count], self.charge, thorough)
+        fits = with_steps_partitioned(self.fits[count])
+        worthwhile = thorough and (self.problem.lead.d == 1 or count > 1)
+        if worthwhile and in_doubt(fits, self.charge, self.fits.get(count + 1)):
+            fits = with_knots_exchanged(fits)
+        self.fits[count] = fits
         self._regrow(count)
 
     def _step_forward(self) -> None:
