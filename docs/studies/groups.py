@@ -129,7 +129,7 @@ def _ranges(rng: np.random.Generator, ranges: str, options: str) -> dict[str, An
 
 def ranges(study: Study) -> None:
     """Rejections of one curve, where the groups' ranges differ (%)"""
-    found = study.run(_ranges, product(RANGES, ["max_knots=5", "n_knots=1", "share='knots'"]), 400)
+    found = study.run(_ranges, product(RANGES, ["max_knots=5", "n_knots=1", "share='knots'"]), 300)
     rows = [
         [*cell, *(percent(own[test].dropna()) if own[test].count() > 100 else "" for test in TESTS)]
         for cell, own in found.items()

@@ -24,7 +24,8 @@ from speed import seconds
 from lsir import LSIR, GeneralizedLSIR, QuantileLSIR
 
 WARNINGS = (
-    "far better|pressed|a jump|cannot locate|no weight|max_knots|dispersed|converge|separation|ties"
+    "a smooth curve|far better|pressed|a jump|cannot locate|no weight|max_knots|dispersed|converge|"
+    "separation|ties"
 )
 
 
@@ -179,7 +180,7 @@ def counts(study: Study) -> None:
     show(["Analysis", "Rows", "Knots", "Same count", *tests, "Warnings"], rows)
 
 
-def one_ladder(rng: np.random.Generator, name: str) -> dict[str, Any]:
+def one_sequence(rng: np.random.Generator, name: str) -> dict[str, Any]:
     case = (CASES | OTHERS)[name]
     data = read(case.source)
 
@@ -207,7 +208,7 @@ def one_ladder(rng: np.random.Generator, name: str) -> dict[str, Any]:
 
 def nested(study: Study) -> None:
     """The largest rise in loss over all 24 analyses, in rows' worth"""
-    runs = study.run(one_ladder, [(name,) for name in CASES | OTHERS], 1)
+    runs = study.run(one_sequence, [(name,) for name in CASES | OTHERS], 1)
     table = pd.concat({name: run.iloc[0] for (name,), run in runs.items()}, axis=1).T
     rows = [[name, f"{t.max():.2f} ({t.idxmax()})", (t > 1).sum()] for name, t in table.items()]
     show(["Change", "Largest rise", "Analyses above 1"], rows)
