@@ -1,8 +1,12 @@
 """Sizes beyond which a request is refused before anything large is allocated."""
 
+import numpy as np
+
+from ._types import Array
+
 MAX_KNOTS = 50
 MAX_INDICES = 20
-MAX_SWITCHES = 50  # columns, whose products at every place take time
+MAX_SWITCH_CELLS = 8_000  # switching columns times the places at which a knot is tried
 MAX_GROUPS = 500
 MAX_CANDIDATES = 100
 MAX_INDEX_COLUMNS = 200
@@ -14,6 +18,19 @@ MAX_GRID = 2_000
 MAX_TEST_DRAWS = 1_000_000
 MAX_CLASSICAL_CELLS = 20_000_000  # rows times places times columns of a knot
 MAX_RESAMPLES = 100_000
+_MOST_PLACES, _PLACES_OF_AN_INDEX = 160, 64  # along one variable, and along several
+
+
+def check_switches(count: int, variables: Array) -> None:
+    """Refuse to search along these index variables with so many switching columns."""
+    if count * _MOST_PLACES <= MAX_SWITCH_CELLS:
+        return
+    places = _PLACES_OF_AN_INDEX if len(variables) > 1 else len(np.unique(variables))
+    if count > (limit := MAX_SWITCH_CELLS // min(places, _MOST_PLACES)):
+        raise ValueError(
+            f"switch= has {count} columns; the limit is {limit}, along this index. Merge levels, "
+            "fix the knots with knots=, or give each level its own curve with by=."
+        )
 
 
 def check_width(n_rows: int, n_index: int, n_columns: int, culprit: str) -> None:

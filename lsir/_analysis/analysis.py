@@ -11,7 +11,7 @@ import numpy as np
 from .._data.dates import Clock
 from .._data.sample import Sample
 from .._inference.knot_test import rule_for
-from .._limits import MAX_KNOTS, MAX_SWITCHES
+from .._limits import MAX_KNOTS, check_switches
 from .._options import Settings, checked_in_index, make_settings
 from .._outcomes.base import Outcome
 from .._problem.coupling import Coupling
@@ -101,11 +101,9 @@ class Analysis:
             [index.options for index in indices],
             len(self.sample.curves),
         )
-        if (switches := max(options.form.switches for options in each)) > MAX_SWITCHES:
-            raise ValueError(
-                f"switch= has {switches} columns; the limit is {MAX_SWITCHES}. Merge levels, or "
-                "give each its own curve with by=."
-            )
+        for options, span in zip(each, self.sample.spans, strict=True):
+            if not (options.fixes_knots or options.n_knots == 0):
+                check_switches(options.form.switches, self.sample.columns[span])
         steps = [
             own.form.has_steps and index.width == 1
             for own, index in zip(each, indices, strict=True)

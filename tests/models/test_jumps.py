@@ -575,3 +575,13 @@ def test_a_switching_factor_takes_little_memory_up_to_its_limit():
     assert res.knots == pytest.approx([d.x[d.x <= 5].max()])
     with pytest.raises(ValueError, match="switch= has 59 columns; the limit is 50"):
         LSIR.from_formula(formula, d.assign(g=np.arange(1000) % 60)).fit()
+
+
+@quiet
+@pytest.mark.parametrize(("values", "options"), [(2400, {"knots": [5]}), (12, {"n_knots": 1})])
+def test_many_columns_may_switch_where_few_places_are_tried(values, options):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.integers(0, values, 2400) * 12 / values, "g": np.arange(2400) % 60})
+    d["y"] = 2 * (d.x > 5) + rng.normal(0, 0.5, 2400)
+    res = LSIR.from_formula("y ~ index(x, degree=0, switch=C(g))", d).fit(**options)
+    assert res.ssr == pytest.approx(smf.ols("y ~ C(g) * I(x > 5)", d).fit().ssr)
