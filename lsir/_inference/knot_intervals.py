@@ -59,7 +59,7 @@ class KnotTests:
         alpha: float,
     ) -> None:
         self.fitted, self.dependence, self.method, self.alpha = fitted, dependence, method, alpha
-        self.lay, self.curve = lay, curve = fitted.layout.lead, fitted.problem.curves[0]
+        self.lay, self.curve = lay, curve = fitted.layout.lead, fitted.problem.lead
         constraints = curve.constraints.settled(fitted.theta, lay)
         problem = fitted.problem.pooling(True).with_lead(floors=NO_FLOORS, constraints=constraints)
         sharp = np.flatnonzero(sharp_knots(problem, fitted.theta)[lay.knots])
@@ -313,7 +313,7 @@ def limit_from_a_bound(
     The score is not zero at such an estimate, so this inverts the likelihood ratio to it.
     """
     problem, theta = fitted.problem, fitted.theta
-    constraints = problem.curves[0].constraints.settled(theta, fitted.layout.lead, but=knot)
+    constraints = problem.lead.constraints.settled(theta, fitted.layout.lead, but=knot)
     free = replace(fitted, problem=problem.with_lead(constraints=constraints))
     tests = KnotTests(free, dependence, covariance(free, dependence), line, "profile", alpha)
     tests.centre = descend(

@@ -29,7 +29,6 @@ from .series_test import series_test
 
 LEVELS = (0.1, 0.05, 0.01)
 DRAWS = 1000  # by default
-_NEGLIGIBLE = 1e-4  # a bound on a p-value that no report could tell from the p-value itself
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,7 @@ class KnotTest:
             raise NoTestError("No test is possible: min_segment leaves no room for one more knot.")
         return self.on_grid(null, grid, search=not len(null.knots))
 
-    def pvalue(self, null: Null, negligible: float = _NEGLIGIBLE) -> float:
+    def pvalue(self, null: Null, negligible: float) -> float:
         """Return that of `one_more`, or Bonferroni's bound on it if that is `negligible`.
 
         The bound needs neither draws nor a search over directions.

@@ -107,7 +107,7 @@ class Null:
             self._raw_regressors = partial(_of_a_fit, problem.design, theta, smoothing, basis)
             self.k = basis.shape[1]
         self.problem, self.dependence, self.design = problem, dependence, problem.design
-        lay, self.curve = problem.layout(theta).lead, problem.curves[0]
+        lay, self.curve = problem.layout(theta).lead, problem.lead
         self.slope, self.direction = theta[lay.slope], theta[lay.direction]
         self.knots = theta[lay.knots]
         self.local = local = problem.local(self.design.fitted(theta))

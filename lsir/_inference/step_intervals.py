@@ -70,7 +70,7 @@ def ratios(
     side where the confidence set runs up to it.
     """
     problem = fitted.problem.pooling(False)
-    lenient = problem.with_lead(floors=problem.curves[0].lowest_floors)
+    lenient = problem.with_lead(floors=problem.lead.lowest_floors)
     places, found = _ratios(lenient, fitted, dependence, knot, alpha)
     if not strict or not len(allowed := profile(problem, fitted.theta, 0, knot, anywhere=False)[0]):
         return Ratios(places, found)

@@ -96,9 +96,6 @@ class OwnRows:
         own = _as_one_variable(curve, self.inner, self.direction)
         return self.problem.changed(form=own.form, floors=own.floors, constraints=own.constraints)
 
-    def joint_places(self, places: Array) -> Array:
-        return self.inner.mean[0] + self.sd * places
-
     def own_places(self, places: Array) -> Array:
         return (places - self.inner.mean[0]) / self.sd
 

@@ -70,7 +70,7 @@ class Problem:
 
     @property
     def lead(self) -> Curve:
-        """The only curve, or the first of groups that share their knots."""
+        """The only curve, or the first of an index's groups, which holds what they share."""
         return self.design.curves[0]
 
     def layout(self, thetas: Array) -> Layout:

@@ -105,7 +105,7 @@ def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
 def first_guide(problem: Problem) -> tuple[Problem, Array]:
     """Return a smooth curve for each group, along the best direction."""
     whole = problem.with_curves([replace(pooled(problem.curves, problem.n), floors=NO_FLOORS)])
-    sample = split(whole.changed(floors=problem.curves[0].floors), len(_SHARES))[1] or whole
+    sample = split(whole.changed(floors=problem.lead.floors), len(_SHARES))[1] or whole
     smooth = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
     eta, direction = whole.design.fitted(smooth, FLEXIBLE), smooth[-whole.curve.d :]
     local = problem.linearised_at(eta)[0]

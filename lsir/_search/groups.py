@@ -60,7 +60,7 @@ def estimate_groups(
     else:
         guided = replace(guide.problem, loss=problem.loss)
         theta = with_positive_unit(guide.theta, guided)
-    if problem.curves[0].shares_knots:
+    if problem.lead.shares_knots:
         given = guide is not None
         return with_shared_knots(problem, settings[0], rule, Solution(guided, theta), given, search)
     found: dict[int, tuple[OwnRows, Solution]] = {}
@@ -89,7 +89,7 @@ def estimate_groups(
 
 def are_separate(problem: Problem) -> bool:
     """Whether the groups of a problem's only index have no parameter in common."""
-    lead, p = problem.curves[0], problem.design.p
+    lead, p = problem.lead, problem.design.p
     plain = problem.coupling is None and problem.loss.is_exact and not problem.overlaps
     single = len(problem.design.indices) == 1 and lead.d == 1 and not lead.shares_knots
     return plain and single and lead.group is not None and p == len(problem.curves)
@@ -99,7 +99,7 @@ def estimate_separately(
     problem: Problem, settings: Sequence[Settings], rule: Rule
 ) -> Solution | None:
     """Fit and polish groups that `are_separate`, unless one is too small for its options."""
-    count, direction = len(settings), np.sign(problem.curves[0].unit)
+    count, direction = len(settings), np.sign(problem.lead.unit)
     problem = problem.with_curves(problem.curves, [0] * count)
     blank = Solution(problem, along_direction(problem, direction, [np.empty(0)] * count))
     found, eta = {}, np.zeros(problem.n)
@@ -112,7 +112,7 @@ def estimate_separately(
     each = [
         replace(fit.smoothing, width=fit.smoothing.width * own.sd)
         if fit.smoothing.unit is None
-        else replace(fit.smoothing, unit=problem.curves[0].unit)
+        else replace(fit.smoothing, unit=problem.lead.unit)
         for own, fit in found.values()
     ]
     fits = [fit for _, fit in found.values()]
@@ -129,7 +129,7 @@ def estimate_separately(
 def _shared_terms(fitted: Solution) -> SharedTerms:
     """Return the linear terms, and how the curves move as their index turns."""
     problem, columns = fitted.problem, fitted.problem.design.linear
-    if (d := problem.curves[0].d) > 1:
+    if (d := problem.lead.d) > 1:
         derivatives = problem.design.sparse_derivatives(fitted.theta, EXACT)[1]
         every = np.arange(len(fitted.theta))[fitted.layout.direction] - problem.design.p
         turning = np.vstack([derivatives[every[k::d]].sum(axis=0) for k in range(d)])

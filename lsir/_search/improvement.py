@@ -74,8 +74,8 @@ def in_doubt(fits: Trials, charge: float, larger: Trials | None = None) -> bool:
 def with_knots_exchanged(fits: Trials) -> Trials:
     """Move each knot to its best places, and place all anew, while that helps.
 
-    Along one variable this finds the exact minimum, which a descent alone can miss by a row. Along
-    several it serves only two knots or more, where it gains 27 chi-squared units on RAND's visits.
+    Along one variable a descent alone can miss the least squares by a row. Along several, three
+    knots on RAND's visits to the doctor fit worse without this, and the count changes.
     """
     problem, count, curve = fits.problem, fits.n_knots, fits.problem.lead
     listed = curve.constraints.lower is not None
@@ -104,7 +104,7 @@ def with_steps_partitioned(fits: Trials) -> Trials:
     return improved(fits, start, UNSMOOTHED)
 
 
-def ends_at_minimum_size(fits: Trials) -> Array:
+def segments_at_minimum_size(fits: Trials) -> Array:
     """Flag the segments that have hardly more rows than they must."""
     curve = fits.problem.lead
     return fits.problem.segment_sizes(fits.theta) <= curve.floors.required(fits.n_knots) + curve.d
@@ -120,7 +120,7 @@ def with_shorter_segments(fits: Trials, smaller: Trials, charge: float) -> Trial
     needed = fits.value > smaller.value
     anew = needed or problem.effort.every_count
     idle = fits.rough and problem.gain(smaller.value, fits.value) < charge
-    if not curve.floors.soft or not (anew or (not idle and ends_at_minimum_size(fits).any())):
+    if not curve.floors.soft or not (anew or (not idle and segments_at_minimum_size(fits).any())):
         return fits
     loose, added = problem.with_lead(floors=curve.lowest_floors), []
     starts = [fits.theta] if np.isfinite(fits.value) else []

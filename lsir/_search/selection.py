@@ -10,7 +10,7 @@ from .._solvers.continuation import DROP_CHI2, refine
 from .._solvers.trials import Trials
 from .count import CLOSE, Contest, Rule, winner
 from .evidence import Evidence
-from .improvement import LEAST_SHORTFALL, bandwidths, ends_at_minimum_size
+from .improvement import LEAST_SHORTFALL, bandwidths, segments_at_minimum_size
 from .placement import deletions
 from .stepwise import Stepwise
 
@@ -74,7 +74,7 @@ def _end_knots_at_minimum_size(fits: dict[int, Trials], count: int) -> list[int]
     # With few rows, many a true segment is no longer than it must be.
     if count < 2 or count - 1 not in fits or problem.effort.every_count or problem.has_steps:
         return []
-    return [end for end in (0, -1) if ends_at_minimum_size(fits[count])[end]]
+    return [end for end in (0, -1) if segments_at_minimum_size(fits[count])[end]]
 
 
 def _without_a_knot(choice: Choice, rule: Rule, suspects: list[int]) -> Choice:

@@ -45,6 +45,7 @@ def with_shared_knots(
         return refine(problem, start[None], bandwidths(problem), steps=STEPS, keep=1)
 
     starts, fits = [start_with(guide.theta[lay.knots])] if is_start else [], list[Trials]()
+    evidence = Evidence(problem, rule.dependence)
     if not search:
         fits = [converged(starts[0])]
     elif problem.lead.constraints.lower is not None:
@@ -56,12 +57,13 @@ def with_shared_knots(
         proposals += [proposed(problem, start) for start in starts]
         stepwise = Stepwise(converged(lines), proposals, task.rule)
         if known is None:
-            fits = list(choose(stepwise, task.most, task.room, True).fits.values())
+            choice = choose(stepwise, task.most, task.room, True)
+            fits, evidence = list(choice.fits.values()), choice.evidence
         elif (found := with_count(stepwise, known, task.most, task.room, True)) is not None:
             fits = [found]
     if not fits or np.isinf(fits[0].value):
         raise no_room(problem, known or problem.lead.fewest_knots)
-    contests = task.rule.contests(Evidence(problem, rule.dependence), fits)
+    contests = task.rule.contests(evidence, fits)
     solution = _without_empty_segments(fits[best := winner(contests)])
     fits[best] = exactly(solution)
     path = tabulated(task.rule, [np.nan] * len(fits), fits, contests, best)
@@ -84,7 +86,7 @@ def _without_empty_segments(fits: Trials) -> Solution:
     """Let each group pass straight through the knots at which it could not tell a change."""
     problem, theta = fits.problem, with_positive_unit(fits.theta, fits.problem)
     lay, curves = problem.layout(theta).lead, []
-    form = problem.curves[0].form
+    form = problem.lead.form
     fewest = max(_FEWEST_VALUES, form.columns) if form.bends else 1
     for curve in problem.curves:
         own = curve.index if curve.counted is None else curve.index[:, curve.counted]

@@ -63,7 +63,7 @@ class NoRoomError(ValueError):
 
 
 def no_room(problem: Problem, count: int) -> NoRoomError:
-    curve = problem.curves[0]
+    curve = problem.lead
     floors = curve.lowest_floors if curve.floors.soft else curve.floors
     rows = problem.counted_name
     return NoRoomError(

@@ -199,7 +199,7 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Trial
             centre, spent = fits.theta, spent + fits.iterations
     if len(objective.lay.parts) > _MANY_CURVES:
         newton = partial(newton, tol=precision.tol * len(objective.lay.parts))
-        if not problem.curves[0].shares_knots:
+        if not problem.lead.shares_knots:
             theta = _in_turn(objective, theta, precision)
     while len(objective.lay.parts) > 1 and spent + _STEPS_TOGETHER < precision.maxiter:
         fits = newton(theta[None], maxiter=_STEPS_TOGETHER)

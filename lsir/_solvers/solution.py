@@ -110,7 +110,7 @@ class Solution:
     @property
     def counted_index(self) -> Array:
         """The same on the rows that count towards the floors."""
-        counted = self.problem.curves[0].counted
+        counted = self.problem.lead.counted
         return self.index if counted is None else self.index[counted]
 
     @cached_property

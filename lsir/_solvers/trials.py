@@ -41,7 +41,7 @@ class Trials:
 
     @property
     def shortfall(self) -> float:
-        return self.problem.curves[0].floors.halvings
+        return self.problem.lead.floors.halvings
 
     @property
     def _parts(self) -> tuple[Array, ...]:

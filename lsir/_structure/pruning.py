@@ -52,8 +52,9 @@ def idle_straight_terms(space: Space, model: Model, charge: float) -> list[int]:
     left, dropped = _straight_rows(space, model), []
     while left:
         # Solved anew each time: where an index spans a term, updates lose all their digits.
-        inverse = solve(information[np.ix_(kept, kept)], np.eye(kept.sum()))
-        theta = solve(information[np.ix_(kept, kept)], target[kept])
+        right = np.column_stack([target[kept], np.eye(kept.sum())])
+        solved = solve(information[np.ix_(kept, kept)], right)
+        theta, inverse = solved[:, 0], solved[:, 1:]
         losses = {j: _wald(r[:, kept], theta, noise * inverse) / len(r) for j, r in left.items()}
         if losses[weakest := min(losses, key=losses.__getitem__)] >= charge:
             break

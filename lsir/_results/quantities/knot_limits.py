@@ -43,6 +43,12 @@ def line_of(curve: FittedCurve, reading: Reading) -> tuple[Array, Array]:
     return curve.means * (1 - ray) * bool(reading), -ray if name.startswith("-") else ray
 
 
+def place_on_line(curve: FittedCurve, reading: Reading, index: Array) -> Array:
+    """Return how far along that line the index has these values."""
+    base, ray = line_of(curve, reading)
+    return (index - base @ curve.beta) / (ray @ curve.beta)
+
+
 def other_means(curve: FittedCurve, at_means: bool = True) -> Array:
     """Return the point from which a knot is read along the first index variable."""
     return line_of(curve, at_means)[0]
@@ -50,10 +56,7 @@ def other_means(curve: FittedCurve, at_means: bool = True) -> Array:
 
 def knot_estimates(curve: FittedCurve, reading: Reading) -> Estimates:
     (base, ray), lay = line_of(curve, reading), curve.layout
-    knots, gradients = (
-        (curve.knots - base @ curve.beta) / (ray @ curve.beta),
-        np.eye(lay.size)[lay.knots],
-    )
+    knots, gradients = place_on_line(curve, reading, curve.knots), np.eye(lay.size)[lay.knots]
     gradients[:, lay.direction] = curve.origin - base - np.outer(knots, ray)
     return Estimates(knots, curve.padded(gradients / (ray @ curve.beta)))
 

@@ -14,7 +14,7 @@ from ..._data.dates import Clock
 from ..._formula.rebuilding import CannotRebuildError
 from ..._limits import MAX_CELLS
 from ..._types import Array
-from .knot_limits import ALL, Reading, knots_at, line_of, reading_of_column
+from .knot_limits import ALL, Reading, knots_at, line_of, place_on_line, reading_of_column
 from .points import companions, group_of, typical_columns
 
 _ROUNDING = 1e-14
@@ -68,8 +68,7 @@ class Section:
 
     def _read(self, index: Any) -> Any:
         """Turn values of the index into places on the section."""
-        base, ray = line_of(self.curve, ALL if self.is_all else True)
-        return (index - base @ self.curve.beta) / (ray @ self.curve.beta)
+        return place_on_line(self.curve, ALL if self.is_all else True, index)
 
     @cached_property
     def rows(self) -> pd.Series:

@@ -18,7 +18,7 @@ from ..._checks import choice, warn
 from ..._problem.layout import derivative, evaluated, pieces
 from ..._problem.products import times
 from ..._types import Array
-from .knot_limits import ALL, line_of
+from .knot_limits import ALL, line_of, place_on_line
 from .points import Estimates, rates_of, rises_beside, warn_of_terms_left_behind
 from .sections import check_all
 from .wald import critical_value, wald_columns
@@ -49,8 +49,9 @@ class Slopes(NamedTuple):
 def _edges(curve: FittedCurve, blocks: Array, together: bool) -> Array:
     """Return the segments' ends from the origin. The outer two are points that move with beta."""
     lay, ends = curve.layout, np.array(curve.record.index_range)
-    base, ray = line_of(curve, ALL if together else True)
-    points = base + np.outer((ends - base @ curve.beta) / (ray @ curve.beta), ray)
+    reading = ALL if together else True
+    base, ray = line_of(curve, reading)
+    points = base + np.outer(place_on_line(curve, reading, ends), ray)
     outer = blocks[..., lay.direction] @ (points - curve.origin).T
     return np.concatenate([outer[..., :1], blocks[..., lay.knots], outer[..., 1:]], axis=-1)
 
