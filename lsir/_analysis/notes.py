@@ -121,7 +121,7 @@ def _curve_notes(
     if curve.shares_knots:
         return _shared_knot_notes(fitted, j, record)
     if curve.group is None:
-        own = along(fitted, j)
+        own = along(fitted, j, exact=False)
         found = diagnose(own, cov_along(fitted, own, j, cov))
     elif not kept.n_knots and _has_no_room(fitted, j, record):
         return [_TOO_SMALL.format(fitted.problem.counted_name)]

@@ -9,10 +9,11 @@ from .._options import Settings
 from .._problem.dependence import Dependence
 from .._problem.own_rows import on_own_rows, with_effects
 from .._problem.problem import Problem
-from .._search.conditional import SharedTerms, alone, along
+from .._search.conditional import alone, along
 from .._search.count import Rule
 from .._search.estimator import estimate
 from .._search.setup import constrain
+from .._search.shared_terms import SharedTerms
 from .analysis import Analysis
 from .curve import FittedCurve
 

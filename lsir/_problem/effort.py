@@ -60,6 +60,8 @@ PILOT_GROUPS = 12  # of many, which settle a direction far better than any one n
 _ROWS_PER_KNOT, _ROWS_PER_INDEX_VARIABLE, _ROWS_PER_LINEAR_VARIABLE = 400, 100, 10
 _GROWTH = 60  # a pilot's fits start too far off for more than this many times its rows
 _SKETCH_PER_ROOT_N = 16  # leaves a dozen rows in the shortest default segment
+# Other curves are narrowed on this many rows for each column, and this share of all at least.
+_ROWS_PER_COLUMN, _LEAST_SHARE = 50, 0.05
 
 
 def effort_for(n: int, scanned: bool, groups: int) -> Effort:
@@ -90,3 +92,10 @@ def subsample_rows(n: int, worth: int, d: int, p: int, knots: int) -> tuple[int,
     sketch = max(2 * smallest, int(_SKETCH_PER_ROOT_N * math.sqrt(n)))
     sketched = n > _MANY_ROWS or (d == 1 and n > 2 * sketch)
     return round(n * (smallest / n) ** (1 / levels)), sketch * sketched
+
+
+def narrowing_rows(n: int, worth: int, width: int) -> int:
+    """Return the rows from which so many columns of other curves are narrowed to a few."""
+    size = max(_SOME_ROWS, _ROWS_PER_COLUMN * width) * n // worth
+    size = max(size, int(_LEAST_SHARE * n))
+    return n if 2 * size > n else size

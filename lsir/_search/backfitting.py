@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import combinations
 
 import numpy as np
@@ -22,10 +22,11 @@ from .._solvers.trials import fits_at
 from .._types import TINY, Array
 from .conditional import alone, along, given, tangent
 from .count import Rule, bic_charge
-from .directions import stand_in
+from .directions import stand_in, stand_in_width
 from .estimator import estimate
 from .groups import are_separate, estimate_groups, estimate_separately, joint_steps
 from .improvement import bandwidths, in_doubt
+from .narrowing import before_a_fit, some_rows, worth_narrowing
 from .setup import default_width, smoothing_for
 from .task import precision_for, reported, tuned_to
 
@@ -184,12 +185,25 @@ class _Sweeps:
         found: dict[int, Solution] = {}
         problems = [self.problem.with_curves([pooled(own, self.problem.n)]) for own in self.curves]
         columns = {j: problems[j].curve.variables() for j in order}
+        leader, width = problems[order[0]], sum(map(stand_in_width, problems))
+        rows = cache(partial(some_rows, leader, width))
+
+        def others(j: int) -> list[Array]:
+            return [columns[other] for other in order if other != j]
 
         def given_others(j: int) -> Problem:
-            return given(problems[j], [columns[other] for other in order if other != j])
+            if len(self.curves[j]) > 1 or not worth_narrowing(problems[j], others(j)):
+                return given(problems[j], others(j))
+            return given(problems[j], [before_a_fit(problems[j], rows(), columns[j], others(j))])
+
+        def stand_in_for(j: int) -> Array:
+            regardless = problems[j].curve.d == 1 and not leader.effort.fine
+            return stand_in(problems[j] if regardless else given_others(j))
 
         for j in order[1:]:
-            columns[j] = stand_in(problems[j] if problems[j].curve.d == 1 else given_others(j))
+            columns[j] = stand_in_for(j)
+        if worth_narrowing(leader, others(order[0])):  # only then does the first need one
+            columns[order[0]] = stand_in_for(order[0])
         for j in order:
             found[j], eta = self._search(j, given_others(j))
             columns[j] = tangent(found[j])
@@ -199,7 +213,7 @@ class _Sweeps:
         """Search each curve given a fit of the others, or merely take that fit as it is."""
         fitted, found = Solution(self.problem, theta), []
         for j, index in enumerate(self.problem.design.indices):
-            own = along(fitted, index.start)
+            own = along(fitted, index.start, exact=False)
             curve, eta = self._search(j, own.problem, own, search=search)
             found.append(curve)
         return self._joined(found, eta, -1)
@@ -232,7 +246,7 @@ class _Sweeps:
     def _again(self, fitted: Solution, j: int) -> Solution | None:
         """Return the fit after another search of one curve, unless that is beyond doubt."""
         problem, settings = fitted.problem, self.options[j][0]
-        own = along(fitted, problem.design.indices[j].start)
+        own = along(fitted, problem.design.indices[j].start, exact=False)
         grouped = own.problem.design.has_groups
         stale = own.problem.noise(fitted.objective) < _MUCH_QUIETER * self.noises[j]
         charge = bic_charge(problem.size)

@@ -1,4 +1,4 @@
-"""One index of several, or one group, as a problem of its own.
+"""One index of several, as a problem of its own.
 
 The other curves enter as linear variables: their derivatives in their free parameters.
 So to first order they adapt to whatever this one does.
@@ -13,42 +13,9 @@ from .._problem.design import Design
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._solvers.solution import Solution
-from .._types import TINY, Array
-
-_REDUNDANT = 1e-11  # share of a column's sum of squares that the others leave unexplained
-# A group fits a shared term anew if it holds this share of the information on it. Holding the
-# others overstates a knot's gain by no more than that.
-_OWN_SHARE = 0.1
-
-
-def whitening(gram: Array, squares: Array) -> Array:
-    """Return rows that mix columns into orthonormal ones, less those that are redundant.
-
-    `gram` has their products once other columns are taken out, and `squares` their own before.
-    """
-    size = np.sqrt(squares) + TINY
-    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
-    kept = values > _REDUNDANT
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / size
-
-
-class SharedTerms:
-    """Columns that all groups have in common, less each group's mean, and orthonormal."""
-
-    def __init__(self, problem: Problem, columns: Array) -> None:
-        self.weights = np.ones(problem.n) if problem.weights is None else problem.weights
-        squares, centred = np.square(columns) @ self.weights, columns.T.copy()
-        for curve in problem.curves:
-            own, weights = centred[curve.rows], self.weights[curve.rows]
-            centred[curve.rows] = own - weights @ own / weights.sum()
-        self.columns = whitening((centred.T * self.weights) @ centred, squares) @ centred.T
-
-    def free_on(self, rows: Array) -> Array:
-        """Return the combinations that a group on these rows holds enough of to move."""
-        own, weights = self.columns[:, rows], self.weights[rows]
-        shares, vectors = np.linalg.eigh((own * weights) @ own.T)
-        free = np.flatnonzero(shares > _OWN_SHARE)[::-1][: len(rows) // 3]
-        return (vectors[:, free] * np.sqrt(len(rows) / shares[free])).T @ own
+from .._types import Array
+from .narrowing import at_a_fit, some_rows, worth_narrowing
+from .shared_terms import whitening
 
 
 def alone(fitted: Solution, index: range) -> Solution:
@@ -88,21 +55,37 @@ def linear_coefficients(problem: Problem, values: Array) -> Array:
     return problem.design.linear @ weighted / problem.n
 
 
-def along(fitted: Solution, position: int) -> Solution:
-    """Return a fit as one of a single index, that of the curve at `position`, given the others."""
+def along(fitted: Solution, position: int, *, exact: bool = True) -> Solution:
+    """Return a fit as one of a single index, that of the curve at `position`, given the others.
+
+    Unless `exact`, many other curves on many rows are narrowed to a few columns.
+    """
     fitted = fitted.slim or fitted
-    joint, memo = fitted.problem, fitted.memo
-    if len(joint.design.indices) == 1:
+    if len(fitted.problem.design.indices) == 1:
         return fitted
+    position = fitted.problem.design.index_of(position).start
+    if fitted.memo.get("position") != (position, exact):  # each is as large as the joint fit
+        fitted.memo.update(along=_along(fitted, position, exact), position=(position, exact))
+    return fitted.memo["along"]
+
+
+def _along(fitted: Solution, position: int, exact: bool) -> Solution:
+    joint, eta, memo = fitted.problem, fitted.own_eta, fitted.memo
     if "tangents" not in memo:
-        memo["tangents"] = {each: tangent(alone(fitted, each)) for each in joint.design.indices}
-    if memo.get("index") != (index := joint.design.index_of(position)):  # one is memory enough
-        part = alone(fitted, index)
-        others = [columns for each, columns in memo["tangents"].items() if each != index]
-        problem = given(joint.with_curves(part.problem.curves, part.layout.counts), others)
-        theta = np.append(linear_coefficients(problem, fitted.own_eta - part.own_eta), part.theta)
-        memo.update(along=Solution(problem, theta, part.smoothing), index=index)
-    return memo["along"]
+        memo["tangents"] = [tangent(alone(fitted, index)) for index in joint.design.indices]
+    index = joint.design.index_of(position)
+    own, others = alone(fitted, index), list(memo["tangents"])
+    problem = joint.with_curves(own.problem.curves, own.layout.counts)
+    rest, moves = eta - own.own_eta, others.pop(joint.design.indices.index(index))
+    if not exact and worth_narrowing(problem, others):
+        if "rows" not in memo:
+            memo["rows"] = some_rows(problem, sum(map(len, memo["tangents"])), eta)
+        direction = own.theta[own.layout.direction]
+        others = [rest[None], at_a_fit(problem, memo["rows"], eta, direction, moves, others)]
+    problem = given(problem, others)
+    return Solution(
+        problem, np.append(linear_coefficients(problem, rest), own.theta), own.smoothing
+    )
 
 
 def cov_along(fitted: Solution, own: Solution, position: int, cov: Array) -> Array:

@@ -117,9 +117,20 @@ def stand_in(problem: Problem) -> Array:
     direction = np.ones(1)
     if curve.d > 1:
         direction = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])[-curve.d :]
-    many = problem.size > _ROWS_PER_COLUMN * (problem.design.p + len(_SHARES))
-    knots = np.quantile(direction @ sample.curve.index, _SHARES if many else _SHARES[2:3])
-    return np.vstack([curve.variables(), np.maximum(direction @ curve.index - knots[:, None], 0)])
+    return spanning(problem, direction, np.dot(direction, sample.curve.index))
+
+
+def stand_in_width(problem: Problem) -> int:
+    return problem.curve.d + len(_SHARES)
+
+
+def spanning(problem: Problem, direction: Array, some_values: Array) -> Array:
+    """Return the index variables, and hinges at quantiles of some values along a direction."""
+    design = problem.design
+    many = problem.size > _ROWS_PER_COLUMN * (design.p + len(_SHARES))
+    knots = np.quantile(some_values, _SHARES if many else _SHARES[2:3])
+    hinges = np.maximum(np.dot(direction, problem.curve.index) - knots[:, None], 0)
+    return np.vstack([problem.curve.variables(), hinges])
 
 
 def seeds(problem: Problem, guide: Array, smoothing: Smoothing, most: int) -> list[Proposal]:

@@ -16,8 +16,8 @@ from .._problem.smoothing import EXACT
 from .._solvers.descent import descend
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._types import Array
-from .conditional import SharedTerms
 from .directions import FLEXIBLE, flexible_fit, signed
+from .shared_terms import SharedTerms
 from .subsample import split
 
 _SHARES = np.array([0.2, 0.5, 0.8])  # of a group's rows, below the knots of its smooth curve

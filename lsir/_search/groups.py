@@ -18,13 +18,13 @@ from .._solvers.continuation import refine
 from .._solvers.linear import fit_line, fit_slopes
 from .._solvers.solution import Solution
 from .._types import Array
-from .conditional import SharedTerms
 from .count import Contest, Rule
 from .estimator import estimate
 from .group_guide import along_direction, first_guide
 from .improvement import UNSMOOTHED, bandwidths
 from .setup import room_for_knots
 from .shared_knots import with_shared_knots
+from .shared_terms import SharedTerms
 from .task import NoRoomError, exactly, tabulated
 
 _MOST_SWEEPS = 3

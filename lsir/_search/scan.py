@@ -21,7 +21,7 @@ from .._progress import tick
 from .._solvers.linear import steadied
 from .._solvers.programme import solve
 from .._types import TINY, Array
-from .conditional import SharedTerms
+from .shared_terms import SharedTerms
 from .subsample import sampled
 
 # Places on the grid. With one index variable there is no direction to turn, and finer pays.

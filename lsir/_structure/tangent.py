@@ -9,7 +9,7 @@ from .._problem.dependence import INDEPENDENT
 from .._problem.design import Design
 from .._problem.effort import STRUCTURE_ROWS
 from .._problem.smoothing import EXACT
-from .._search.conditional import whitening
+from .._search.shared_terms import whitening
 from .._search.subsample import chooser, sampled
 from .._types import TINY, Array
 from .space import Model, Space
