@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.effort import STRUCTURE_ROWS
 from .._progress import tick
 from .growing import Grower
 from .pruning import JOINED, STRAIGHT, cuts, idle_straight_terms
@@ -18,6 +19,7 @@ _ROWS_PER_COLUMN = 10  # with fewer, straight terms that do not even pay AIC's c
 _AIC = 2.0
 _MISLED = 2  # times the loss that Wald tests have allowed for
 _LINE_STEPS = 20
+_ALL_ROWS = "continued on all rows"
 
 
 class Step(NamedTuple):
@@ -45,6 +47,8 @@ class Search:
 
     def run(self) -> None:
         crowded = self.space.base.size < _ROWS_PER_COLUMN * self.model.fits.problem.design.p
+        if self.space.base.size > 2 * STRUCTURE_ROWS:
+            self._start_on_a_subsample()
         self._retune()
         if crowded:
             self._drop_straight_terms(_AIC)
@@ -59,6 +63,20 @@ class Search:
                 self._prune()
             else:
                 self.model = pruned
+
+    def _start_on_a_subsample(self) -> None:
+        """Take the indices that a subsample finds.
+
+        On many rows, dozens of knots in single variables would first imitate them.
+        """
+        space, rows = self.space, self.space.subsample(self.model)
+        pilot = Search(space.on_rows(rows, self.model))
+        if pilot.space.base.size > 2 * STRUCTURE_ROWS:  # its units are too large to thin out
+            return
+        pilot.run()
+        structure = self.model.structure._replace(ridges=pilot.model.structure.ridges)
+        if structure.ridges and (model := space.fit(structure, self.model.eta, _LINE_STEPS)):
+            self.model, self.steps = model, [*pilot.steps, Step(_ALL_ROWS, (), np.nan, np.nan)]
 
     def _refit(self, structure: Structure) -> None:
         self.model = self.space.fit(structure, self.model.eta) or self.model

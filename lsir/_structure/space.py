@@ -12,12 +12,14 @@ from .._options import Settings
 from .._problem.axes import Axes
 from .._problem.curve import Curve
 from .._problem.design import Design
+from .._problem.effort import STRUCTURE_ROWS
 from .._problem.floors import Floors
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
 from .._search.count import Contest, Rule, bic_charge
 from .._search.evidence import Evidence
 from .._search.setup import constrain
+from .._search.subsample import chooser, sampled
 from .._solvers.descent import descend
 from .._solvers.linear import fit_slopes
 from .._solvers.trials import Trials
@@ -119,6 +121,23 @@ class Space:
         """That of one column. In a few hundred rows, BIC's alone would keep some of pure noise."""
         bonferroni = special.chdtri(1, _ANY_IDLE / len(self.columns))
         return max(_STRAIGHT * self.unit, 0 if self.rule.bic_constant else float(bonferroni))
+
+    def subsample(self, model: Model) -> Array:
+        """Return the rows on which changes of a model are proposed, which are all if few."""
+        base = self.base
+        if base.size <= STRUCTURE_ROWS:
+            return np.arange(base.n)
+        return np.sort(chooser(base, model.eta)(STRUCTURE_ROWS * base.n // base.size))
+
+    def on_rows(self, rows: Array, model: Model) -> "Space":
+        """Return the same candidates on some rows. Effects that they lack are the model's."""
+        return replace(
+            self,
+            base=sampled(self.base, rows, self.base.local(model.eta)),
+            columns=[own[:, rows] for own in self.columns],
+            rule=replace(self.rule, dependence=self.rule.dependence.take(rows)),
+            _curves={},
+        )
 
     def bends_cost(self, ridges: Sequence[Ridge]) -> float:
         """Return what the knots and the weights of these indices must gain.

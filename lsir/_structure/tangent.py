@@ -7,10 +7,9 @@ import numpy as np
 
 from .._problem.dependence import INDEPENDENT
 from .._problem.design import Design
-from .._problem.effort import STRUCTURE_ROWS
 from .._problem.smoothing import EXACT
 from .._search.shared_terms import whitening
-from .._search.subsample import chooser, sampled
+from .._search.subsample import sampled
 from .._types import TINY, Array
 from .space import Model, Space
 
@@ -23,9 +22,8 @@ class Tangent:
 
     def __init__(self, space: Space, model: Model) -> None:
         problem, theta, eta = model.fits.problem, model.fits.theta, model.eta
-        self.space, self.model, self.rows = space, model, np.arange(problem.n)
-        if problem.size > STRUCTURE_ROWS:
-            self.rows = np.sort(chooser(problem, eta)(STRUCTURE_ROWS * problem.n // problem.size))
+        self.space, self.model, self.rows = space, model, space.subsample(model)
+        if len(self.rows) < problem.n:
             problem, eta = sampled(problem, self.rows, problem.local(eta)), eta[self.rows]
         self.local = problem.linearised_at(eta)[0]
         self.scale_up = model.fits.problem.size / problem.size

@@ -201,3 +201,14 @@ def test_idle_candidates_seldom_stay_in_a_small_sample():
             len(LSIR.from_formula(f"y ~ index({'+'.join(names)})", d).fit_structure().params)
         )
     assert sizes.count(4) >= 15
+
+
+def test_many_rows_go_on_from_a_subsample_and_see_what_it_cannot():
+    rng, n = np.random.default_rng(0), 300_000
+    data = pd.DataFrame(rng.standard_normal((n, 4)), columns=list("abcd"))
+    # The bend in c gains about 10 chi-squared units in 30,000 rows, and 100 in all.
+    data["y"] = (data.a + data.b).abs() + 0.06 * hinge(data.c) + rng.standard_normal(n)
+    res = LSIR.from_formula("y ~ index(a + b + c + d)", data).fit_structure()
+    assert structure(res)[0] == [("ab", 1), ("c", 1)]
+    last = res.steps.iloc[list(res.steps.action).index("continued on all rows") :]
+    assert last.variables.tolist() == ["", "c"]
