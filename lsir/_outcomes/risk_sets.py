@@ -56,7 +56,7 @@ class HazardLoss(Loss):
 def _running(values: Array, strata: Array, dtype: Any) -> Array:
     """Return a zero, then running totals that start anew in each of the ascending strata."""
     totals = np.zeros((len(values) + 1, *values.shape[1:]), dtype)
-    edges = np.flatnonzero(np.diff(strata, prepend=strata[0] - 1, append=strata[-1] + 1))
+    edges = [0, *(1 + (strata[1:] != strata[:-1]).nonzero()[0]), len(strata)]
     if len(edges) <= _FEW_STRATA:
         for start, stop in pairwise(edges):
             np.cumsum(values[start:stop], axis=0, dtype=dtype, out=totals[1:][start:stop])

@@ -17,6 +17,7 @@ class Effort(NamedTuple):
     out for looking hopeless. A `fine` search tells apart minima within
     a standard error of each other. A `sparing` one takes from some of the rows whatever need not
     be exact. Where no index can turn, the places are `scanned` close to the minima themselves.
+    With `few_refits`, only the best fit's steps are moved, and only to their best few places.
     """
 
     widths: tuple[float, ...]
@@ -29,6 +30,7 @@ class Effort(NamedTuple):
     fine: bool = False
     sparing: bool = False
     scanned: bool = False
+    few_refits: bool = False
 
     @property
     def partition_places(self) -> int:
@@ -64,9 +66,16 @@ _SKETCH_PER_ROOT_N = 16  # leaves a dozen rows in the shortest default segment
 _ROWS_PER_COLUMN, _LEAST_SHARE = 50, 0.05
 
 
-def effort_for(n: int, scanned: bool, groups: int) -> Effort:
-    """Return the effort for n rows, which may be those of one of several `groups`."""
+def effort_for(n: int, scanned: bool, groups: int, refits_places: bool, coupled: bool) -> Effort:
+    """Return the effort for n rows, which may be those of one of several `groups`.
+
+    If the search `refits_places`, each place that it tries for a step costs an iterative fit.
+    A group that is `coupled` to the others, as by a baseline hazard, is searched repeatedly.
+    """
     effort = next(effort for most, effort in _EFFORTS.items() if n <= most)
+    if refits_places:  # without this, a Cox model with groups and jumps takes five times as long
+        few = coupled and groups > 1
+        effort = effort._replace(every_count=False, lists_all=False, few_refits=few)
     if groups > PILOT_GROUPS:  # nobody reads so many tables of counts
         effort = effort._replace(lists_all=False)
     if scanned and not effort.every_count:

@@ -133,7 +133,8 @@ class Problem:
     @cached_property
     def effort(self) -> Effort:
         scanned = all(curve.d == curve.form.degree == 1 for curve in self.curves)
-        return effort_for(self.n, scanned, self.groups)
+        refits_places = scanned and self.has_steps and not self.loss.quadratic
+        return effort_for(self.n, scanned, self.groups, refits_places, self.coupling is not None)
 
     @cached_property
     def size(self) -> int:

@@ -86,7 +86,7 @@ def refine(
     fits = replace(fits, values=values).take(np.argsort(values, kind="stable"))
     if not (relocate and problem.has_steps and free_steps(problem, fits.theta)):
         return fits
-    which = range(len(values) if problem.effort.fine else 1)
+    which = range(len(values) if problem.effort.fine and not problem.effort.few_refits else 1)
     each = (relocated(fits.take(slice(i, i + 1))) for i in which)
     return distinct(reduce(Trials.joined, each), 0, margin, keep)
 

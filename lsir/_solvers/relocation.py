@@ -27,6 +27,7 @@ from .trials import Trials
 _NO_VARIANCE = 1e-11  # share of the largest, at which a column is one that the fit already has
 _STEPS, _TOL = 12, 0.01  # of a refit; the second is in standard errors
 _MOST_ROUNDS = 20
+_FEW_PLACES = 4
 _ROUNDED = 1e-7  # standard deviations; times a few seconds apart lose this much as days since 1970
 # In chi-squared units: how far a place's forecast may trail the best, and how far its refit.
 _WITHIN_REACH, _GIVE_UP = 4.0, 0.5
@@ -189,6 +190,8 @@ def _promising(fits: Trials, found: Profile) -> Array:
     """Return the places that deserve a refit, best first."""
     problem = fits.problem
     most = 1 if found.is_exact or problem.design.has_groups else batch_size(problem.n)
+    if problem.effort.few_refits:
+        most = min(most, _FEW_PLACES)
     behind = found.gains.max(initial=0) - found.gains
     near = np.flatnonzero(behind <= _WITHIN_REACH * problem.noise(fits.value))
     return found.places[near[behind[near].argsort(kind="stable")[:most]]]
