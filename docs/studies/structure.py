@@ -14,9 +14,12 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from _runner import Study, covered, percent, show
 from real_data import read
+from sklearn.ensemble import BaggingRegressor
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from speed import seconds
 
 from lsir import LSIR, CoxLSIR, GeneralizedLSIR
+from lsir.sklearn import LSIRRegressor
 
 ROWS, IDLE, CORRELATION, FOLDS = 2_000, 6, 0.4, 5
 
@@ -218,6 +221,18 @@ def prediction(study: Study) -> None:
         )
 
 
+def bagging(study: Study) -> None:
+    """The same for eight fits to 60% of the rows, averaged: geometric means of the twelve sets"""
+    ratios, each = [], LSIRRegressor(bic_constant=1)
+    bag = BaggingRegressor(each, n_estimators=8, max_samples=0.6, bootstrap=False, random_state=0)
+    for case in OTHER_SETS.values():
+        data = columns_of(*case)[0]
+        folds = PredefinedSplit(np.arange(1, len(data) + 1) % FOLDS)
+        errors = data.y - cross_val_predict(bag, data.drop(columns="y"), data.y, cv=folds)
+        ratios.append(np.sqrt(np.mean(errors**2)) / min(in_r(data, timed=False)))
+    show(["Bagged", "Worst set"], [[f"{np.exp(np.log(ratios).mean()):.3f}", f"{max(ratios):.2f}"]])
+
+
 def speed(study: Study) -> None:
     """Time over that of mgcv on the seven sets, of OLS with fifty candidates, and by the rows"""
     ours = theirs = 0.0
@@ -242,4 +257,4 @@ def speed(study: Study) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    Study(__doc__, [recovery, split, prediction, speed]).main()
+    Study(__doc__, [recovery, split, prediction, bagging, speed]).main()
