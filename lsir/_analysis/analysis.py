@@ -22,7 +22,7 @@ from .._problem.standardise import Moments, standardise
 from .._search.count import Rule
 from .._types import Array
 from .absorbing import slimmed, usable_rows
-from .covariance_options import make_dependence
+from .covariance_options import covariance_kind, make_dependence
 from .grouping import cluster_notes, with_intercepts
 from .identification import NO_OVERLAP, Overlap, overlap_of
 from .inputs import Inputs
@@ -159,8 +159,17 @@ class Analysis:
             self.coupling,
         )
 
+    def under(self, cov_type: Any) -> "Analysis":
+        """Return the analysis for a covariance. A survey's weights get a mean of 1, as in R."""
+        sample = self.sample
+        if covariance_kind(cov_type) != "survey" or sample.weights is None:
+            return self
+        sample = replace(sample, weights=sample.weights / sample.mean_weight)
+        coupling = None if self.coupling is None else self.coupling.weighted(sample.weights)
+        return replace(self, inputs=replace(self.inputs, sample=sample), coupling=coupling)
+
     def dependence(self, cov_type: Any, cov_kwds: Any) -> Dependence:
-        found = make_dependence(cov_type, cov_kwds, self.sample.n, self.inputs.per_row)
+        found = make_dependence(cov_type, cov_kwds, self.inputs)
         found = self.outcome.check_dependence(found, cov_kwds or {})
         cluster_notes(self.sample, found)  # which raises before a search could fail
         return (

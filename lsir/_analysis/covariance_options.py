@@ -12,12 +12,15 @@ from .._data.groups import named_factors, warn_of_look_alikes
 from .._problem.autoregression import bartlett_lags
 from .._problem.dependence import Dependence
 from .._types import Array
+from .inputs import Inputs
+from .survey_options import survey_dependence
 
 _COV_KEYS = {
     "cluster": ("groups", "use_correction", "df_correction"),
     "cluster-crv3": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "kernel", "use_correction"),
     "hac-groupsum": ("time", "maxlags", "kernel", "use_correction", "df_correction"),
+    "survey": ("strata", "psu", "fpc"),
 }
 
 
@@ -47,11 +50,13 @@ def chooses_lags(kind: str, cov_kwds: Mapping[str, Any] | None) -> bool:
     return kind == "HAC" and options.get("maxlags") is None and bartlett
 
 
-def make_dependence(
-    cov_type: Any, cov_kwds: Any, n: int, per_row: Callable[[Any, str], pd.Series]
-) -> Dependence:
-    """Read statsmodels' covariance options. `per_row` matches values to the rows that were kept."""
-    kind = choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "HC2", "HC3", *_COV_KEYS))
+def covariance_kind(cov_type: Any) -> str:
+    return choice("cov_type", cov_type, ("nonrobust", "HC0", "HC1", "HC2", "HC3", *_COV_KEYS))
+
+
+def make_dependence(cov_type: Any, cov_kwds: Any, inputs: Inputs) -> Dependence:
+    """Read statsmodels' covariance options, for the rows of these inputs."""
+    kind, n, per_row = covariance_kind(cov_type), inputs.sample.n, inputs.per_row
     if not isinstance(cov_kwds, Mapping | None):
         raise TypeError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     options, keys = dict(cov_kwds or {}), _COV_KEYS.get(kind, ())
@@ -61,6 +66,8 @@ def make_dependence(
         )
     if not keys:
         return Dependence(kind)
+    if kind == "survey":
+        return survey_dependence(inputs, options)
     if chooses_lags(kind, options):
         options["maxlags"] = bartlett_lags(n)
     for key in ("groups", "time", "maxlags"):

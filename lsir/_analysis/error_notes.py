@@ -38,6 +38,8 @@ def _small_levels(analysis: Analysis, dependence: Dependence) -> list[str]:
     else:
         allows = kind in ("nonrobust", "HC1", "HC2", "HC3") or bool(dependence.use_correction)
         cure = "Use use_correction=True" if dependence.correlated else "Use cov_type='HC1'"
+    if dependence.design is not None:
+        cure = "Keep each level within one PSU, or merge levels"
     if allows or not dependence.takes_apart(analysis.factors):
         return []
     return [
@@ -47,8 +49,13 @@ def _small_levels(analysis: Analysis, dependence: Dependence) -> list[str]:
 
 
 def _few_clusters(dependence: Dependence) -> list[str]:
-    if (count := min(dependence.n_groups, default=FEW_CLUSTERS)) >= FEW_CLUSTERS:
+    if dependence.groups is None or (count := dependence.group_df + 1) >= FEW_CLUSTERS:
         return []
+    if dependence.design is not None:
+        return [
+            f"The design has only {count - 1} degree(s) of freedom on these rows, so the standard "
+            "errors are unreliable, and the tests have little power. Widen any subset."
+        ]
     if not dependence.clustered:
         return [
             f"There are only {count} periods, so Driscoll and Kraay's errors are unreliable, and "

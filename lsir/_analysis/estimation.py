@@ -24,7 +24,7 @@ from .._solvers.linear import RIDGE
 from .._solvers.solution import Solution
 from .._types import Array
 from .analysis import Analysis
-from .covariance_options import chooses_lags
+from .covariance_options import chooses_lags, covariance_kind
 from .fit import Fit
 from .notes import NOT_CONVERGED, notes_on, recount_notes
 from .parameters import Parameters
@@ -40,6 +40,7 @@ def fit_analysis(
     cov_kwds: Any,
     use_t: bool | None,
 ) -> Fit:
+    analysis = analysis.under(cov_type)
     start = partial(_start, analysis, start_params, settings)
     return fit_from(analysis, settings, start, cov_type, cov_kwds, use_t)
 
@@ -58,7 +59,8 @@ def fit_from(
             "solver='admm' is the paper's algorithm for least squares. Use solver='newton'."
         )
     with_effects = bool(analysis.sample.groups) and analysis.outcome.loss.quadratic
-    use_t = with_effects if use_t is None else flag("use_t", use_t)
+    usual = with_effects or covariance_kind(cov_type) == "survey"
+    use_t = usual if use_t is None else flag("use_t", use_t)
     with reporting("fitting"):
         problem = constrain(analysis.slim.analysis.standardise(), settings)
         dependence = analysis.dependence(cov_type, cov_kwds)
@@ -111,8 +113,14 @@ def _estimated(
     return Fit(analysis, record, uncertainty, dependence, known=fitted)
 
 
-def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool) -> Fit:
+def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) -> Fit:
     """Return the same estimate with another covariance, and warn of what is new under it."""
+    usual = fit.uncertainty.use_t or covariance_kind(cov_type) == "survey"
+    use_t = usual if use_t is None else flag("use_t", use_t)
+    if (analysis := fit.analysis.under(cov_type)) is not fit.analysis:
+        fit = replace(fit, analysis=analysis, known=None)
+        statistics = analysis.outcome.statistics(analysis.sample, fit.fitted)
+        fit = replace(fit, record=replace(fit.record, statistics=statistics), known=fit.fitted)
     analysis, fitted, record = fit.analysis, fit.fitted, fit.record
     dependence = _dependence_of(fit, cov_type, cov_kwds, analysis.dependence(cov_type, cov_kwds))
     with reporting("changing the covariance"):

@@ -69,6 +69,10 @@ class Fit:
         return float(self.uncertainty.df) if self.uncertainty.use_t else None
 
     @property
+    def is_survey(self) -> bool:
+        return self.uncertainty.cov_type == "survey"
+
+    @property
     def df_resid(self) -> int:
         return self.record.nobs - self.record.n_absorbed - self.record.n_free
 

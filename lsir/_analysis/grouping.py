@@ -133,6 +133,14 @@ def cluster_notes(sample: Sample, dependence: Dependence) -> list[str]:
     notes = []
     for by, _ in _groupings(sample) if dependence.groups is not None else ():
         counts = clusters_in(by, dependence)
+        if dependence.design is not None:
+            if (few := counts < FEW_CLUSTERS).any():
+                note = f"The group(s) {listed(by.levels[few].tolist())} of by={by.name} lie in "
+                note += f"under {FEW_CLUSTERS} PSUs, too few for their own errors. Merge groups."
+                if counts.min() < 2:
+                    raise ValueError(note)
+                notes.append(note)
+            continue
         if counts.min() < 2:
             raise ValueError(
                 f"The group(s) {listed(by.levels[counts < 2].tolist())} of by={by.name} lie in one "

@@ -76,6 +76,11 @@ class Inputs:
         )
         return values if sample.firsts is None else values.repeat(sample.frequencies)
 
+    def per_input_row(self, value: Any, name: str) -> pd.Series:
+        """Do the same for all rows of the data, those that the sample lacks included."""
+        n = self.sample.n_input
+        return align(value, name, self.table, self.sample.input_labels, n, np.arange(n))
+
     def new_rows(
         self, exog: Any, exog_linear: Any = None, transform: bool = True, **given: Any
     ) -> NewRows:

@@ -28,6 +28,7 @@ from .error_notes import error_notes
 from .fit import Fit
 from .grouping import listed
 from .record import CurveRecord, Record
+from .weight_notes import sampling_weight_notes
 
 _Call = Callable[[str, int], str]  # from a rival and the number of knots, to what fits it
 
@@ -94,7 +95,8 @@ def notes_on(
     sample, outcome, nonrobust = analysis.sample, analysis.outcome, dependence.kind == "nonrobust"
     chosen = any(own.n_knots is None for own in settings)
     by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
-    notes = outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
+    notes = sampling_weight_notes(analysis, fitted) if nonrobust else []
+    notes = notes or outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
     notes += error_notes(analysis, fitted, dependence)
     rule = analysis.rule(settings, dependence)
     for index in fitted.problem.design.indices:

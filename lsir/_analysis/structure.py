@@ -226,6 +226,7 @@ def _start(indices: list[_Index], eta: Array, problem: Problem) -> tuple[Problem
 def fit_structure(analysis: Analysis, options: Mapping[str, Any]) -> Fit:
     _check(analysis, options)
     errors = {name: options.get(name, default) for name, default in _OF_THE_ERRORS.items()}
+    analysis = analysis.under(errors["cov_type"])
     given = {name: value for name, value in options.items() if name in _OF_THE_FIT + _OF_THE_SEARCH}
     with reporting("choosing the structure"):
         settings = analysis.settings(given)[0]

@@ -121,6 +121,7 @@ def sample_from_arrays(
         n_input=n,
         input_labels=labels,
         n_missing=int((~complete).sum()),
+        incomplete=np.flatnonzero(~complete & ~extras.zero_weight),
         n_zero_weight=int(complete.sum()) - len(rows),
         **extras.fields(rows),
     ).repeated(extras.column("freq_weights", rows))

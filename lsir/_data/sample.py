@@ -54,6 +54,7 @@ class Sample:
     rows are repeated, and `firsts` are the positions of their first copies. `groups` are
     the absorbed factors, which have no use for a row that is alone in its level, or for
     counts in a level where all are zero. `status`, `entry` and `strata` go with survival times.
+    `incomplete` are the positions of the rows that were dropped only for missing values.
     """
 
     y: Array
@@ -78,6 +79,7 @@ class Sample:
     status: Array | None = None
     entry: Array | None = None
     strata: Grouping | None = None
+    incomplete: Array | None = None
 
     @property
     def n(self) -> int:
@@ -224,7 +226,7 @@ class Sample:
 
     def emptied(self) -> "Sample":
         labels = None if self.input_labels is None else pd.RangeIndex(0)
-        return replace(self.take(np.arange(0)), n_input=0, input_labels=labels)
+        return replace(self.take(np.arange(0)), n_input=0, input_labels=labels, incomplete=None)
 
     def moments(self, coupled: bool) -> Moments:
         """Summarise the columns, or explain why they cannot be fitted."""

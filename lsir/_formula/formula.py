@@ -362,6 +362,7 @@ def bind(
         input_labels=table.labels,
         n_missing=len(rows) - len(kept) - n_zero_weight,
         n_zero_weight=n_zero_weight,
+        incomplete=rows[~complete & ~extras.zero_weight],
         **extras.fields(kept),
     ).repeated(extras.column("freq_weights", kept))
     alone = {code for code, own in factors.items() if code in own.columns and own.levels is None}

@@ -11,10 +11,14 @@ from .covariance import adjusted
 
 
 class Resample(NamedTuple):
-    """The rows that were drawn, with their codes in each factor of effects or strata."""
+    """The rows that were drawn, with their codes in each factor of effects or strata.
+
+    A survey's rows are not repeated, and get `multipliers` for their weights instead.
+    """
 
     rows: Array
     factors: Array
+    multipliers: Array | None = None
 
 
 def _blocks(periods: int, length: int, rng: np.random.Generator) -> Array:
@@ -31,6 +35,10 @@ def resample(dependence: Dependence, factors: Array, rng: np.random.Generator) -
         rows: Array = rng.integers(n, size=[n])
         return Resample(rows, factors[:, rows])
     ways, sizes = dependence.groups, dependence.n_groups
+    if ways is not None and dependence.design is not None:
+        multipliers = dependence.design.resampled_weights(rng)[ways[0]]
+        rows = np.flatnonzero(multipliers)
+        return Resample(rows, factors[:, rows], multipliers[rows])
     if ways is None:
         ways, sizes = np.arange(n)[None], [n]
     if dependence.lag_weights is None:
@@ -51,8 +59,8 @@ def resample(dependence: Dependence, factors: Array, rng: np.random.Generator) -
 
 def n_independent(dependence: Dependence, n: int) -> int:
     """Return how many clusters, blocks or rows a resample is drawn from."""
-    lags = dependence.lag_weights
-    return min(dependence.n_groups, default=n) // (1 if lags is None else len(lags))
+    lags, count = dependence.lag_weights, dependence.group_df + 1 if dependence.n_groups else n
+    return count // (1 if lags is None else len(lags))
 
 
 def signs(dependence: Dependence, n: int, rng: np.random.Generator) -> Array:

@@ -22,7 +22,7 @@ from .._search.count import Rule
 from .._search.setup import smoothing_for
 from .._types import Array
 from .grids import GRID, default_grid, every_place, fixed_directions, own_grids, search_size
-from .maxima import Maxima, NoTestError, by_multipliers, by_signs
+from .maxima import Maxima, NoTestError, by_multipliers, by_signs, by_studentised_signs
 from .refitting import by_new_errors, by_resampled_residuals, by_wild_errors
 from .score_process import Null, Places, Process
 from .series_test import series_test
@@ -77,6 +77,8 @@ class KnotTest:
             return by_multipliers(null.along_index(places.grid, smoothing), count, rng)
         if (process := null.anywhere(places)).parts is None:
             return by_multipliers(process, count, rng)
+        if dependence.design is not None:
+            return by_studentised_signs(process, dependence.design, count, rng)
         found = by_signs(process, count, rng)
         if dependence.correlated or (found.draws >= found.process.max()).any():
             return found
@@ -122,7 +124,7 @@ class KnotTest:
         The bound needs neither draws nor a search over directions.
         """
         columns = null.curve.form.columns if null.problem.has_steps else 1
-        normal = not (null.dependence.serial or null.has_few_residuals)
+        normal = not (null.dependence.serial or null.dependence.design or null.has_few_residuals)
         searches = null.curve.d > 1 and not len(null.knots)
         if normal and searches:
             undrawn, grid = replace(self, n_draws=1), default_grid(null, GRID)

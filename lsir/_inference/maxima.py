@@ -1,11 +1,13 @@
 """The largest squared score, and its null distribution."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from .._problem.survey import SurveyDesign
 from .._progress import tick
 from .._types import TINY, Array
 from .score_process import Process
@@ -16,6 +18,9 @@ _TIED = 1e-9  # rounding must not break a tie, as when every sample gives the sa
 _JITTER = 1e-8  # makes a correlation matrix positive definite
 # With fewer draws beyond the statistic than this, or than this share, they are too few to count.
 _FEW_BEYOND, _SMALL_P = 25, 0.025
+# The data's variance comes from residuals, and that of a draw does not. Fitting a level and a
+# slope takes about this many PSUs' worth out of it.
+_FITTED_PSUS = 2
 
 
 class NoTestError(ValueError):
@@ -138,3 +143,42 @@ def by_signs(process: Process, count: int, rng: np.random.Generator) -> Maxima:
     # The draw with no sign changed is the data. It lacks their smoothing, but must still tie.
     unchanged = _squares(parts.sum(axis=1), process.columns).max()
     return Maxima(usable, squares, maxima, counted(maxima, min(squares.max(), unchanged)))
+
+
+def by_studentised_signs(
+    process: Process, design: SurveyDesign, count: int, rng: np.random.Generator
+) -> Maxima:
+    """Give each PSU's total a random sign, and work out the design's variance again.
+
+    That variance comes from few differences within strata, so the statistic has the long tails of
+    Student's t. The draws are independent between PSUs, and so have no finite population.
+    """
+    assert process.parts is not None
+    if (columns := process.columns) > design.df:
+        raise NoTestError(
+            f"No test is possible: a knot has {columns} parameters, and the design only "
+            f"{design.df} degrees of freedom. Switch fewer terms, or widen any subset."
+        )
+    usable, standardised = _standardising(process)
+    squares = _squares(standardised(process.scores[:, None])[:, 0], columns)
+    sampled = design.factors[design.strata] > 0
+    strata, parts = design.strata[sampled], standardised(process.parts[:, sampled])
+    # In an order that the labels of the strata and PSUs do not change.
+    sizes = np.square(parts).sum(axis=0)
+    order = np.lexsort([sizes, strata, np.bincount(strata, sizes)[strata]])
+    strata, parts = strata[order], parts[:, order].reshape(len(squares), columns, -1)
+    counts, edges = design.sizes[strata], np.flatnonzero(np.diff(strata, prepend=-1, append=-1))
+    products = (parts * counts / (counts - 1)) @ parts.swapaxes(1, 2)
+    products += NO_VARIANCE * np.eye(columns)
+    flat, maxima = parts.reshape(-1, len(strata)), []
+    for size in batches(count, len(squares) * columns**2):
+        drawn, totals = signs(rng, (size, len(strata))), np.zeros((size, len(squares), columns))
+        cov = np.tile(products, (size, 1, 1, 1))
+        for start, stop in pairwise(edges):
+            total = (drawn[:, start:stop] @ flat[:, start:stop].T).reshape(totals.shape)
+            totals += total
+            cov -= total[..., None] * (total / (counts[start] - 1))[..., None, :]
+        solved = totals / cov[..., 0] if columns == 1 else np.linalg.solve(cov, totals[..., None])
+        maxima.append((totals * solved.reshape(totals.shape)).sum(axis=2).max(axis=1))
+    draws = np.concatenate(maxima) * len(strata) / max(len(strata) - _FITTED_PSUS, 1)
+    return Maxima(usable, squares, draws, counted(draws, squares.max()))

@@ -119,15 +119,17 @@ class Resampler:
         """Return one resample's estimate, or the reason that there is none."""
         rng, y, n = np.random.default_rng(seed), self.y, len(self.y)
         if self.wild is None:
-            rows, factors = resample(self.units, self.factors, rng)
+            rows, factors, multipliers = resample(self.units, self.factors, rng)
         else:
-            rows, factors = np.arange(n), self.factors
+            rows, factors, multipliers = np.arange(n), self.factors, None
             y = self.wild.fitted + self.wild.errors * signs(self.units, n, rng)
         if len(rows) <= len(self.columns):
             return "too few rows"
         weights, offset = (
             None if values is None else values[rows] for values in (self.weights, self.offset)
         )
+        if multipliers is not None:
+            weights = multipliers if weights is None else weights * multipliers
         columns = self.columns.take(rows, axis=1)
         members = [None if codes is None else codes[rows] for codes in self.members]
         for codes in (codes for codes in self.members if codes is not None):

@@ -229,15 +229,17 @@ class IndexModel(LikelihoodModel, Generic[Results]):
             rows on the knot are above the jump, as the treated are in a discontinuity design, and
             an estimated knot is the first value above it. By default "right".
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "cluster-crv3", "HAC"}
-            Or "hac-groupsum", for the errors of Driscoll and Kraay.
+            Or "hac-groupsum", for the errors of Driscoll and Kraay, or "survey", under which the
+            weights are sampling weights.
         cov_kwds : dict, optional
             For clusters: ``groups`` (one or two columns, or their names),
             ``use_correction`` and ``df_correction``. For "HAC": ``maxlags``, ``kernel``
             and ``use_correction``; without ``maxlags``, the lags are chosen from the data.
-            For "hac-groupsum": those, and each row's ``time``.
+            For "hac-groupsum": those, and each row's ``time``. For "survey", any of ``strata``,
+            ``psu`` and ``fpc``: a stratum's PSUs in the population, or the share that was sampled.
         use_t : bool, optional
             Use t and F distributions. By default False, as in the paper, but True for least
-            squares with absorbed effects.
+            squares with absorbed effects, and for a survey.
         maxiter : int, optional
             The most iterations of the final descent: 200, or 5,000 cycles for "admm".
         tol : float, optional
@@ -316,8 +318,9 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         settings = self._analysis.settings(locals())[0]
         if bandwidth is not None and settings.form.has_steps:
             raise ValueError("The test for a jump or a switch is exact. Leave bandwidth out.")
-        dependence = self._analysis.dependence(cov_type, cov_kwds)
-        return run_knot_test(self._analysis, settings, dependence, direction, grid, n_boot, rng)
+        analysis = self._analysis.under(cov_type)
+        dependence = analysis.dependence(cov_type, cov_kwds)
+        return run_knot_test(analysis, settings, dependence, direction, grid, n_boot, rng)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the mean at `params`, with the exact hinge.

@@ -217,13 +217,13 @@ class Generalized(Outcome):
             "BIC may choose too many knots"
         ] * count
         cures = ["cov_type='HC1'"] * errors + ["criterion='robust'"] * count
-        cause = (
-            "is overdispersed, or its weights do not count trials"
-            if self.is_binary(sample)
-            else "is overdispersed"
-        )
+        if self.is_binary(sample):
+            return [
+                f"Unless the weights count trials, {' and '.join(harms)}. For a survey's weights, "
+                f"use cov_type='survey'. For others, use {' and '.join(cures)}."
+            ]
         return [
-            f"The response {cause} (Pearson chi-squared / df = {ratio:.2f}), so "
+            f"The response is overdispersed (Pearson chi-squared / df = {ratio:.2f}), so "
             f"{' and '.join(harms)}. Use scale='X2', or {' and '.join(cures)}."
         ]
 

@@ -17,7 +17,7 @@ from .risk_sets import HazardLoss, RiskSets
 from .separation import runaway_term, separating_variables
 
 TIES = "breslow", "efron"
-_COVARIANCES = "nonrobust", "HC0", "HC1", "cluster"
+_COVARIANCES = "nonrobust", "HC0", "HC1", "cluster", "survey"
 _SUSPECT_RANGE = 15  # of the log hazards; no fit without a maximum stops short of this
 _SAME_TIME = 1e-9  # of a time, or of the range of the times if that is less
 _ROUNDING, _NEARLY = 1e-13, 0.99
@@ -150,7 +150,7 @@ class Survival(Outcome):
             return []
         return [
             "Nonrobust standard errors take weights as numbers of subjects, but these are not "
-            "whole. For sampling or propensity weights, use cov_type='HC0'."
+            "whole. For propensity weights use cov_type='HC0', and for a survey's 'survey'."
         ]
 
     def loss_factor(self, sample: Sample, fitted: Solution) -> float:

@@ -12,6 +12,7 @@ from scipy import fft
 from .._types import TINY, Array, Rows
 from .autoregression import Autoregression, autocovariances
 from .products import blocks
+from .survey import SurveyDesign
 
 Scores = Callable[[Rows], Array]  # rows -> (width, rows)
 
@@ -35,7 +36,7 @@ class Dependence:
     `groups` has a row of codes 0, 1, ... for each way of clustering. `lag_weights`
     are the HAC kernel's weights at lags 0, 1, ... With both, the groups are periods,
     as Driscoll and Kraay have them. `absorbed` is the number of fixed effects that count in
-    the small-sample corrections.
+    the small-sample corrections. With a survey's `design`, the groups are its PSUs.
     """
 
     kind: str = "nonrobust"
@@ -44,6 +45,7 @@ class Dependence:
     use_correction: bool | str = False
     df_correction: bool = True
     absorbed: int = 0
+    design: SurveyDesign | None = None
 
     @property
     def correlated(self) -> bool:
@@ -67,7 +69,14 @@ class Dependence:
         return [] if self.groups is None else (self.groups.max(axis=1) + 1).tolist()
 
     @property
+    def group_df(self) -> int:
+        """The degrees of freedom of a variance that is estimated from the groups."""
+        return min(self.n_groups) - 1 if self.design is None else max(self.design.df, 1)
+
+    @property
     def description(self) -> str:
+        if self.design is not None:
+            return self.design.description
         if self.groups is not None and self.lag_weights is not None:
             return (
                 f"Driscoll-Kraay, robust to correlation within {self.n_groups[0]} periods and "
@@ -110,9 +119,7 @@ class Dependence:
 
     def df(self, df_resid: int) -> int:
         """Return the degrees of freedom for t and F tests."""
-        return (
-            min(self.n_groups) - 1 if self.groups is not None and self.df_correction else df_resid
-        )
+        return self.group_df if self.groups is not None and self.df_correction else df_resid
 
     def meat(self, scores: Scores, width: int, n: int, k: int) -> Array:
         """Estimate the covariance of the sum of n score vectors from a fit of k parameters."""
@@ -120,6 +127,8 @@ class Dependence:
         if self.groups is None:
             total = _by_lag(scores, width, n, np.ones(1) if weights is None else weights)
             return total * (n / spare if self.use_correction else 1)
+        if self.design is not None:
+            return self.design.covariance(cluster_sums(scores, width, self.groups[0]))
         if weights is not None:
             sums = np.hstack(list(cluster_sums(scores, width, self.groups[0])))
             periods = sums.shape[1]
@@ -150,10 +159,12 @@ class Dependence:
         """Return the covariance of the scores' sum, and independent parts with its variances.
 
         With two ways those are the sums of the way with fewer clusters, enlarged, and no variance
-        is less than either way's alone.
+        is less than either way's alone. Under a survey's design they are the PSUs' totals.
         """
         ways = sorted(self.clusters(n), key=np.max)
         parts = np.hstack(list(cluster_sums(scores, width, ways[0])))
+        if self.design is not None:
+            return self.design.covariance([parts]), parts
         if len(ways) == 1:
             return parts @ parts.T, parts
         first = np.square(parts).sum(axis=1)
@@ -198,8 +209,11 @@ class Dependence:
     def take(self, rows: Array) -> "Dependence":
         if self.groups is None:
             return self
-        codes = [np.unique(way[rows], return_inverse=True)[1] for way in self.groups]
-        return replace(self, groups=np.array(codes))
+        left, codes = zip(
+            *(np.unique(way[rows], return_inverse=True) for way in self.groups), strict=True
+        )
+        design = None if self.design is None else self.design.of_psus(left[0])
+        return replace(self, groups=np.array(codes), design=design)
 
     def with_units(self, factors: Array) -> "Dependence":
         """Return what a resample must keep together, given the factors of effects or strata.

@@ -18,7 +18,7 @@ from .._checks import number, warn
 from .._formula.parse import linear_constraint
 from .._types import Array, Labelled
 from .prediction import PredictionResults, predict, prediction
-from .quantities.wald import wald_columns
+from .quantities.wald import adjusted_f, check_design_df, wald_columns
 from .tables.packages import MaketablesPlugin
 
 
@@ -71,9 +71,19 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         """The log-likelihood, with the exact hinge."""
         return self._fit.record.statistics["llf"]
 
+    @property
+    def df_design(self) -> int | None:
+        """A survey's PSUs less its strata, of those with rows in the domain. Otherwise None."""
+        return self._fit.uncertainty.df if self._fit.is_survey else None
+
     def _penalised(self, name: str, charge: float) -> float:
         record = self._fit.record
-        if self._fit.outcome.is_quasi:
+        if self._fit.is_survey:
+            warn(
+                f"A survey fit has no likelihood, so {name} cannot compare fits. Use wald_test() "
+                "or count_tests()."
+            )
+        elif self._fit.outcome.is_quasi:
             warn(
                 f"With an estimated scale there is no likelihood, and each fit's {name} has its "
                 "own scale, so it cannot compare fits. Use count_tests() or compare_f_test(), or "
@@ -184,14 +194,20 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly. The arguments are statsmodels'."""
+        """Test linear hypotheses jointly. The arguments are statsmodels'.
+
+        For a survey, F is the adjusted Wald test, with d - q + 1 degrees of freedom for q
+        hypotheses and a design with d.
+        """
         rows, values = self._hypothesis(r_matrix)
+        count = df_constraints or int(np.linalg.matrix_rank(rows))
+        check_design_df(self._fit, count)
         if invcov is None:
             # On a common scale, no constraint is lost for having small units.
             errors = np.sqrt(np.abs(np.diag(self.cov_params(r_matrix=rows, cov_p=cov_p))))
             errors[errors == 0] = 1
             rows, values = rows / errors[:, None], values / errors
-        return super().wald_test(
+        test = super().wald_test(
             (rows, values),
             cov_p=cov_p,
             invcov=invcov,
@@ -199,6 +215,11 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
             df_constraints=df_constraints,
             scalar=scalar,
         )
+        if not (self._fit.is_survey and test.distribution == "F"):
+            return test
+        count = int(test.df_num)
+        statistic, spare = adjusted_f(test.fvalue * count, count, self._fit.uncertainty.df)
+        return ContrastResults(F=statistic, df_denom=float(spare), df_num=count)
 
     def _terms(self) -> dict[str, list[int]]:
         """Return the positions in `params` of each term's estimated parameters."""

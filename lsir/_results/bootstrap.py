@@ -132,6 +132,8 @@ def _method(method: str | None, dependence: Dependence, least_squares: bool) -> 
         raise ValueError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
     if method == "block" and default != method:
         raise ValueError("method='block' needs a fit with cov_type='HAC' or 'hac-groupsum'.")
+    if method == "wild" and dependence.design is not None:
+        raise ValueError("method='wild' does not follow a survey's design. Leave method out.")
     if method == "wild" and (not least_squares or len(dependence.n_groups) > 1):
         raise ValueError(
             "method='wild' needs a least-squares fit and at most one way of clustering. "

@@ -10,6 +10,7 @@ from .._analysis.linearised import f_statistic
 from .._data.rows import RowArguments
 from .._types import Labelled
 from .prediction import PredictionResults, prediction
+from .quantities.wald import adjusted_f
 from .shared import SharedResults
 from .tables.text import figure, fixed
 
@@ -58,6 +59,10 @@ class LSIRResults(SharedResults):
     @property
     def fvalue(self) -> float:
         """The F statistic against an intercept alone, under `cov_type`."""
+        if self._fit.is_survey:
+            count = int(self.df_model)
+            wald = count * self._statistic("robust_f")
+            return adjusted_f(wald, count, self._fit.uncertainty.df)[0]
         if self.cov_type != "nonrobust":
             return self._statistic("robust_f")
         return self.mse_model / self.mse_resid if self.ssr else np.inf
@@ -65,7 +70,8 @@ class LSIRResults(SharedResults):
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`. It is approximate when knots are estimated."""
-        return float(stats.f.sf(self.fvalue, self.df_model, self.df_resid_inference))
+        df = self.df_resid_inference - (self.df_model - 1) * self._fit.is_survey
+        return float(stats.f.sf(self.fvalue, self.df_model, df))
 
     @property
     def resid_pearson(self) -> Labelled:
@@ -119,7 +125,9 @@ class LSIRResults(SharedResults):
         rows = self._fit.new_rows(exog, exog_linear, transform)
         sample = self._fit.sample
         table, n = rows.table, rows.n
-        if weights is None and exog is None:
+        if weights is None and self._fit.is_survey:  # sampling weights say nothing of variances
+            weights = 1.0
+        elif weights is None and exog is None:
             weights = sample.weights
         elif weights is None and table is not None and sample.sources.get("weights") in table.names:
             weights = sample.sources["weights"]

@@ -113,7 +113,7 @@ class SharedResults(AboutIndices, BaseResults):
         places = sorted({place for found in each for place in found})
         if terms is None:
             places = [place for place in places if place not in fit.held] or places
-        return self.wald_test(np.eye(len(self.params))[places], use_f=False)
+        return self.wald_test(np.eye(len(self.params))[places], use_f=fit.is_survey)
 
     def ratios(
         self, per: Any = 1, alpha: float = 0.05, *, along: str | None = None
@@ -222,7 +222,8 @@ class SharedResults(AboutIndices, BaseResults):
             block if the fit has those); resample clusters; or resample blocks of
             ``maxlags + 1`` rows. By default "cluster" if there are groups, "block" under
             HAC, and otherwise "pairs", except that a small stratum, or a small level of
-            the widest absorbed factor, is drawn whole.
+            the widest absorbed factor, is drawn whole. A survey's clusters are its PSUs,
+            which are drawn within strata.
         reselect : bool
             Whether to choose the number of knots anew in each resample.
         n_jobs : int, optional
@@ -356,7 +357,7 @@ class SharedResults(AboutIndices, BaseResults):
         cov_type : str
             As in `fit`.
         use_t : bool, optional
-            By default, as in these results.
+            By default as in these results, or True for a survey.
         **cov_kwds
             The options of that covariance, such as ``groups`` or ``maxlags``.
 
@@ -366,7 +367,6 @@ class SharedResults(AboutIndices, BaseResults):
             New results; these are unchanged.
         """
         self._fit.require_data("get_robustcov_results")
-        use_t = self.use_t if use_t is None else flag("use_t", use_t)
         fit = with_covariance(self._fit, cov_type, cov_kwds, use_t)
         return wrap(type(self)(self.model, fit, self._describing))
 

@@ -134,8 +134,15 @@ def _from_8(old: State) -> State:
     return old | {"format": 9, "variables": None}
 
 
+def _from_9(old: State) -> State:
+    """Format 10 added survey designs."""
+    dependence = old["dependence"] and old["dependence"] | {"design": None}
+    sample = old["sample"] | {"incomplete": None}
+    return old | {"format": 10, "dependence": dependence, "sample": sample}
+
+
 _STEPS = dict(
-    enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8], 1)
+    enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9], 1)
 )
 
 

@@ -24,10 +24,11 @@ from .._models.base import MODELS
 from .._options import OPTIONS, Settings
 from .._outcomes.base import Outcome
 from .._problem.dependence import Dependence
+from .._problem.survey import SurveyDesign
 from .._version import __version__
 from .plain import decode, encode, encode_outside
 
-FORMAT = 9
+FORMAT = 10
 State = dict[str, Any]
 
 # For each part, its keys. Each is also the name of the attribute that holds it today;
@@ -35,7 +36,7 @@ State = dict[str, Any]
 _KEYS = {
     Sample: "y columns response index_names linear_names terms rows n_input input_labels "
     "n_missing n_zero_weight weights offset sources firsts n_singletons n_all_zero "
-    "status entry",
+    "status entry incomplete",
     Settings: " ".join(OPTIONS),
     Clock: "kind whole_days",
     Grouping: "name codes levels",
@@ -48,6 +49,7 @@ _KEYS = {
     Shifted: "origin params jacobian",
     Uncertainty: "cov scale use_t df cov_type description makes_allowances lags",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
+    SurveyDesign: "strata sizes fractions df",
     Block: "term names factors",
     Factor: "code columns levels row_wise",
     ColumnType: "kind categories ordered",
@@ -79,6 +81,20 @@ def _write_index(index: IndexTerm) -> State:
 def _read_index(state: State) -> IndexTerm:
     by = None if state["by"] is None else _read(Grouping, state["by"])
     return _read(IndexTerm, state, clock=_read_clock(state), by=by)
+
+
+def _write_dependence(dependence: Dependence | None) -> State | None:
+    if dependence is None:
+        return None
+    design = None if dependence.design is None else _write(dependence.design)
+    return _write(dependence) | {"design": design}
+
+
+def _read_dependence(state: State | None) -> Dependence | None:
+    if state is None:
+        return None
+    design = None if state["design"] is None else _read(SurveyDesign, state["design"])
+    return _read(Dependence, state, design=design)
 
 
 def _write_variables(variables: Variables | None) -> State | None:
@@ -118,7 +134,7 @@ def write(fit: Fit) -> State:
         "estimate": _write(fit.record),
         "shifted": None if fit.record.shifted is None else _write(fit.record.shifted),
         "uncertainty": _write(fit.uncertainty),
-        "dependence": None if fit.dependence is None else _write(fit.dependence),
+        "dependence": _write_dependence(fit.dependence),
         "knot_intervals": [
             dict(zip(_INTERVAL_KEYS, key, strict=True), limits=encode(limits))
             for key, limits in fit.intervals.items()
@@ -155,7 +171,7 @@ def read(state: State) -> Fit:
             search=decode(state["search"]),
         ),
         _read(Uncertainty, state["uncertainty"]),
-        None if state["dependence"] is None else _read(Dependence, state["dependence"]),
+        _read_dependence(state["dependence"]),
         {
             itemgetter(*_INTERVAL_KEYS)(kept): decode(kept["limits"])
             for kept in state["knot_intervals"]

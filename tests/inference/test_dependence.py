@@ -85,7 +85,7 @@ def test_the_description(data, cov_type, cov_kwds, text):
 def test_each_copy_of_a_nested_level_is_a_level_of_its_own(seed):
     firm, year = ROWS // 6, ROWS % 6
     factors, rng = np.array([ROWS // 3, year]), np.random.default_rng(seed)
-    rows, (units, years) = draws.resample(Dependence("cluster", firm[None]), factors, rng)
+    rows, (units, years), _ = draws.resample(Dependence("cluster", firm[None]), factors, rng)
     assert len(rows) == 120
     assert (np.ptp(np.bincount(rows, minlength=120).reshape(20, 6), axis=1) == 0).all()
     assert (years == year[rows]).all()

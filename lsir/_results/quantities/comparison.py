@@ -49,6 +49,8 @@ def compare(
             "The fits differ in what jumps or switches at estimated knots, for which there is no "
             "valid p-value. Fix the knots in both, or use jump='auto'."
         )
+    if fit.is_survey:
+        raise ValueError("A survey fit has no likelihood ratio. Test the terms with wald_test.")
     if any(own is not None and len(own.record.binding) for own in (fit, restricted)):
         warn("A constraint binds, so the statistic has no usual distribution and p is rough.")
     if dependence.kind != "nonrobust":

@@ -24,6 +24,7 @@ from .knot_limits import knot_estimates, knot_limits, step_ratios, usual_interva
 from .points import Estimates, gradients_at, in_each_segment, rates_of, typical_columns
 from .sections import Section
 from .segments import straight_rest
+from .wald import check_design_df
 
 _REDUNDANT = 1e-6  # a standardised difference is, if the others leave less of it than this
 _LEAST_SHARE = 0.1  # of a variance, that a group with no clusters to spare is taken to show
@@ -140,6 +141,7 @@ def _wald(groups: Sequence[FittedCurve], parts: list[Estimates], compared: str) 
     _, order, rank, _ = lapack.dpstrf(moves @ moves.T, tol=_REDUNDANT**2)
     values, rows = (own[free][order[:rank] - 1] for own in (values, rows))
     df, (units, spare, shrinkage) = len(rows), _independent_units(groups, rows)
+    check_design_df(fit, df)
     if spare < 1:
         return _Test(df=df, compared=f"nothing: too few clusters for {df} differences")
     cov = slope_covariance(fit, rows)
@@ -169,7 +171,7 @@ def _independent_units(groups: Sequence[FittedCurve], rows: Array) -> tuple[floa
         [fit.fitted.problem.curves[c.position].n_free(c.n_knots)[-1] + 1 for c in groups]
     )
     shares = np.maximum(1 - used / clusters_in(by, dependence), _LEAST_SHARE)
-    units = min(dependence.n_groups) - 1
+    units = dependence.group_df
     return units, units - len(rows) + 1, 1.0 if dependence.kind == "cluster-crv3" else shares.mean()
 
 

@@ -25,7 +25,7 @@ def events_by_segment(curve: FittedCurve) -> Array:
         sample, weights = fit.sample, fit.sample.weights
         events = sample.y if sample.status is None else sample.status
         if weights is not None and (events % 1).any():  # proportions or rates
-            events = np.round(events * weights, 6)
+            events = np.round(events * (np.nan if fit.is_survey else weights), 6)
         order = curve.index(sample.columns[:, curve.rows]).argsort()
         parts = np.split(events[curve.rows][order], np.cumsum(curve.record.segment_rows)[:-1])
         return [np.array([own.sum() for own in parts], dtype=float)]

@@ -62,7 +62,8 @@ class MaketablesPlugin:
         return {"vcov_type": self.cov_type, "clustervar": None}
 
     def __maketables_stat__(self, key: str) -> Any:
-        facts = {"N": int(self.nobs), "se_type": self.cov_type}
+        facts: dict[str, Any] = {"N": int(self.nobs), "se_type": self.cov_type}
+        facts |= dict.fromkeys(["ll", "aic", "bic"] * (self.cov_type == "survey"))
         return (
             facts[key] if key in facts else getattr(self, _MAKETABLES_STATISTICS.get(key, ""), None)
         )

@@ -120,7 +120,7 @@ class Report:
         return " + ".join(each)
 
     def _likelihood(self) -> list[tuple[str, str]]:
-        if self.fit.outcome.is_quasi:
+        if self.fit.outcome.is_quasi or self.fit.is_survey:
             return []
         return [
             ("Log-Likelihood:", fixed(self.results.llf, 2)),
@@ -134,7 +134,9 @@ class Report:
             ("Dep. Variable:", self.yname),
             ("No. Observations:", str(record.nobs)),
             ("Rows dropped:", str(results.n_dropped)),
-            ("Df Residuals:", str(int(results.df_resid))),
+            ("Df Design:", str(results.df_design))
+            if self.fit.is_survey
+            else ("Df Residuals:", str(int(results.df_resid))),
             ("Df Model:", str(int(results.df_model))),
             ("No. Knots:", self._counts()),
             *self._choice(),
