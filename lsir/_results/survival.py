@@ -15,7 +15,9 @@ from .._outcomes.concordance import concordance
 from .._outcomes.risk_sets import RiskSets
 from .._outcomes.survival import Survival, round_off
 from .._types import Array, Labelled
+from .plots.hazards import schoenfeld_figure
 from .prediction import PredictionResults, prediction
+from .quantities.hazards import HazardCheck
 from .shared import SharedResults
 from .tables.text import fixed
 
@@ -75,6 +77,58 @@ class CoxLSIRResults(SharedResults):
     def martingale_residuals(self) -> Labelled:
         """Each row's status, less the events expected of it in its time at risk."""
         return self.resid
+
+    @property
+    def schoenfeld_residuals(self) -> pd.DataFrame:
+        """Each event's columns less their means among those at risk, with NaN where censored.
+
+        There is a column for each estimated parameter but the knots, as in ``params``.
+        """
+        check = HazardCheck(self._fit, self._terms())
+        names = [self._fit.parameters.names[j] for j in check.tested]
+        return pd.DataFrame(check.residuals, self._fit.sample.labels, names)
+
+    def ph_test(self, transform: str = "km") -> pd.DataFrame:
+        """Test that the hazards are proportional, as R's ``cox.zph`` does.
+
+        Each is the score test that a term's coefficients change with transformed time. It allows
+        for the estimated knots, and follows `cov_type`. Under clusters or a survey's design, the
+        p-value is that of Hotelling's F.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The scale of time. "km" is the share of subjects who have had the event.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term, and for all of them as ``"global"``: ``statistic``, ``df`` and ``pvalue``.
+        """
+        return HazardCheck(self._fit, self._terms(), transform).table()
+
+    def plot_schoenfeld(
+        self, ax: Any = None, *, terms: Any = None, transform: str = "km", alpha: float = 0.05
+    ) -> Any:
+        """Plot each coefficient against time: its scaled Schoenfeld residuals, and their smooth.
+
+        Under proportional hazards the smooth is level. The knots are held at their estimates.
+
+        Parameters
+        ----------
+        ax : matplotlib axes or a sequence of them, optional
+        terms : str or sequence of str, optional
+            Rows of `ph_test` or names in ``params``. By default, all.
+        transform : str
+            As in `ph_test`.
+        alpha : float
+            One minus the level of the pointwise band.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return schoenfeld_figure(HazardCheck(self._fit, self._terms(), transform), ax, terms, alpha)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the hazard ratio for one unit of each term, of each jump, and by segment.

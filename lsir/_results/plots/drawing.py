@@ -293,3 +293,12 @@ def score_process(ax: Any, process: pd.Series, critical_values: pd.Series, pvalu
             value, color="0.3", linestyle=style, linewidth=1, label=f"{level:.0%} critical value"
         )
     return finish(ax, "place of a knot along the index", "squared score")
+
+
+def drift(ax: Any, points: Array, curve: Array, estimate: float, level: float) -> None:
+    """Draw a coefficient's scaled residuals, their smooth with its band, and its estimate."""
+    _scatter(ax, points, "0.45", points.shape[1])
+    label = f"{100 * level:g}% band"
+    ax.fill_between(curve[0], *curve[2:], linewidth=0, color=_FIT, alpha=0.3, label=label)
+    ax.plot(*curve[:2], color=_FIT, linewidth=2, label="smooth")
+    ax.axhline(estimate, color=_KNOT, linestyle="--", linewidth=1, label="estimate")
