@@ -1,4 +1,7 @@
-"""Run the README and the guide, and save the figure that each image link follows."""
+"""Run the README and the guide, and save the figure that each image link follows.
+
+Run it in the folder that has nhanes.csv.
+"""
 
 import re
 from pathlib import Path
@@ -6,7 +9,7 @@ from typing import Any
 
 from matplotlib import pyplot
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 HEIGHT, WIDTH_PER_PANEL, MARGIN = 3.6, 3.6, 2.4  # inches
 
 for page in DOCS.parent / "README.md", DOCS / "guide.md":
