@@ -23,7 +23,7 @@ _NOTE = (
 def _evidence_of_equal_variances(fitted: Solution, weights: Array) -> float:
     """Return twice the normal log-likelihood ratio against variances of 1 / weights."""
     problem = fitted.problem
-    if problem.loss.is_exact:
+    if not problem.loss.is_smoothed:
         squares = (fitted.local.resid / problem.root_weights(fitted.local)) ** 2 / weights
     else:
         squares = (problem.y - fitted.eta) ** 2

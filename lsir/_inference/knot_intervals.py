@@ -72,7 +72,7 @@ class KnotTests:
         first = self.ray @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
         self.simple = is_plain(fitted, dependence)
-        stated = self.simple or not (problem.loss.is_exact and problem.loss.has_variances)
+        stated = self.simple or problem.loss.needs_tuning or not problem.loss.has_variances
         noise = fitted.dispersion if stated else fitted.pearson / fitted.df_resid
         self.noise = max(noise, problem.resolution**2)
         model, rows = self.noise * fitted.inverse[0], self._rows(every, self.estimates)

@@ -99,7 +99,7 @@ class Null:
             self._raw_regressors = partial(_of_a_line, problem.design)
             self.k = problem.design.p + problem.curve.d
             theta = fit_line(problem)[0]
-            for _ in range(0 if problem.loss.is_exact else _TUNINGS):
+            for _ in range(_TUNINGS if problem.loss.needs_tuning else 0):
                 problem = problem.tuned(theta)
                 theta = fit_line(problem, start=theta)[0]
         else:
@@ -116,7 +116,7 @@ class Null:
         weights = 1 if problem.weights is None else problem.weights
         plain = problem.loss.quadratic or self.curvature is None
         curvature = None if plain else np.asarray(self.curvature) / weights
-        self.information = curvature if problem.loss.is_exact else None
+        self.information = None if problem.loss.needs_tuning else curvature
         self.spread = self.resid
         if dependence.kind == "nonrobust":
             self.spread = weights * problem.loss.pooled_scores(self.resid / weights, curvature)
@@ -153,7 +153,7 @@ class Null:
     def has_few_residuals(self) -> bool:
         """Whether rows are independent, and too few to estimate a variance for each place."""
         few = self.problem.n - self.k < _FEW_RESIDUALS and self.problem.coupling is None
-        return few and self.problem.loss.is_exact and not self.dependence.correlated
+        return few and not self.problem.loss.needs_tuning and not self.dependence.correlated
 
     def has_few_rows(self, columns: int) -> bool:
         """Whether rows are independent, and so few that their squared scores are noisy."""

@@ -32,7 +32,8 @@ _TIES_PER_PARAMETER, _TIED_SHARE = 3, 0.1
 class CheckLoss(Loss):
     """The check loss u (q - 1[u < 0]) of u = y - eta, convolved with a logistic kernel."""
 
-    is_exact: ClassVar[bool] = False
+    needs_tuning: ClassVar[bool] = True
+    is_smoothed: ClassVar[bool] = True
 
     q: float
     width: float = 0.3

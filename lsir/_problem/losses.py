@@ -26,7 +26,8 @@ class Loss(ABC):
     """A loss on one row, as a function of the linear predictor eta."""
 
     quadratic: ClassVar[bool] = False
-    is_exact: ClassVar[bool] = True  # False for a loss that is tuned to the residuals
+    needs_tuning: ClassVar[bool] = False  # to the size of the residuals, which also sets its noise
+    is_smoothed: ClassVar[bool] = False  # it stands in for a loss with a corner, as for a quantile
     has_variances: ClassVar[bool] = True  # whether a squared score estimates its row's variance
     by_deviance: bool = False  # estimate the dispersion from the loss, not from Pearson's statistic
 
@@ -46,19 +47,19 @@ class Loss(ABC):
         It is always estimated, so that overdispersion and the size of the weights
         do not steer the search. A loss that is tuned has estimated it then.
         """
-        return twice_mean if self.is_exact else self.dispersion or math.nan
+        return (self.dispersion or math.nan) if self.needs_tuning else twice_mean
 
     def misfit(self, twice_mean: float) -> float:
         """Return the integral of 1 / noise, whose differences times n are chi-squared."""
-        return (math.log(twice_mean) if self.is_exact else twice_mean) / self.noise(1.0)
+        return (twice_mean if self.needs_tuning else math.log(twice_mean)) / self.noise(1.0)
 
     def check(self, y: Array) -> None:
         """Raise if this standardised loss lacks something that the solvers or inference need."""
         kind, y = type(self), y[:: len(y) // _PROBED_ROWS + 1]
-        if not self.is_exact:
+        if self.needs_tuning:
             for name in "dispersion", "tuned", "tuning", "with_tuning":
                 if getattr(kind, name) is getattr(Loss, name):
-                    raise TypeError(f"{kind.__name__} has is_exact = False, so it needs {name}.")
+                    raise TypeError(f"{kind.__name__} has needs_tuning, so it needs {name}.")
         start = self.start(y)
         _, score, curvature = self.working(y, np.zeros(len(y)) if start is None else start)
         if curvature is not None and ((curvature <= 0) & (score != 0)).any():

@@ -208,7 +208,7 @@ class Problem:
     def root_weights(self, local: Local) -> Array:
         """Return what makes the loss ordinary least squares, if each row is multiplied by it."""
         # The curvature of a tuned loss depends on the row's own error.
-        weights = local.curvature if self.loss.is_exact else self.weights
+        weights = self.weights if self.loss.needs_tuning else local.curvature
         return np.ones(self.n) if weights is None else np.sqrt(np.maximum(weights, TINY))
 
     def frozen(self, local: Local) -> "Problem":
@@ -389,7 +389,7 @@ class Problem:
 
     def tuned(self, theta: Array) -> "Problem":
         """Return the problem with the smoothing of its loss suited to this fit."""
-        if self.loss.is_exact:
+        if not self.loss.needs_tuning:
             return self
         return replace(self, loss=self.loss.tuned(self.y, self.predictor(theta), self.weights))
 

@@ -256,10 +256,14 @@ class _Sweeps:
         guide = None if settings.chooses_jumps and not grouped else own  # it may be of either form
         each[j], eta = self._search(j, own.problem, guide, thorough=settings.n_knots is not None)
         gain = problem.gain(fitted.objective, each[j].objective)
-        if each[j].layout.counts == own.layout.counts and problem.loss.is_exact and gain < _NO_NEWS:
+        if (
+            each[j].layout.counts == own.layout.counts
+            and not problem.loss.needs_tuning
+            and gain < _NO_NEWS
+        ):
             return replace(fitted, paths=_paths(each))
         trial = self._joined(each, eta, j)
-        if problem.loss.is_exact:
+        if not problem.loss.needs_tuning:
             return trial
         joint = replace(trial.problem, loss=problem.loss)  # so that both have one tuning
         fits = refine(joint, trial.theta[None], bandwidths(joint)[-1:], steps=STEPS, keep=1)

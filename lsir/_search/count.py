@@ -128,7 +128,7 @@ class Rule:
         return self.test is not None and self.criterion == "robust" and not self.bic_constant
 
     def _knows_dispersion(self, problem: Problem) -> bool:
-        return self.trusted or not problem.loss.is_exact
+        return self.trusted or problem.loss.needs_tuning
 
     def misfit(self, problem: Problem, value: float) -> float:
         """Return a loss in chi-squared units, before any allowance for unequal variances."""

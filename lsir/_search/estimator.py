@@ -183,7 +183,7 @@ def _default_path(task: Task) -> Solution:
             break
         solutions[j] = solved(task, fits[j].problem, leaders(fits[j]), local=False)
         # A smoothed loss is sharpened too, and a step that turns is blurred, unlike in the rivals.
-        if problem.loss.is_exact and (problem.curve.is_sharp or not problem.has_steps):
+        if not problem.loss.is_smoothed and (problem.curve.is_sharp or not problem.has_steps):
             fits[j] = replace(fits[j], values=exactly(solutions[j]).values)
         if tested:
             fits[j] = replace(fits[j], thetas=solutions[j].theta[None])

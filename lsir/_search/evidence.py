@@ -63,7 +63,7 @@ class Evidence:
     def pooled(self, theta: Array, value: float) -> float:
         """Return the unit for equal variances: Pearson's statistic over n."""
         problem = self.problem
-        if problem.loss.quadratic or not problem.loss.is_exact:
+        if problem.loss.quadratic or problem.loss.needs_tuning:
             return problem.noise(value)
         return max(self._scores_of(theta).pearson, 2 * problem.perfect) / problem.size
 
@@ -107,7 +107,7 @@ class Evidence:
         gap = centred.swept(every)[0]
         weighted = gap if curvature is None else gap * curvature
         sizes, total = gap * weighted, abs(raw @ weighted) + TINY
-        noise = local.pearson / problem.size if problem.loss.is_exact else problem.noise(0)
+        noise = problem.noise(0) if problem.loss.needs_tuning else local.pearson / problem.size
         roomy = steadied(problem, larger, (1 + _LEVERAGE_SLACK) * information, noise)
         jacobian = partial(problem.design.jacobian, larger, EXACT)
         if problem.is_iterative:

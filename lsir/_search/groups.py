@@ -90,7 +90,7 @@ def estimate_groups(
 def are_separate(problem: Problem) -> bool:
     """Whether the groups of a problem's only index have no parameter in common."""
     lead, p = problem.lead, problem.design.p
-    plain = problem.coupling is None and problem.loss.is_exact and not problem.overlaps
+    plain = problem.coupling is None and not problem.loss.needs_tuning and not problem.overlaps
     single = len(problem.design.indices) == 1 and lead.d == 1 and not lead.shares_knots
     return plain and single and lead.group is not None and p == len(problem.curves)
 

@@ -53,7 +53,7 @@ def begin(
         line = fit_line(problem, tol=ROUGH_TOL)[0]
         smooth = flexible_fit(problem, line)
         guide = smooth if guide is None else guide
-        if not problem.loss.is_exact:
+        if problem.loss.needs_tuning:
             problem = problem.tuned(guide)
             line = fit_line(problem, tol=ROUGH_TOL, start=line)[0]
         proposals = seeds(problem, smooth, FLEXIBLE, most)
@@ -98,7 +98,7 @@ def search(
     stepwise = begin(problem, rule, most, starts).search
     for _ in range(_MOST_TUNINGS):
         found, fits = finish(stepwise)
-        if fits is None or problem.loss.is_exact:
+        if fits is None or not problem.loss.needs_tuning:
             break
         if stepwise.problem.tuned(fits.theta).noise(0) > _MUCH_QUIETER * stepwise.problem.noise(0):
             break

@@ -148,7 +148,7 @@ class Stepwise:
                 starts, middle = starts[:_ROUGH_STARTS], widths[-2:][:1]
                 fits = refine(problem, starts, middle, steps=_ROUGH_STEPS, keep=KEPT)
             # With next to no noise, smoothing the hinges can undo a quantile's start.
-            start = np.inf if problem.loss.is_exact else problem.values(starts[:1])[0]
+            start = problem.values(starts[:1])[0] if problem.loss.is_smoothed else np.inf
             if start < fits.value and problem.gain(fits.value, start) > DROP_CHI2:
                 fits = improved(fits, starts[:1], UNSMOOTHED)
             if np.isfinite(fits.value):

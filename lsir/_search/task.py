@@ -163,7 +163,7 @@ def reported(fitted: Solution) -> Solution:
 
 def tuned_to(problem: Problem, starts: Array, width: float) -> tuple[Problem, Array]:
     """Tune a smoothed loss to a fit that the search did not provide."""
-    for _ in range(0 if problem.loss.is_exact else _TUNINGS):
+    for _ in range(_TUNINGS if problem.loss.needs_tuning else 0):
         if problem.is_line(starts):
             starts = fit_line(problem, tol=ROUGH_TOL, start=starts[0])[0][None]
         else:

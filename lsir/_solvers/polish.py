@@ -76,7 +76,7 @@ def polish(
     else:
         start = _best_start(problem, starts, smoothing, penalty, hop) if bends else starts[0]
         solution = _newton(problem, start, smoothing, precision, penalty)
-    if not problem.loss.is_exact:
+    if problem.loss.is_smoothed:
         return _sharpened(problem, solution, precision, penalty)
     simple = [
         j for j in simple if smoothing.of(j).default_width and not lay.parts[j][1].form.smooth
@@ -183,7 +183,7 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Trial
         penalty=objective.penalty,
     )
     spent, best = 0, np.inf
-    smooth = problem.loss.is_exact and objective.penalty is None
+    smooth = not problem.loss.needs_tuning and objective.penalty is None
     smooth &= not problem.design.has_groups
     if smooth and problem.effort.sparing and not (problem.is_polynomial or problem.has_steps):
         near, centre = problem.near_knots(theta, smoothing, _NEAR * problem.n**-0.5), theta

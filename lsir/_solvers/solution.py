@@ -122,7 +122,7 @@ class Solution:
     def is_perfect(self) -> bool:
         problem = self.problem
         return self.value <= (
-            problem.perfect if problem.loss.is_exact else problem.n * problem.resolution
+            problem.n * problem.resolution if problem.loss.is_smoothed else problem.perfect
         )
 
     def user_predictor(self, offset: Array | None) -> Array:

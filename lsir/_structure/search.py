@@ -84,7 +84,7 @@ class Search:
     def _retune(self) -> None:
         """Suit a smoothed loss to the residuals as they are now."""
         fits = self.model.fits
-        if not fits.problem.loss.is_exact:
+        if fits.problem.loss.needs_tuning:
             loss = fits.problem.tuned(fits.theta).loss
             self.space = replace(self.space, base=replace(self.space.base, loss=loss))
             self._refit(self.model.structure)

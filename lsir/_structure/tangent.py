@@ -39,7 +39,7 @@ class Tangent:
         resid = self.plain((self.local.y - eta)[None])[0]
         self.resid = resid - (self.basis @ resid) @ self.basis
         self.noise = model.fits.problem.noise(model.fits.value)
-        if problem.loss.is_exact and not problem.loss.quadratic:
+        if not problem.loss.needs_tuning and not problem.loss.quadratic:
             self.noise = problem.local(eta).pearson / problem.size
 
     def plain(self, columns: Array) -> Array:

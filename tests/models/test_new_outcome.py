@@ -21,7 +21,7 @@ from lsir._results.shared import SharedResults
 
 @dataclass(frozen=True)
 class HuberLoss(Loss):
-    is_exact = False  # it is tuned to the residuals' scale
+    needs_tuning = True  # to the residuals' scale
 
     t: float
     sd: float = 1.0
