@@ -14,7 +14,7 @@ from .._inference.knot_test import rule_for
 from .._limits import MAX_KNOTS, check_switches
 from .._options import Settings, checked_in_index, make_settings
 from .._outcomes.base import Outcome
-from .._problem.coupling import Coupling
+from .._problem.coupling import Coupling, has_free
 from .._problem.dependence import Dependence
 from .._problem.effects import Effects
 from .._problem.problem import Problem
@@ -66,7 +66,7 @@ class Analysis:
         if sample.n_input:
             sample = outcome.checked(sample)
             coupling = outcome.coupling(sample)
-            moments = sample.moments(coupling is not None)
+            moments = sample.moments(has_free(coupling))
             overlap = overlap_of(sample, moments, coupling)
             moments = replace(moments, overlaps=overlap.exists)
         indices = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.sample import Sample
-from .._problem.coupling import Coupling
+from .._problem.coupling import Coupling, has_free
 from .._problem.overlap import SPANNED, beyond, n_spanned, net_products
 from .._problem.standardise import Moments
 from .._types import Array
@@ -42,7 +42,7 @@ def overlap_of(sample: Sample, moments: Moments, coupling: Coupling | None) -> O
         return NO_OVERLAP
     used = np.append(np.arange(d), moments.varying)
     columns = sample.columns[used]
-    if coupling is not None or moments.constant is not None:
+    if has_free(coupling) or moments.constant is not None:
         columns -= moments.mean[used, None]
     columns /= np.sqrt(np.einsum("ij,ij->i", columns, columns) / sample.n)[:, None]
     gram = net_products(columns, sample.weights, coupling)

@@ -5,6 +5,7 @@ import numpy as np
 from .._data.sample import Sample
 from .._formula.rebuilding import Rebuilder
 from .._options import Settings
+from .._problem.coupling import has_free
 from .._problem.curve import pooled
 from .._problem.floors import TIE_TOLERANCE, segment_sizes
 from .._problem.restrictions import binding_rows, equality_rows, sharp_rows
@@ -37,7 +38,7 @@ def _origin(analysis: Analysis, settings: list[Settings]) -> Array:
     origin = np.zeros(analysis.sample.d)
     for curve, own in zip(analysis.sample.curves, settings, strict=True):
         # Effects or a baseline hazard can take up one constant, but not one for each group.
-        if own.degree > 1 and (curve.level is None or analysis.coupling is None):
+        if own.degree > 1 and (curve.level is None or not has_free(analysis.coupling)):
             origin[curve.span] = analysis.moments.mean[curve.span]
     return origin
 

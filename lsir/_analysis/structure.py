@@ -13,6 +13,7 @@ from .._data.sample import IndexTerm, Sample, positions_of
 from .._formula.formula import linear_order
 from .._limits import MAX_CANDIDATES
 from .._options import OPTIONS, Settings
+from .._problem.coupling import has_free
 from .._problem.layout import layout_for
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
@@ -72,7 +73,8 @@ def _check(analysis: Analysis, options: Mapping[str, Any]) -> None:
                 f"fit_structure() takes plain candidates, but the index {index.name!r} has "
                 "options, groups or dates. Leave options out, and turn dates into numbers."
             )
-    if analysis.moments is not None and analysis.moments.constant is None and not analysis.coupling:
+    lacks_constant = analysis.moments is not None and analysis.moments.constant is None
+    if lacks_constant and not has_free(analysis.coupling):
         raise ValueError("fit_structure() needs an intercept. Add one to the model.")
 
 

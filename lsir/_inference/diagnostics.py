@@ -65,10 +65,12 @@ def _jump_fits_as_well(fitted: Solution, first: int) -> bool:
     others = local.swept(others) * root
     inverse = np.linalg.pinv(others @ others.T, hermitian=True)
 
+    response = local.swept(local.y[None])[0] * root
+
     def fall(*columns: Array) -> float:
         extra = local.swept(np.array(columns, dtype=float)) * root
         extra -= extra @ others.T @ inverse @ others
-        score = extra @ (local.y * root)
+        score = extra @ response
         return float(score @ np.linalg.pinv(extra @ extra.T, hermitian=True) @ score)
 
     low, high = knots[first : first + 2]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._options import Settings
-from .._problem.coupling import Coupling
+from .._problem.coupling import Coupling, has_free
 from .._problem.dependence import Dependence
 from .._problem.layout import Layout, layout_for
 from .._problem.losses import Loss
@@ -135,7 +135,7 @@ class Resampler:
         for codes in (codes for codes in self.members if codes is not None):
             if np.bincount(codes[rows], minlength=codes.max() + 1).min() < 2:
                 return "a group has too few rows"
-        usable = _full_rank(columns, self.widths, weights, self.coupling is not None, self.overlaps)
+        usable = _full_rank(columns, self.widths, weights, has_free(self.coupling), self.overlaps)
         if usable is None or any(usable.lost[own].any() for own in self.switches):
             return "collinear columns"
         kept, widths = usable.columns, usable.widths

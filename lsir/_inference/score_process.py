@@ -164,6 +164,7 @@ class Null:
     def has_noisy_covariance(self, columns: int) -> bool:
         """Whether they are so few for a knot's columns that draws must estimate that again."""
         few = self.problem.n < _NOISY_ROWS_PER_COLUMN * columns and self.has_few_rows(columns)
+        few &= self.problem.coupling is None or self.problem.coupling.is_free
         return few and 1 < columns <= _MOST_NOISY_COLUMNS and self.problem.loss.has_variances
 
     def _meat(self, scores: Scores, width: int) -> Array:

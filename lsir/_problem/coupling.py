@@ -31,6 +31,10 @@ class Centred:
         """Return the columns less what the shared parameters imitate: W times this is H J."""
         return self.columns(rows)
 
+    def whitened(self, rows: Rows) -> Array:
+        """Return columns whose weighted products are J'HJ. Only shrunken effects need others."""
+        return self.swept(rows)
+
     def scores(self, rows: Rows, resid: Array) -> Array:
         """Return each row's part in the columns' scores, given a score for every row."""
         return self.swept(rows) * resid[rows]
@@ -56,6 +60,11 @@ class Local:
             return float(self.resid @ self.resid)
         return float(self.resid @ (self.resid / np.maximum(self.curvature, TINY)))
 
+    @property
+    def errors(self) -> Array:
+        """The residuals that go with `whitened` columns, as `resid` does with plain ones."""
+        return self.resid
+
     def centred(self, columns: Columns, width: int) -> Centred:
         return Centred(columns, np.empty((0, width)))
 
@@ -69,7 +78,7 @@ class Local:
 
     def leverages(self, columns: Centred, inverse: Array, rows: Rows) -> Array:
         """Return these columns' part in it, given the inverse of their information."""
-        swept = columns.swept(rows)
+        swept = columns.whitened(rows)
         sizes = (swept * (inverse @ swept)).sum(axis=0)
         return sizes if self.curvature is None else sizes * self.curvature[rows]
 
@@ -103,6 +112,8 @@ class Coupling(ABC):
 
     weights: Array | None
     informative_name: ClassVar[str] = "rows"  # what messages call the rows of `informative`
+    # Whether they are free, and so take the place of an intercept. Random effects are shrunk.
+    is_free: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -128,6 +139,15 @@ class Coupling(ABC):
     def is_iterative(self) -> bool:
         """Whether a rough information differs from the exact one."""
         return False
+
+    @property
+    def loadings(self) -> Array:
+        """Rows u such that the first factor explains (sum of weight * c * u)^2 of a column c.
+
+        The sum is within each level, and the squares are added over the levels and these rows.
+        """
+        codes = self.factors[0]
+        return np.bincount(codes, self.weights)[None, codes] ** -0.5
 
     def thinned(self, rows: Array) -> "Coupling | None":
         """Return those that a subsample can still estimate, unless it can estimate all."""
@@ -156,3 +176,8 @@ class Coupling(ABC):
     @abstractmethod
     def at(self, loss: Loss, y: Array, eta: Array) -> Local:
         """Profile them out at a predictor that includes any offset."""
+
+
+def has_free(coupling: Coupling | None) -> bool:
+    """Whether there are shared parameters that take the place of an intercept."""
+    return coupling is not None and coupling.is_free

@@ -27,7 +27,7 @@ def net_columns(columns: Array, weights: Array | None, coupling: Coupling | None
     """Return what any effects or strata leave of these columns."""
     blank = np.zeros(columns.shape[1])
     local = Local(0, blank, weights)
-    if coupling is not None:
+    if coupling is not None and coupling.is_free:
         local = coupling.linearised(weights).at(SquaredLoss(), blank, blank)
     return local.held(columns).swept(slice(None))
 

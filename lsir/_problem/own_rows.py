@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 from .axes import Axes
 from .constraints import UNCONSTRAINED
+from .coupling import has_free
 from .curve import Curve
 from .design import Design
 from .floors import NO_FLOORS
@@ -33,7 +34,7 @@ def on_own_rows(
     rows, coupling, dilution = curve.group.rows, None, 1.0
     if problem.coupling is not None:
         coupling, dilution = problem.coupling.within(rows)
-    linear = np.ones((int(coupling is None), len(rows)))
+    linear = np.ones((int(not has_free(coupling)), len(rows)))
     linear = linear if free is None else np.vstack([linear, free])
     y, offset = problem.y[rows], rest + (0 if problem.offset is None else problem.offset[rows])
     alone = replace(curve, group=None, axes=replace(curve.axes, dummy=None))
@@ -106,7 +107,7 @@ class OwnRows:
     def block(self, problem: Problem, theta: Array) -> tuple[Array, float]:
         """Return a fit's block for the joint theta, and by how much it raises the group's level."""
         after, before = self._in_joint_units(problem, theta)[0], self._joint[0]
-        intercept = theta[0] if problem.coupling is None else 0
+        intercept = 0 if has_free(problem.coupling) else theta[0]
         return np.append(after[:-2], self.direction), float(intercept + after[-1] - before[-1])
 
     @property

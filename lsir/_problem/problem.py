@@ -223,10 +223,10 @@ class Problem:
         return self.frozen(self.local(self.design.fitted(theta, smoothing)))
 
     def swept(self, columns: Array) -> Array:
-        """Return columns less what the shared parameters of a least-squares problem fit."""
+        """Return columns as least squares sees them, once it has fitted any shared parameters."""
         if self.coupling is None:
             return columns
-        return self.local(self.y).held(columns).swept(slice(None))
+        return self.local(self.y).held(columns).whitened(slice(None))
 
     def values(self, thetas: Array, smoothing: Smoothing = EXACT) -> Array:
         if self.coupling is not None or self.design.has_groups:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .constraints import Conditions
+from .coupling import has_free
 from .curve import Curve
 from .layout import Layout, pieces
 from .problem import Problem
@@ -108,7 +109,7 @@ def with_positive_unit(theta: Array, problem: Problem) -> Array:
             last, signs = pieces(own, lay)[-1], (-1) ** lay.degrees
             if (dummy := curve.axes.dummy) is not None:
                 theta[: len(dummy)] += last[0] * dummy
-            elif lay.n_knots and problem.coupling is None:
+            elif lay.n_knots and not has_free(problem.coupling):
                 theta[0] += last[0]
             own[lay.polynomial], own[lay.by_knot] = last[1:], -own[lay.by_knot[:, ::-1]]
             own[lay.slopes] *= signs

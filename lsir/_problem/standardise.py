@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .axes import Axes
-from .coupling import Coupling
+from .coupling import Coupling, has_free
 from .curve import Curve
 from .design import Design
 from .losses import Loss
@@ -139,7 +139,7 @@ def _with_dummies(
     net = net_columns(linear, weights, coupling)
     weighted = net if weights is None else net * weights
     sums = np.array([weighted[:, curve.rows].sum(axis=1) for curve in curves])
-    dummies = sums / net.shape[1] if coupling is None else sums @ np.linalg.pinv(weighted @ net.T)
+    dummies = sums @ np.linalg.pinv(weighted @ net.T) if has_free(coupling) else sums / net.shape[1]
     return [
         curve if curve.group is None else replace(curve, axes=replace(curve.axes, dummy=dummy))
         for curve, dummy in zip(curves, dummies, strict=True)
@@ -165,7 +165,7 @@ def standardise(
     `members` has each row's group, if it has a curve for each.
     """
     d, intercept = sum(widths), moments.constant is not None
-    centred = intercept or coupling is not None
+    centred = intercept or has_free(coupling)
     p = len(columns) - d
     response = loss.standardise(y, weights, offset, centred)
     response.loss.check(response.y)

@@ -11,6 +11,7 @@ from .._checks import generator, integer
 from .._inference.knot_test import KnotTest
 from .._inference.score_process import Null
 from .._limits import MAX_TEST_DRAWS
+from .._problem.coupling import has_free
 from .._progress import reporting
 from .._search.conditional import along
 from .tables.text import Displayed, Summary, Table, facts, figure, fixed, shown_pvalue
@@ -124,5 +125,5 @@ def _suggestion(fit: Fit, column: int) -> str:
         indices.append(f"index({' + '.join(terms)}{written})")
     linear = list(sample.linear_terms)
     right = " + ".join(indices + extra + [t for t in linear if t not in (culprit, "Intercept")])
-    through_origin = "Intercept" not in linear and fit.analysis.coupling is None
+    through_origin = "Intercept" not in linear and not has_free(fit.analysis.coupling)
     return f"{sample.response} ~ {right}" + " - 1" * through_origin

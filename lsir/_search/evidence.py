@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from .._problem.coupling import Centred, Local
+from .._problem.coupling import Centred, Local, has_free
 from .._problem.dependence import INDEPENDENT, Dependence
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
@@ -104,9 +104,10 @@ class Evidence:
         resid, curvature = local.resid, local.curvature
         raw = self._eta(larger) - self._eta(smaller)
         centred = local.held(raw[None])
-        gap = centred.swept(every)[0]
+        gap = centred.whitened(every)[0]
         weighted = gap if curvature is None else gap * curvature
-        sizes, total = gap * weighted, abs(raw @ weighted) + TINY
+        sizes = gap * weighted
+        total = abs(raw @ weighted if has_free(problem.coupling) else sizes.sum()) + TINY
         noise = problem.noise(0) if problem.loss.needs_tuning else local.pearson / problem.size
         roomy = steadied(problem, larger, (1 + _LEVERAGE_SLACK) * information, noise)
         jacobian = partial(problem.design.jacobian, larger, EXACT)
@@ -144,8 +145,8 @@ def _left_out(
     changes = np.zeros(len(codes))
     for code in np.flatnonzero(which):
         rows = order[edges[code] : edges[code + 1]]
-        plain = jacobian.swept(rows)
+        plain = jacobian.whitened(rows)
         weighted = plain if local.curvature is None else plain * local.curvature[rows]
-        step = solve(information - weighted @ plain.T, plain @ local.resid[rows])
+        step = solve(information - weighted @ plain.T, plain @ local.errors[rows])
         changes[rows] = step @ weighted
     return changes

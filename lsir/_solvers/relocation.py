@@ -59,18 +59,14 @@ def _allowed(curve: Curve, places: Array, knots: Array, knot: int, anywhere: boo
     return allowed
 
 
-def _sums_within_levels(weighted: Array, codes: Array, weights: Array) -> tuple[Array, Array]:
-    """Return running sums within each level of a factor, with and without each row itself.
-
-    They are scaled so that their squares are what the factor explains of the tail columns.
-    """
+def _sums_within_levels(weighted: Array, codes: Array) -> tuple[Array, Array]:
+    """Return running sums within each level of a factor, with and without each row itself."""
     order = np.argsort(codes, kind="stable")
     totals = weighted[:, order].cumsum(axis=1)
     starts = np.append(0, np.bincount(codes).cumsum())[codes[order]]
     after = np.empty_like(weighted)
     after[:, order] = totals - np.pad(totals, [(0, 0), (1, 0)])[:, starts]
-    root = np.sqrt(np.bincount(codes, weights))[codes]
-    return after / root, (after - weighted) / root
+    return after, after - weighted
 
 
 def _others(local: Problem, theta: Array, own: Array) -> tuple[Array, Array]:
@@ -83,7 +79,10 @@ def _others(local: Problem, theta: Array, own: Array) -> tuple[Array, Array]:
     kept = values > _NO_VARIANCE * values.max(initial=0)
     mix = (vectors[:, kept] / np.sqrt(values[kept])).T
     others = mix @ columns[:-1]
-    return others, columns[-1] - (mix @ gram[:-1, -1]) @ others
+    resid = columns[-1] - (mix @ gram[:-1, -1]) @ others
+    if local.coupling is None or local.coupling.is_free:
+        return others, resid
+    return local.swept(others), local.swept(resid[None])[0]  # to be multiplied by plain columns
 
 
 def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: bool) -> Profile:
@@ -104,12 +103,14 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     weighted, size = bases * weights, len(bases)
     columns = np.vstack([bases, resid[rows], others[:, rows]])
     floor = _NO_VARIANCE * (weighted * bases).sum(axis=1).max() + TINY
+    explained = []  # sums whose squares are what a factor explains of the tail columns
     if local.coupling is not None:
-        after, before = _sums_within_levels(weighted, local.coupling.factors[0][rows], weights)
+        codes, each = local.coupling.factors[0][rows], local.coupling.loadings[:, rows]
+        explained = [_sums_within_levels(weighted * own, codes) for own in each]
     found, carried = np.empty(len(places)), np.zeros((size, len(columns), 1))
     for part in blocks(problem.n, size * len(columns)):
         products = weighted[:, None, part] * columns[:, part]
-        if local.coupling is not None:
+        for after, before in explained:
             products[:, :size] -= after[:, None, part] * after[:, part]
             products[:, :size] += before[:, None, part] * before[:, part]
         sums = carried + products.cumsum(axis=2)

@@ -133,7 +133,7 @@ class Solution:
 
     def jacobian(self, rows: Rows) -> Array:
         """Return the derivatives of the predictor, as any shared parameters follow theta."""
-        return self.columns.swept(rows)
+        return self.columns.whitened(rows)
 
     def gram(self, weights: Array | None) -> Array:
         """Return J' diag(weights) J."""
