@@ -17,6 +17,7 @@ _DISORDER = 0.3  # the share of steps in time that go the other way; a shuffle h
 _REGULAR, _EVEN = 0.75, 1e-6  # this share of the steps between times are equal, to this precision
 # Dispersions are reported beyond this ratio to the common one, if they differ at this level.
 _UNEQUAL, _SURE = 2.0, 1e-3
+_TAIL, _WIDER = 0.025, 1.05  # lost degrees of freedom matter if they widen a 95% interval so much
 
 
 def error_notes(analysis: Analysis, fitted: Solution, dependence: Dependence) -> list[str]:
@@ -24,6 +25,7 @@ def error_notes(analysis: Analysis, fitted: Solution, dependence: Dependence) ->
     return [
         *_small_levels(analysis, dependence),
         *(cluster_notes(sample, dependence) or _few_clusters(dependence)),
+        *_psus_without_values(dependence),
         *_out_of_order(sample, dependence),
         *_unequal_groups(sample, fitted, dependence),
     ]
@@ -54,7 +56,8 @@ def _few_clusters(dependence: Dependence) -> list[str]:
     if dependence.design is not None:
         return [
             f"The design has only {count - 1} degree(s) of freedom on these rows, so the standard "
-            "errors are unreliable, and the tests have little power. Widen any subset."
+            "errors are unreliable, and the tests have little power. Give any strata that the "
+            "PSUs are numbered within, or widen any subset."
         ]
     if not dependence.clustered:
         return [
@@ -66,6 +69,17 @@ def _few_clusters(dependence: Dependence) -> list[str]:
         "small, and the tests have little power. If clusters are numbered within strata, give "
         "each a label of its own. Otherwise cluster by something finer."
     ]
+
+
+def _psus_without_values(dependence: Dependence) -> list[str]:
+    """Warn if a domain's degrees of freedom rest on PSUs whose rows all have gaps."""
+    if (design := dependence.design) is None:
+        return []
+    df = design.of_psus(np.arange(len(design.strata))).df
+    return [
+        f"The domain has {design.df} degrees of freedom, but its complete rows only {df}, so the "
+        "intervals are too short. Leave the rows with missing values out of subset=."
+    ] * bool(stats.t.isf(_TAIL, df) > _WIDER * stats.t.isf(_TAIL, design.df))
 
 
 def _times(sample: Sample) -> Iterator[tuple[str, Array]]:

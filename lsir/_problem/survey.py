@@ -29,12 +29,12 @@ class SurveyDesign:
     @property
     def description(self) -> str:
         strata, psus = len(self.sizes), int(self.sizes.sum())
-        parts = [f"{psus:,} PSUs in {strata:,} strata" if strata > 1 else f"{psus:,} PSUs"]
-        parts += ["a finite population correction"] * bool(self.fractions.any())
-        domain = f", whose domain has rows in {len(self.strata):,}" * (len(self.strata) < psus)
+        units = f"{psus:,} PSUs" + f" in {strata:,} strata" * (strata > 1)
+        correction = ", with a finite population correction" * bool(self.fractions.any())
+        domain = f", of which {len(self.strata):,} have rows in the fit" * (len(self.strata) < psus)
         return (
-            f"for a survey design of {', with '.join(parts)}{domain}. It has {self.df:,} degrees "
-            "of freedom, and any weights are sampling weights"
+            f"for a survey design of {units}{domain}{correction}. The domain has {self.df:,} "
+            "degrees of freedom, and any weights are sampling weights"
         )
 
     @property

@@ -147,7 +147,8 @@ def _doubts(fit: Fit, method: str, units: Dependence) -> Iterator[str]:
     sample, factors = fit.sample, fit.analysis.factors
     if method == "pairs" and fit.dependence is not None and fit.dependence.correlated:
         yield "method='pairs' takes the rows as independent, unlike cov_type. Leave method out."
-    if units.correlated and (count := n_independent(units, sample.n)) < _FEWEST_UNITS:
+    count = n_independent(units, sample.n)
+    if units.correlated and count < _FEWEST_UNITS and units.design is None:  # its fit has warned
         yield (
             f"The bootstrap has only {count} independent clusters or blocks to draw from, so its "
             "errors are unreliable, and likely too small. Use finer groups, or fewer lags."

@@ -16,6 +16,7 @@ from .._analysis.allowances import (
 from .._analysis.curve import curves_of
 from .._analysis.fit import Fit
 from .._analysis.inputs import NewRows
+from .._checks import warn
 from .._inference.spare_knots import Alternatives
 from .._problem.products import blocks
 from .._problem.smoothing import EXACT
@@ -164,5 +165,10 @@ def prediction(
     fit: Fit, rows: NewRows, link: Any = None, noise: Array | None = None
 ) -> PredictionResults:
     """Predict with standard errors. `noise` is the variance of a new observation."""
+    if fit.is_survey and fit.record.effects:
+        warn(
+            "The errors of absorbed effects do not follow the survey's design, so those of these "
+            "predictions are off. Write the factor as C(...) in the formula."
+        )
     found = _Predictions(fit, rows)
     return PredictionResults(found.eta, found.errors, link, noise, fit.df, rows.labels, found)

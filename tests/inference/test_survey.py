@@ -145,6 +145,9 @@ def test_dropped_rows_keep_the_design_as_a_subset_does():
     # Strata in which a variable was never measured give no degrees of freedom.
     unmeasured = data.assign(z=data.z.mask(data.stratum < 3))
     assert model("normal", unmeasured).fit(knots=0, **DESIGN).df_design == 12
+    sparse = data.assign(z=data.z.mask((data.stratum > 3) & (data.psu == 0)))
+    with pytest.warns(LSIRWarning, match="15 degrees of freedom, but its complete rows only 4"):
+        model("normal", sparse).fit(knots=0, **DESIGN)
 
 
 def test_tests_use_the_designs_degrees_of_freedom():
@@ -192,6 +195,8 @@ def test_groups_jumps_effects_and_the_structure_follow_the_design():
     absorbed = model("normal", data, absorb="id").fit(knots=0, **DESIGN)
     dummies = model("normal", data, "index(x) + z + C(id)").fit(knots=0, **DESIGN)
     assert_allclose(absorbed.bse, dummies.bse[absorbed.bse.index], atol=1e-9)
+    with pytest.warns(LSIRWarning, match="do not follow the survey's design"):
+        absorbed.get_prediction(data[:2])
     chosen = model("normal", data, "index(x + z)").fit_structure(**DESIGN)
     assert (chosen.formula, chosen.df_design) == ("normal ~ index(x, n_knots=1) + z", res.df_design)
 

@@ -72,5 +72,5 @@ def binned_means(curve: FittedCurve, index: Array, bins: Array, heights: Array) 
     errors = np.sqrt(np.bincount(bins, (weights * (sample.y - fitted)) ** 2)) / mass
     link = outcome.link or Identity()
     heights = link(observed) - link(expected) + link(on_curve)
-    errors *= np.abs(link.deriv(expected))
+    errors *= np.abs([link.deriv(expected), link.deriv(observed)]).max(axis=0)  # few cases widen it
     return np.array([average(index), heights, heights - errors, heights + errors])

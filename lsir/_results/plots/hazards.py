@@ -24,12 +24,12 @@ def schoenfeld_figure(check: HazardCheck, ax: Any, terms: Any, alpha: float) -> 
     times = np.unique(check.sets.slot_times)
     places = check.scale(times)
     ticks = np.interp(np.linspace(places[0], places[-1], _TICKS), places, times)
-    ticks = np.unique([float(f"{tick:.2g}") for tick in ticks])
-    ticks = ticks[(ticks >= times[0]) & (ticks <= times[-1])]
+    units = 10 ** np.floor(np.log10(np.gradient(ticks) / 2))  # round each as its neighbours allow
+    ticks = np.clip(np.rint(ticks / units), np.ceil(times[0] / units), times[-1] // units) * units
     axes = axes_for(ax, len(shown))
     for name, own in zip(shown, axes, strict=True):
         drawing.drift(own, *drifts[name], 1 - alpha)
-        own.set_xticks(check.scale(ticks), [f"{tick:g}" for tick in ticks])
+        own.set_xticks(check.scale(ticks), [f"{tick:.10g}" for tick in ticks])
         label_axes(own, plain(check.fit.sample.response), f"coefficient of {plain(name)}")
     one_legend(axes, made_here=ax is None)
     return axes[0].figure

@@ -112,23 +112,25 @@ class HazardCheck:
         information = self.model.information(np.ones(len(self._g)))[np.ix_(own, own)]
         mix, g = _whitening(information, information.diagonal()), self._g[sets.slot]
         weights = np.ones(len(g)) if sets.weights is None else sets.weights[sets.events]
-        scaled = weights.sum() * mix.T @ mix @ self.model.residuals[own]
+        inverse = weights.sum() * mix.T @ mix  # of the mean information in an event
+        scaled = inverse @ self.model.residuals[own] + fit.record.params[own, None]
         if len(nodes := np.unique(np.quantile(g, _NODES))) < 2:
             raise ValueError("All events are at one time, so there is no change to plot.")
         spline = interpolate.CubicSpline(nodes, np.eye(len(nodes)), bc_type="natural")
         basis, grid = spline(g).T, np.linspace(g.min(), g.max(), _POINTS)
         bread, found = np.linalg.pinv((basis * weights) @ basis.T), {}
-        for j, values in zip(own, scaled + fit.record.params[own, None], strict=True):
+        for j, values, variance in zip(own, scaled, inverse.diagonal(), strict=True):
             smooth = bread @ (basis * weights) @ values
-            parts = basis * (values - smooth @ basis)
+            # The few residuals near an end say little of their own variance, so it is pooled.
             if self.dependence.kind == "nonrobust":
-                meat = (parts * weights) @ parts.T * fit.fitted.dispersion
+                meats = [variance * fit.fitted.dispersion * (basis * weights) @ basis.T]
             else:
                 scores = np.zeros((len(basis), fit.sample.n))
-                scores[:, sets.events] = parts * weights
-                meat = self._covariance(scores)
+                scores[:, sets.events] = basis * weights * (values - smooth @ basis)
+                meats = [variance * (basis * weights**2) @ basis.T, self._covariance(scores)]
             pulls, line = spline(grid) @ bread, spline(grid) @ smooth
-            half = critical_value(alpha, fit.df) * np.sqrt(np.abs((pulls @ meat * pulls).sum(1)))
+            largest = np.max([(pulls @ meat * pulls).sum(axis=1) for meat in meats], axis=0)
+            half = critical_value(alpha, fit.df) * np.sqrt(largest)
             curve = np.array([grid, line, line - half, line + half])
             found[fit.parameters.names[j]] = Drift(
                 np.array([g, values]), curve, fit.record.params[j]
