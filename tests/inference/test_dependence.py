@@ -93,7 +93,7 @@ def test_each_copy_of_a_nested_level_is_a_level_of_its_own(seed):
     assert all(len(set(rows[units == unit])) == 3 for unit in set(units))
 
     both = np.array([firm, year])
-    rows, taken = draws.resample(Dependence("cluster", both), both, rng)
+    rows, taken, _ = draws.resample(Dependence("cluster", both), both, rng)
     assert [len(set(codes)) for codes in taken] == [20, 6]
     assert len(set(zip(*taken, strict=True))) == len(rows) == 120
 
