@@ -4,13 +4,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from .._problem.coupling import Columns
-from .._problem.dependence import Dependence
+from .._problem.dependence import Dependence, Scores
 from .._problem.products import long_blocks
 from .._problem.smoothing import Smoothing
-from .._solvers.solution import Solution
-from .._types import TINY, Array
+from .._solvers.solution import Solution, restricted_inverse
+from .._types import TINY, Array, Rows
 
 _BLUR = 2.0  # standard errors of a knot, over which its hinge is smoothed
 _SHARPEST, _WIDEST = 1e-12, 0.5  # that bandwidth, in index standard deviations
@@ -24,6 +25,8 @@ def covariance(fitted: Solution, dependence: Dependence) -> Array:
     plain = is_plain(fitted, dependence)
     if (blur := _blur(fitted)) is not None:
         return fitted.bread @ _blurred_meat(fitted, dependence, blur) @ fitted.bread
+    if (joint := joint_covariance(fitted, dependence)) is not None:
+        return joint[:-1, :-1]
     if plain and fitted.bread is fitted.inverse[0]:
         return fitted.dispersion * fitted.bread
     if plain:
@@ -31,6 +34,32 @@ def covariance(fitted: Solution, dependence: Dependence) -> Array:
     else:
         inner = score_covariance(fitted, fitted.columns.columns, len(fitted.theta), dependence)
     return fitted.bread @ inner @ fitted.bread
+
+
+def joint_covariance(fitted: Solution, dependence: Dependence) -> Array | None:
+    """Return that of theta and then of a nuisance parameter, if there is one that has terms.
+
+    It comes from the observed information, as in statsmodels' models of counts.
+    """
+    problem, size = fitted.problem, len(fitted.theta) + 1
+    if problem.nuisance is None or (terms := problem.nuisance.terms(problem.y, fitted.eta)) is None:
+        return None
+    weights = np.ones(problem.n) if problem.weights is None else problem.weights
+    cross = sum(
+        fitted.jacobian(rows) @ (weights * terms.cross)[rows] for rows in long_blocks(problem.n)
+    )
+    observed = fitted.gram(weights * problem.nuisance.second_derivative(problem.y, fitted.eta))
+    information = linalg.block_diag(observed, weights @ terms.information)
+    information[-1, :-1] = information[:-1, -1] = cross
+    bread = restricted_inverse(information, linalg.block_diag(fitted.basis, 1))[0]
+    if dependence.kind == "nonrobust":
+        return fitted.dispersion * bread
+    resid, own = adjusted(fitted, fitted.terms[0], dependence), weights * terms.score
+
+    def scores(rows: Rows) -> Array:
+        return np.vstack([fitted.columns.scores(rows, resid), own[rows]])
+
+    return bread @ _summed(fitted, scores, size, dependence, fitted.n_free + 1) @ bread
 
 
 def _blur(fitted: Solution) -> Array | None:
@@ -122,7 +151,11 @@ def meat(
 ) -> Array:
     """Return the covariance of some columns' scores, given the `adjusted` row scores."""
     scores = partial(fitted.local.centred(columns, width).scores, resid=resid)
-    total = dependence.meat(scores, width, fitted.problem.n, fitted.n_free)
+    return _summed(fitted, scores, width, dependence, fitted.n_free)
+
+
+def _summed(fitted: Solution, scores: Scores, width: int, dependence: Dependence, k: int) -> Array:
+    total = dependence.meat(scores, width, fitted.problem.n, k)
     return total * (fitted.problem.n / fitted.df_resid if dependence.kind == "HC1" else 1)
 
 

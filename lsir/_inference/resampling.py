@@ -13,12 +13,13 @@ from .._problem.coupling import Coupling, has_free
 from .._problem.dependence import Dependence
 from .._problem.layout import Layout, layout_for
 from .._problem.losses import Loss
+from .._problem.nuisance import Nuisance
 from .._problem.scaling import spans
 from .._problem.standardise import CollinearError, Moments, standardise
 from .._progress import is_wanted, reporting, tick
-from .._search.backfitting import estimate_all
 from .._search.count import Rule
 from .._search.setup import constrain
+from .._search.turns import estimate_in_turns
 from .._types import Array
 from .draws import resample, signs
 
@@ -47,10 +48,14 @@ class Wild(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """A resample's estimate, with the number of knots on each curve."""
+    """A resample's estimate, with the number of knots on each curve.
+
+    `nuisance` is its loss, if that has a nuisance parameter.
+    """
 
     theta: Array
     counts: list[int]
+    nuisance: Loss | None
 
 
 def _full_rank(
@@ -157,7 +162,7 @@ class Resampler:
                 offset,
                 coupling,
             )
-            found = estimate_all(
+            found = estimate_in_turns(
                 constrain(problem.with_curves(problem.curves, lay.counts), self.settings),
                 self.settings,
                 self.rule.within(rows),
@@ -168,7 +173,9 @@ class Resampler:
         if not found.converged:
             return "no convergence"
         theta = problem.scaling.to_user(found.theta, found.layout)[0]
-        return Draw(self._with_gaps(theta, found.layout, usable), list(found.layout.counts))
+        theta = self._with_gaps(theta, found.layout, usable)
+        loss = found.problem.loss
+        return Draw(theta, list(found.layout.counts), loss if isinstance(loss, Nuisance) else None)
 
     @cached_property
     def _owners(self) -> list[int]:

@@ -14,7 +14,7 @@ from .._problem.products import blocks
 from .._problem.smoothing import EXACT, REACH, Smoothing, hinge
 from .._problem.tails import gram_of, loadings, tail_sums
 from .._progress import tick
-from .._solvers.linear import fit_line, free_directions
+from .._solvers.linear import free_directions, settled_line
 from .._types import TINY, Array, Rows
 
 _FEW_CLUSTERS = 500
@@ -27,7 +27,6 @@ _NOISY_ROWS_PER_COLUMN, _MOST_NOISY_COLUMNS = 40, 10
 _FEW_RESIDUALS = 30  # degrees of freedom
 _SINGULAR = 1e-13
 _LEAST_ROOM = 1e-6  # of one less a leverage
-_TUNINGS = 2  # of a smoothed loss, to the straight line
 # The score's variance is that of the exact hinge. So smoothing may add only this share of
 # it, which binds where tied rows at an end leave the exact hinge almost a straight line.
 _SMOOTHING_SHARE = 0.01
@@ -98,10 +97,7 @@ class Null:
         if theta is None:
             self._raw_regressors = partial(_of_a_line, problem.design)
             self.k = problem.design.p + problem.curve.d
-            theta = fit_line(problem)[0]
-            for _ in range(_TUNINGS if problem.loss.needs_tuning else 0):
-                problem = problem.tuned(theta)
-                theta = fit_line(problem, start=theta)[0]
+            problem, theta = settled_line(problem)
         else:
             basis = free_directions(problem, theta, smoothing)
             self._raw_regressors = partial(_of_a_fit, problem.design, theta, smoothing, basis)

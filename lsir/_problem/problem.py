@@ -16,6 +16,7 @@ from .effort import Effort, effort_for
 from .floors import segment_sizes
 from .layout import LINEAR, Layout
 from .losses import Loss, SquaredLoss
+from .nuisance import Nuisance
 from .products import blocks, long_blocks
 from .scaling import Scaling
 from .smoothing import EXACT, REACH, Smoothing
@@ -392,6 +393,30 @@ class Problem:
         if not self.loss.needs_tuning:
             return self
         return replace(self, loss=self.loss.tuned(self.y, self.predictor(theta), self.weights))
+
+    @property
+    def nuisance(self) -> Any:
+        """The loss or the coupling, if it has parameters to estimate beside the curve."""
+        return next((own for own in (self.loss, self.coupling) if isinstance(own, Nuisance)), None)
+
+    def with_nuisance(self, nuisance: Any) -> "Problem":
+        return replace(self, **{"loss" if isinstance(nuisance, Loss) else "coupling": nuisance})
+
+    def _for_nuisance(self, eta: Array) -> tuple[Array, Array, Array | None]:
+        return self.y, eta if self.offset is None else eta + self.offset, self.weights
+
+    def refitted(self, eta: Array) -> "Problem":
+        """Return the problem with those parameters at their best for a predictor."""
+        return self.with_nuisance(self.nuisance.refitted(*self._for_nuisance(eta)))
+
+    def misfit_at(self, eta: Array) -> float:
+        """Return minus twice the log-likelihood of a predictor, at those parameters as they are."""
+        return self.nuisance.misfit_at(*self._for_nuisance(eta))
+
+    @property
+    def is_profiled(self) -> bool:
+        """Whether fits are compared with those parameters refitted. Groups share and hold them."""
+        return self.nuisance is not None and self.groups == 1
 
     def linearised(self, theta: Array, smoothing: Smoothing) -> tuple["Problem", float]:
         """Return the least-squares problem that approximates this one near a fit.

@@ -103,6 +103,12 @@ def bic_misfit(problem: Problem, value: float) -> float:
     return problem.size * float(np.log(2 * max(value, problem.perfect) / problem.size))
 
 
+def _likelihood_misfit(evidence: Evidence, fits: Trials) -> float:
+    if evidence.problem.is_profiled and np.isfinite(fits.value):
+        return evidence.profile(fits.theta)
+    return bic_misfit(evidence.problem, fits.value)
+
+
 @dataclass(frozen=True)
 class Rule:
     """A criterion, with the paper's C_n (None for the default) and what is known of the errors.
@@ -134,10 +140,11 @@ class Rule:
         """Return a loss in chi-squared units, before any allowance for unequal variances."""
         return bic_misfit(problem, value) if self.criterion == "bic" else problem.misfit(value)
 
-    def bic(self, problem: Problem, n_knots: int, value: float) -> float:
+    def bic(self, fits: Trials) -> float:
         """Return the paper's BIC, log(SSR / n) + (2 M + 2 + d1 + d2) C_n log(n) / (2 n)."""
-        charge = (problem.n_free(n_knots) + 1) * bic_charge(problem.size, self.bic_constant) / 2
-        return (bic_misfit(problem, value) + charge) / problem.size
+        problem, unit = fits.problem, bic_charge(fits.problem.size, self.bic_constant) / 2
+        charge = (problem.n_free(fits.n_knots) + 1) * unit
+        return (_likelihood_misfit(Evidence(problem), fits) + charge) / problem.size
 
     def charge(self, problem: Problem, fewer: int, more: int) -> float:
         """Return the gain that justifies more knots."""
@@ -169,7 +176,7 @@ class Rule:
         if charge is None:
             charge = self.charge(problem, small.n_knots, large.n_knots)
         if self.criterion == "bic":
-            gain = bic_misfit(problem, small.value) - bic_misfit(problem, large.value)
+            gain = _likelihood_misfit(evidence, small) - _likelihood_misfit(evidence, large)
             return Contest(large.n_knots, gain, charge, 1.0)
         charge += max(large.shortfall - small.shortfall, 0) * bic_charge(
             problem.size, self.bic_constant
@@ -194,6 +201,10 @@ class Rule:
             least = max(least / kept, problem.loss.dispersion)
 
         def gain_in(unit: float) -> float:
+            if problem.is_profiled and np.isfinite(fall):
+                return (
+                    (evidence.profile(small.theta) - evidence.profile(large.theta)) * least / unit
+                )
             ratio = abs(fall) / unit
             return math.copysign(ratio if known else n * math.log1p(ratio / n), fall)
 

@@ -43,6 +43,7 @@ class Evidence:
     pvalues: dict[tuple[bytes, float], float] = field(default_factory=dict)
     _predictors: dict[bytes, Array] = field(default_factory=dict)
     _scores: dict[bytes, Local] = field(default_factory=dict)
+    _profiles: dict[bytes, float] = field(default_factory=dict)
     _quietest: dict[bytes, float] = field(default_factory=dict)
     _sandwiches: dict[bytes, float] = field(default_factory=dict)
 
@@ -59,6 +60,13 @@ class Evidence:
         if (key := theta.tobytes()) not in self._scores:
             self._scores[key] = self.problem.local(self._eta(theta))
         return self._scores[key]
+
+    def profile(self, theta: Array) -> float:
+        """Return minus twice a fit's log-likelihood, with the nuisance parameters refitted."""
+        if (key := theta.tobytes()) not in self._profiles:
+            eta = self._eta(theta)
+            self._profiles[key] = self.problem.refitted(eta).misfit_at(eta)
+        return self._profiles[key]
 
     def pooled(self, theta: Array, value: float) -> float:
         """Return the unit for equal variances: Pearson's statistic over n."""

@@ -122,7 +122,7 @@ def tabulated(
         "lam": list(map(float, lams)),
         "n_knots": [own.n_knots for own in fits],
         "loss": [own.value for own in fits],
-        "bic": [rule.bic(own.problem, own.n_knots, own.value) for own in fits],
+        "bic": [rule.bic(own) for own in fits],
         **{name: [float(getattr(own, name)) for own in contests] for name in CONTEST_COLUMNS},
         "chosen": [position == best for position in range(len(fits))],
     }

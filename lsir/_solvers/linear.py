@@ -13,6 +13,9 @@ RIDGE = 1e-12  # of the largest diagonal entry: a subsample may lack a rare dumm
 _POLYNOMIAL_RIDGE = 1e-15  # powers beyond a low knot differ little from those of the index
 GEOMETRY_PRIOR = 9  # a rough step moves knots and direction by about a third of an index sd
 ROUGH_TOL = 0.01  # standard errors, for a straight line that only starts a search
+_TOL = 1e-6
+_TUNINGS, _NUISANCE_TURNS = 2, 30  # to a straight line
+_ROUGHLY_SETTLED = 1.0  # chi-squared units that the last such turn may gain, for a start
 _HALVINGS = 50  # of a Newton step, down to rounding
 _ROUNDING = 1e-13
 _UNSEEN = 1e-6  # chi-squared units: a rise that rounding explains, in a deviance of large counts
@@ -84,7 +87,7 @@ def steadied(problem: Problem, theta: Array, information: Array, noise: float) -
 
 
 def fit_line(
-    problem: Problem, maxiter: int = 100, tol: float = 1e-6, start: Array | None = None
+    problem: Problem, maxiter: int = 100, tol: float = _TOL, start: Array | None = None
 ) -> tuple[Array, bool]:
     """Return the straight line, without any constraint, and whether Newton's method converged."""
     if problem.curve.form != LINEAR:
@@ -135,6 +138,22 @@ def fit_line(
     if problem.curve.unit @ theta[lay.direction] < 0:
         theta[lay.slope :] *= -1
     return theta, bool(converged)
+
+
+def settled_line(problem: Problem, *, rough: bool = False) -> tuple[Problem, Array]:
+    """Return the straight line, with the problem whose tuning or nuisance parameters suit it."""
+    tol = ROUGH_TOL if rough else _TOL
+    theta = fit_line(problem, tol=tol)[0]
+    turns = _NUISANCE_TURNS if problem.is_profiled else _TUNINGS * problem.loss.needs_tuning
+    for _ in range(turns):
+        if problem.is_profiled:
+            before = problem.misfit_at(eta := problem.design.fitted(theta))
+            problem = problem.refitted(eta)
+            if before - problem.misfit_at(eta) < (_ROUGHLY_SETTLED if rough else _UNSEEN):
+                break
+        problem = problem.tuned(theta)
+        theta = fit_line(problem, tol=tol, start=theta)[0]
+    return problem, theta
 
 
 def fit_slopes(

@@ -188,7 +188,11 @@ class Solution:
 
     @property
     def dispersion(self) -> float:
-        """The known dispersion, or else its estimate over the residual degrees of freedom."""
+        """The known dispersion, or else its estimate over the residual degrees of freedom.
+
+        A model with nuisance parameters has all its variances by maximum likelihood.
+        """
         loss = self.problem.loss
         total = 2 * self.value if loss.by_deviance else self.pearson
-        return loss.dispersion or total / self.df_resid
+        by_likelihood = self.problem.nuisance is not None
+        return loss.dispersion or total / (self.problem.n if by_likelihood else self.df_resid)

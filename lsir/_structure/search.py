@@ -82,11 +82,14 @@ class Search:
         self.model = self.space.fit(structure, self.model.eta) or self.model
 
     def _retune(self) -> None:
-        """Suit a smoothed loss to the residuals as they are now."""
-        fits = self.model.fits
-        if fits.problem.loss.needs_tuning:
-            loss = fits.problem.tuned(fits.theta).loss
-            self.space = replace(self.space, base=replace(self.space.base, loss=loss))
+        """Suit any tuning or nuisance parameters to the residuals as they are now."""
+        fits, base = self.model.fits, self.space.base
+        if base.loss.needs_tuning:
+            base = replace(base, loss=fits.problem.tuned(fits.theta).loss)
+        elif base.nuisance is not None:
+            base = base.refitted(self.model.eta)
+        if base is not self.space.base:
+            self.space = replace(self.space, base=base)
             self._refit(self.model.structure)
 
     def _grow(self, additive: bool = False) -> bool:
