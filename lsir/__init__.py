@@ -4,6 +4,7 @@ from . import _storage, datasets  # noqa: F401 (_storage registers the saved for
 from ._checks import LSIRWarning
 from ._models.generalized import GeneralizedLSIR
 from ._models.least_squares import LSIR
+from ._models.mixed import MixedLSIR
 from ._models.quantile import QuantileLSIR
 from ._models.survival import CoxLSIR
 from ._results.bootstrap import BootstrapResults
@@ -14,6 +15,7 @@ from ._results.influence import Influence
 from ._results.knot_test import KnotTestResults
 from ._results.least_squares import LSIRResults
 from ._results.margins import MarginalEffects
+from ._results.mixed import MixedLSIRResults
 from ._results.prediction import PredictionResults
 from ._results.quantile import QuantileLSIRResults
 from ._results.smooth import SmoothComparisonResults
@@ -34,6 +36,8 @@ __all__ = [
     "LSIRResults",
     "LSIRWarning",
     "MarginalEffects",
+    "MixedLSIR",
+    "MixedLSIRResults",
     "PredictionResults",
     "QuantileLSIR",
     "QuantileLSIRResults",

@@ -48,7 +48,8 @@ def frame():
 def test_the_models():
     for name, given, own, results in table("Class")[1:]:
         model = getattr(lsir, *quoted(name))
-        assert quoted(given) == keywords(model) == keywords(model.from_formula)[:-1]
+        assert quoted(given) == keywords(model.from_formula)[:-1]
+        assert [own.replace("re_formula", "exog_re") for own in quoted(given)] == keywords(model)
         shared = {*inspect.signature(lsir.LSIR.fit).parameters, "options"}
         assert set(quoted(own)) == set(inspect.signature(model.fit).parameters) - shared
         assert [model._results_class.__name__] == quoted(results)
@@ -86,6 +87,7 @@ def test_the_attributes(frame):
         lsir.GeneralizedLSIR.from_formula("y ~ index(x)", frame).fit(),
         lsir.QuantileLSIR.from_formula("y ~ index(x)", frame).fit(),
         lsir.CoxLSIR.from_formula("time ~ index(x)", frame).fit(),
+        lsir.MixedLSIR.from_formula("y ~ index(x)", frame, groups="g").fit(),
     ]
     for owner, names in table("Of")[1:]:
         kind = getattr(lsir, *quoted(owner)) if quoted(owner) else object
@@ -117,6 +119,8 @@ CHANGES = {
     "Logit": {"kind": lsir.GeneralizedLSIR, "y": "high", "family": sm.families.Binomial()},
     "Quantile": {"kind": lsir.QuantileLSIR},
     "Cox": {"kind": lsir.CoxLSIR, "y": "time"},
+    "Negbin": {"kind": lsir.GeneralizedLSIR, "y": "n", "family": "negbin"},
+    "Mixed": {"kind": lsir.MixedLSIR, "groups": "g"},
     "Several indices": {"v": "index(v, n_knots=0)"},
     "`absorb`": {"absorb": "g"},
     "`flat`": {"flat": [1]},
@@ -152,12 +156,14 @@ REFUSALS = "|".join(
         "which has no jumps or switches",
         "bootstrap is not valid",
         "does not hold",
+        "[Aa] mixed (model|fit)",
+        "beside the curve",
     ]
 )
 
 
 def works(frame, kind=lsir.LSIR, y="y", v="v", by="", intercept="1", then=repr, **options):
-    given = {name: options.pop(name) for name in ("family", "absorb") if name in options}
+    given = {name: options.pop(name) for name in ("family", "absorb", "groups") if name in options}
     try:
         model = kind.from_formula(f"{y} ~ index(x{by}) + {v} + {intercept}", frame, **given)
         res = model.fit(**{"n_knots": 1} | options)

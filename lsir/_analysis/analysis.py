@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._data.dates import Clock
 from .._data.sample import Sample
@@ -80,7 +81,7 @@ class Analysis:
         found = cls(replace(inputs, sample=sample), outcome, moments, coupling, overlap)
         most = [MAX_KNOTS * (curve.level is None) for curve in sample.curves]
         widest = Parameters(sample, found.written_settings, most)
-        names = [*widest.names, f"beta[{sample.index_names[0]}]"]
+        names = [*widest.names, f"beta[{sample.index_names[0]}]", *outcome.extra_params]
         name, count = Counter(names).most_common(1)[0]
         if count > 1:
             raise ValueError(f"Two parameters would be named {name!r}. Rename the column.")
@@ -159,6 +160,22 @@ class Analysis:
             self.coupling,
         )
 
+    def at_estimates(self, problem: Problem) -> "Analysis":
+        """Return the analysis with the nuisance parameters that a fit's problem has."""
+        if problem.nuisance is None:
+            return self
+        outcome = self.outcome.at_estimates(problem.nuisance)
+        return replace(self, outcome=outcome, coupling=outcome.coupling(self.sample))
+
+    def split(self, params: Any) -> tuple[Any, Outcome]:
+        """Return the curve's part of `params`, and the outcome at the rest of them."""
+        if not (names := list(self.outcome.extra_params)):
+            return params, self.outcome
+        if isinstance(params, pd.Series) and set(names) <= set(params.index):
+            return params.drop(names), self.outcome.with_extra_params(params[names].to_numpy())
+        own, extra = np.split(np.atleast_1d(params), [-len(names)])
+        return own, self.outcome.with_extra_params(extra)
+
     def under(self, cov_type: Any) -> "Analysis":
         """Return the analysis for a covariance. A survey's weights get a mean of 1, as in R."""
         sample = self.sample
@@ -169,8 +186,9 @@ class Analysis:
         return replace(self, inputs=replace(self.inputs, sample=sample), coupling=coupling)
 
     def dependence(self, cov_type: Any, cov_kwds: Any) -> Dependence:
-        found = make_dependence(cov_type, cov_kwds, self.inputs)
-        found = self.outcome.check_dependence(found, cov_kwds or {})
+        options = self.outcome.covariance_options(self.sample, covariance_kind(cov_type), cov_kwds)
+        found = make_dependence(*options, self.inputs)
+        found = self.outcome.check_dependence(self.sample, found, cov_kwds or {})
         cluster_notes(self.sample, found)  # which raises before a search could fail
         return (
             found.with_effects(self.sample.codes) if isinstance(self.coupling, Effects) else found

@@ -10,16 +10,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import flag, numbers, warn
-from .._inference.covariance import covariance
+from .._inference.covariance import covariance, joint_covariance
 from .._limits import MAX_CELLS
 from .._options import Settings
 from .._problem.autoregression import bartlett_lags
 from .._problem.dependence import Dependence
 from .._problem.problem import Problem
 from .._progress import reporting
-from .._search.backfitting import estimate_all
 from .._search.conditional import linear_coefficients
 from .._search.setup import constrain
+from .._search.turns import estimate_in_turns
 from .._solvers.linear import RIDGE
 from .._solvers.solution import Solution
 from .._types import Array
@@ -69,7 +69,7 @@ def fit_from(
         if (final := _dependence_of(fit, cov_type, cov_kwds, dependence)).lags != dependence.lags:
             fit = _estimated(analysis, problem, settings, start, dependence := final, use_t)
         record, cov = fit.record, fit.uncertainty.cov
-        notes = record.notes + notes_on(analysis, fit.fitted, record, dependence, cov)
+        notes = record.notes + notes_on(fit.analysis, fit.fitted, record, dependence, cov)
     for note in notes:
         warn(note)
     if not record.converged:
@@ -103,8 +103,8 @@ def _estimated(
     dependence: Dependence,
     use_t: bool,
 ) -> Fit:
-    fitted = estimate_all(problem, settings, analysis.rule(settings, dependence), start)
-    settings = _as_fitted(settings, fitted)
+    fitted = estimate_in_turns(problem, settings, analysis.rule(settings, dependence), start)
+    analysis, settings = analysis.at_estimates(fitted.problem), _as_fitted(settings, fitted)
     if analysis.slim.kept is not None:
         fitted = _widened(analysis, fitted)
     notes = analysis.outcome.notes(analysis.sample, fitted)  # which may raise
@@ -155,6 +155,7 @@ def _start(
     if any(own.chooses_jumps for own in settings):
         raise ValueError("start_params has its jumps decided. Use jump=True or False with it.")
     numbers("start_params", start_params, MAX_CELLS)
+    start_params = analysis.split(start_params)[0]
     parameters = Parameters.matching(analysis.sample, settings, start_params, "start_params")
     if isinstance(start_params, pd.Series) and set(start_params.index) == set(parameters.names):
         start_params = start_params[parameters.names]
@@ -199,4 +200,6 @@ def _uncertainty(
     df = dependence.df(fitted.df_resid)
     description = f"Standard errors: {dependence.description}."
     lags = None if dependence.lag_weights is None else dependence.lags
-    return Uncertainty(cov, scale, use_t, df, dependence.kind, description, lags=lags)
+    joint = joint_covariance(fitted, dependence)
+    extra = None if joint is None else joint[-1]
+    return Uncertainty(cov, scale, use_t, df, dependence.kind, description, lags=lags, extra=extra)

@@ -80,6 +80,24 @@ class Fit:
     def parameters(self) -> Parameters:
         return Parameters(self.sample, self.record.settings, self.record.counts)
 
+    @property
+    def names(self) -> list[str]:
+        """Those of `params`."""
+        return [*self.parameters.names, *self.outcome.extra_params]
+
+    @property
+    def params(self) -> Array:
+        """The record's, and then any nuisance parameter that the outcome reports."""
+        return np.append(self.record.params, list(self.outcome.extra_params.values()))
+
+    @property
+    def cov_params(self) -> Array:
+        cov = self.lift @ self.uncertainty.cov @ self.lift.T
+        cov = np.pad((cov + cov.T) / 2, (0, len(self.outcome.extra_params)))
+        if (extra := self.uncertainty.extra) is not None:
+            cov[-1] = cov[:, -1] = np.append(self.lift @ extra[:-1], extra[-1])
+        return cov
+
     @cached_property
     def shifted(self) -> Shifted:
         record = self.record

@@ -14,7 +14,7 @@ from .._data.rows import RowArguments
 from .._data.sample import Sample
 from .._data.user_frame import UserFrame, align
 from .._formula.formula import Formula, Variables, bind
-from .._formula.parse import as_factor
+from .._formula.parse import Term, as_factor
 from .._types import Array
 
 
@@ -36,13 +36,24 @@ class NewRows(NamedTuple):
     def n(self) -> int:
         return int(self.columns.shape[1])
 
+    def levels_in(self, factor: Grouping, argument: str, given: Any, own_rows: bool) -> Array:
+        """Return each row's code in a fit's factor: as `given`, or from the column of its name."""
+        if given is None and own_rows:
+            return factor.codes
+        if given is None and (self.table is None or factor.name not in self.table.names):
+            raise ValueError(
+                f"Each level of {factor.name!r} has its own curve. Pass {argument}= for these rows."
+            )
+        given, every = factor.name if given is None else given, np.arange(self.n)
+        return factor.find(align(given, argument, self.table, self.labels, self.n, every))
+
 
 @dataclass(frozen=True)
 class Inputs:
     """The checked sample, with the formula and the frame that it came from, if any.
 
     If `fit_structure` chose its columns among those of arrays, new arrays have the `given_names`:
-    of the index, and then linear.
+    of the index, and then linear. `auxiliary` gives the sample's auxiliary columns.
     """
 
     sample: Sample
@@ -50,6 +61,7 @@ class Inputs:
     table: UserFrame | None = None
     given_names: tuple[list[str], list[str]] | None = None
     variables: Variables | None = None
+    auxiliary: Formula | None = None
 
     @classmethod
     def from_formula(
@@ -59,14 +71,15 @@ class Inputs:
         namespace: Mapping[str, Any],
         subset: Any,
         missing: str,
+        auxiliary: Sequence[Term] = (),
         **row_arguments: Any,
     ) -> "Inputs":
         table = UserFrame(data)
         levelled = row_arguments.get("absorb") is not None or "status" in row_arguments
-        bound, sample, variables = bind(
-            formula, table, namespace, subset, row_arguments, missing, levelled
+        bound, sample, variables, second = bind(
+            formula, table, namespace, subset, row_arguments, missing, levelled, auxiliary
         )
-        return cls(sample, bound, table, variables=variables)
+        return cls(sample, bound, table, variables=variables, auxiliary=second)
 
     def per_row(self, value: Any, name: str) -> pd.Series:
         """Match a column name, a Series or a sequence to the rows of the sample."""

@@ -14,13 +14,13 @@ from .._limits import MAX_KNOTS
 from .._options import Settings
 from .._problem.dependence import Dependence
 from .._problem.floors import Floors
-from .._search.backfitting import estimate_all
 from .._search.conditional import along, cov_along
 from .._search.count import CONTEST_COLUMNS, Rule
 from .._search.estimator import estimate
 from .._search.jumps import knot_that_jumps
 from .._search.placement import insertions
 from .._search.setup import constrain, room_for_knots
+from .._search.turns import estimate_in_turns
 from .._solvers.solution import Solution
 from .._types import Array
 from .analysis import Analysis
@@ -273,7 +273,7 @@ def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
         replace(own.undecided(), criterion=criterion, lam=None, solver="newton") for own in settings
     ]
     problem = constrain(analysis.slim.analysis.standardise(), settings)
-    found = estimate_all(problem, settings, analysis.rule(settings, dependence))
+    found = estimate_in_turns(problem, settings, analysis.rule(settings, dependence))
     notes = [
         (
             j,

@@ -14,6 +14,7 @@ from .._search.count import Rule
 from .._search.estimator import estimate
 from .._search.setup import constrain
 from .._search.shared_terms import SharedTerms
+from .._search.turns import estimate_in_turns
 from .analysis import Analysis
 from .curve import FittedCurve
 
@@ -49,7 +50,10 @@ def without_knots(
     problem = constrain(problem, [plain])
     if settings.degree == 1:
         return Null(problem, dependence)
-    found = estimate(problem, plain, Rule(), thorough=False)
+    if problem.is_profiled:
+        found = estimate_in_turns(problem, [plain], Rule())
+    else:
+        found = estimate(problem, plain, Rule(), thorough=False)
     return Null(found.problem, dependence, found.theta)
 
 

@@ -91,7 +91,8 @@ class Record:
     each absorbed factor. `baseline` has three rows, for each time with an event: its
     stratum, that time, and the log of the cumulative hazard. Those two go with the `shifted`
     parameters, if there are any. After `fit_structure`, `search` has the "formula" that it
-    chose, its "steps" by column, and the candidates that it "dropped".
+    chose, its "steps" by column, and the candidates that it "dropped". `random_effects` has a row
+    for each subject.
     """
 
     curves: list[CurveRecord]
@@ -114,6 +115,7 @@ class Record:
     means: Array
     notes: list[str]
     search: dict[str, Any] | None = None
+    random_effects: Array | None = None
 
     @property
     def settings(self) -> list[Settings]:
@@ -138,7 +140,8 @@ class Uncertainty:
     """The covariance of the standardised parameters, and how to use it.
 
     A fit that was saved before format 4 makes no `allowances`, and reports what it did then.
-    `lags` are those of a HAC covariance.
+    `lags` are those of a HAC covariance. `extra` has the covariances of a nuisance parameter
+    in `params`: with the standardised parameters, and then with itself.
     """
 
     cov: Array
@@ -149,3 +152,4 @@ class Uncertainty:
     description: str
     makes_allowances: bool = True
     lags: int | None = None
+    extra: Array | None = None

@@ -159,6 +159,7 @@ def record_of(analysis: Analysis, fitted: Solution, settings: list[Settings]) ->
         effects=estimated_effects(analysis, fitted, eta),
         absorbed_variables=analysis.overlap.absorbed,
         baseline=analysis.outcome.baseline(sample, analysis.coupling, eta),
+        random_effects=analysis.outcome.random_effects(sample, analysis.coupling, eta),
         nobs=sample.n,
         has_constant=fitted.problem.scaling.constant is not None,
         converged=fitted.converged,

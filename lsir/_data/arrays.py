@@ -10,7 +10,7 @@ from .._types import Array
 from .columns import as_floats
 from .dates import Clock
 from .rows import RowArguments, complete_rows
-from .sample import IndexTerm, Sample, positions_of
+from .sample import Auxiliary, IndexTerm, Sample, positions_of
 from .user_frame import UserFrame, from_polars, is_polars
 
 
@@ -73,13 +73,24 @@ def _shared_labels(inputs: dict[str, Any]) -> pd.Index | None:
     return first
 
 
+def random_columns(exog_re: Any) -> Auxiliary:
+    found = _variables(exog_re, "exog_re")
+    names = [name or f"x_re{j}" for j, (name, _) in enumerate(found, 1)]
+    return Auxiliary(names, np.array([values for _, values in found]))
+
+
 def sample_from_arrays(
-    endog: Any, exog_index: Any, exog_linear: Any, row_arguments: dict[str, Any], missing: str
+    endog: Any,
+    exog_index: Any,
+    exog_linear: Any,
+    row_arguments: dict[str, Any],
+    missing: str,
+    exog_re: Any = None,
 ) -> Sample:
     inputs = {"endog": endog, "exog_index": exog_index} | (
         {} if exog_linear is None else {"exog_linear": exog_linear}
     )
-    labels = _shared_labels(inputs)
+    labels = _shared_labels(inputs | ({} if exog_re is None else {"exog_re": exog_re}))
     widths = {name: _shape(data, name)[1] for name, data in inputs.items() if name != "endog"}
     n = len(endog)
     if not widths["exog_index"]:
@@ -107,6 +118,8 @@ def sample_from_arrays(
     gaps = {response: np.isnan(y).any(axis=1)} | extras.gaps()
     for name, values in zip(index_names + linear_names, columns, strict=True):
         gaps[name] = gaps.get(name, False) | np.isnan(values)
+    random = None if exog_re is None else random_columns(exog_re)
+    gaps |= {} if random is None else {"exog_re": np.isnan(random.columns).any(axis=0)}
     complete = complete_rows(gaps, missing)
     rows = np.flatnonzero(complete & ~extras.zero_weight)
     return Sample(
@@ -123,6 +136,7 @@ def sample_from_arrays(
         n_missing=int((~complete).sum()),
         incomplete=np.flatnonzero(~complete & ~extras.zero_weight),
         n_zero_weight=int(complete.sum()) - len(rows),
+        auxiliary=None if random is None else random.take(rows),
         **extras.fields(rows),
     ).repeated(extras.column("freq_weights", rows))
 

@@ -12,6 +12,7 @@ from .groups import Grouping, named_factors
 from .user_frame import UserFrame, align
 
 _WEIGHTS, _OFFSETS = ("weights", "freq_weights"), ("offset", "exposure")
+_FACTORS = {"strata": "strata", "groups": "subjects", "absorb": "groups"}  # and their fields
 
 
 class RowArguments:
@@ -26,11 +27,10 @@ class RowArguments:
         rows: Array,
     ) -> None:
         given = {name: value for name, value in given.items() if value is not None}
-        self._stratified = "strata" in given
-        argument = "strata" if self._stratified else "absorb"
+        self._argument = argument = next((own for own in _FACTORS if own in given), "absorb")
         factors = named_factors(given.pop(argument), argument) if argument in given else {}
-        if self._stratified and len(factors) > 1:
-            raise ValueError("strata must be one factor. Join several into one column first.")
+        if argument != "absorb" and len(factors) > 1:
+            raise ValueError(f"{argument} must be one factor. Join several into one column first.")
         self.factors = {
             name: align(value, f"{argument} ({name})", table, labels, n, rows)
             for name, value in factors.items()
@@ -77,8 +77,7 @@ class RowArguments:
             **{name: self.column(name, keep) for name in ("weights", "status", "entry")},
             "offset": self.offset(keep),
             "sources": self.sources,
-            "groups": [] if self._stratified else groups,
-            "strata": groups[0] if self._stratified else None,
+            _FACTORS[self._argument]: groups if self._argument == "absorb" else groups[0],
         }
 
     def column(self, name: str, keep: Array) -> Array | None:

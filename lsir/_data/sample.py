@@ -34,6 +34,16 @@ class IndexTerm(NamedTuple):
         return self if self.by is None else self._replace(by=change(self.by))
 
 
+class Auxiliary(NamedTuple):
+    """Columns that are no part of the predictor: those of random effects, or instruments."""
+
+    names: list[str]
+    columns: Array
+
+    def take(self, rows: Array) -> "Auxiliary":
+        return self._replace(columns=self.columns[:, rows])
+
+
 class CurveTerm(NamedTuple):
     """A curve: its name, the position of its index, that one's columns, and its level of `by`."""
 
@@ -55,6 +65,7 @@ class Sample:
     the absorbed factors, which have no use for a row that is alone in its level, or for
     counts in a level where all are zero. `status`, `entry` and `strata` go with survival times.
     `incomplete` are the positions of the rows that were dropped only for missing values.
+    `subjects` are the groups of a mixed model.
     """
 
     y: Array
@@ -80,6 +91,8 @@ class Sample:
     entry: Array | None = None
     strata: Grouping | None = None
     incomplete: Array | None = None
+    subjects: Grouping | None = None
+    auxiliary: Auxiliary | None = None
 
     @property
     def n(self) -> int:
@@ -163,6 +176,8 @@ class Sample:
             status=status,
             entry=entry,
             strata=None if self.strata is None else self.strata.take(rows),
+            subjects=None if self.subjects is None else self.subjects.take(rows),
+            auxiliary=None if self.auxiliary is None else self.auxiliary.take(rows),
             firsts=None,
             indices=[index.regrouped(lambda by: by.take(rows)) for index in self.indices],
             groups=[group.take(rows) for group in self.groups],

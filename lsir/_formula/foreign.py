@@ -37,7 +37,7 @@ def warn_of_operators(code: str) -> None:
         bare = _BRACKETS.sub("", bare)
     if "|" in bare:
         warn(
-            f"In the term {code!r}, | is Python's bitwise or, not a random or fixed effect. For an "
-            "effect of each level, pass the factor to from_formula as absorb=. If an or is meant, "
-            "wrap the term in I(...)."
+            f"In the term {code!r}, | is Python's bitwise or, not a random or fixed effect. For "
+            "random effects, use MixedLSIR.from_formula with groups= and re_formula=. For a fixed "
+            "effect of each level, pass absorb=. If an or is meant, wrap the term in I(...)."
         )

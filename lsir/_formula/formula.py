@@ -5,7 +5,7 @@ values, because patsy's own design objects cannot be saved.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from .._checks import warn
 from .._data.columns import is_missing, require_finite, to_numpy_type
 from .._data.groups import Grouping
 from .._data.rows import RowArguments, complete_rows
-from .._data.sample import IndexTerm, Sample, positions_of
+from .._data.sample import Auxiliary, IndexTerm, Sample, positions_of
 from .._data.user_frame import UserFrame, align, select_rows
 from .._limits import MAX_GROUPS, check_width
 from .._types import Array
@@ -95,9 +95,8 @@ class Formula:
             for factor in self.factors.values()
             for name in factor.columns.values()
         }
-        rows = np.flatnonzero(
-            ~np.logical_or.reduce([is_missing(series) for series in raw.values()])
-        )
+        gaps = [np.zeros(len(table), bool), *map(is_missing, raw.values())]
+        rows = np.flatnonzero(~np.logical_or.reduce(gaps))
         out = np.full((sum(len(block.names) for block in self.blocks), len(table)), np.nan)
         for code in (code for code, factor in self.factors.items() if not factor.row_wise):
             warn(
@@ -265,11 +264,12 @@ def bind(
     row_arguments: dict[str, Any],
     missing: str,
     levelled: bool,
-) -> tuple[Formula, Sample, Variables]:
+    auxiliary: Sequence[Term] = (),
+) -> tuple[Formula, Sample, Variables, Formula | None]:
     """Evaluate a formula on the complete rows of a table.
 
     If `levelled`, the model has a level of its own: the terms are coded as beside an
-    intercept, which is then left out.
+    intercept, which is then left out. Any `auxiliary` terms have the last formula to themselves.
     """
     terms = parse(text)
     if levelled and () not in terms.linear:
@@ -279,7 +279,7 @@ def bind(
         raise ValueError("There are no rows to fit. Check data and subset.")
     factors, raw = {}, {}
     every = terms.response + terms.inner + terms.linear + terms.groupings
-    for code in dict.fromkeys(code for term in every for code in term):
+    for code in dict.fromkeys(code for term in [*every, *auxiliary] for code in term):
         factors[code], borrowed = Factor.locate(code, table, namespace)
         for name in factors[code].columns.values():
             if name in borrowed or subset is not None:
@@ -321,7 +321,8 @@ def bind(
                 values[code] = value[:, defined]
 
     y = np.array(_response(terms, values))
-    factors = {code: factors[code] for term in every[len(terms.response) :] for code in term}
+    right = every[len(terms.response) :]
+    factors = {code: factors[code] for term in [*right, *auxiliary] for code in term}
     for by in (call.by for call in terms.indices if call.by is not None):
         _check_groups(by, values[as_factor(by)])
     examples, widths = {}, {}
@@ -342,6 +343,13 @@ def bind(
         columns = {name: series[defined] for name, series in columns.items()}
     for code, factor in factors.items():
         factor.check_row_wise(columns, encoded[code])
+    second, beside = None, None
+    if auxiliary:
+        blocks = _code(Terms([], [], list(auxiliary)), examples, widths, len(kept))[1]
+        second = Formula("", {code: factors[code] for term in auxiliary for code in term}, blocks)
+        names = [name for block in blocks for name in block.names]
+        beside = Auxiliary(names, second._build(encoded, len(kept)))
+    factors = {code: factors[code] for term in right for code in term}
     formula = Formula(text, factors, index + linear)
     owners = [block.term for block in formula.blocks for _ in block.names]
     sample = Sample(
@@ -363,6 +371,7 @@ def bind(
         n_missing=len(rows) - len(kept) - n_zero_weight,
         n_zero_weight=n_zero_weight,
         incomplete=rows[~complete & ~extras.zero_weight],
+        auxiliary=beside,
         **extras.fields(kept),
     ).repeated(extras.column("freq_weights", kept))
     alone = {code for code, own in factors.items() if code in own.columns and own.levels is None}
@@ -373,4 +382,4 @@ def bind(
     behind = {
         name: own.reset_index(drop=True).copy() for name, own in columns.items() if name in needed
     }
-    return formula, sample, Variables(behind, rows[kept])
+    return formula, sample, Variables(behind, rows[kept]), second

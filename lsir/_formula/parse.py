@@ -253,6 +253,18 @@ def parse(formula: Any) -> Terms:
     return Terms(response, indices, linear)
 
 
+def parse_sides(formula: Any, argument: str) -> tuple[list[Term], list[Term]]:
+    """Return the terms on each side of a formula without indices. Its left may be empty."""
+    if not isinstance(formula, str):
+        raise TypeError(f"{argument} must be a formula as text, not {type(formula).__name__}.")
+    left, right = _describe(formula)
+    for code in (code for term in left + right for code in term):
+        warn_of_operators(code)
+        if _index_calls(code):
+            raise ValueError(f"{argument} cannot hold index(...). Write its variables plainly.")
+    return left, right
+
+
 def linear_constraint(names: list[str], hypothesis: Any) -> tuple[Array, Array]:
     """Return (R, q) for a hypothesis R params = q, given as statsmodels accepts it."""
     try:

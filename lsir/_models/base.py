@@ -117,7 +117,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         if model.weights is None and fit.sample.n:  # as statsmodels' plots expect
             model.weights = np.broadcast_to(1.0, len(fit.sample.once(fit.sample.y)))
         model.k_constant = int(fit.record.has_constant)
-        model.data.param_names = fit.parameters.names
+        model.data.param_names = fit.names
         return model
 
     def _results_of(self, fit: Fit) -> Results:
@@ -335,6 +335,7 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         rows = self._analysis.inputs.new_rows(
             exog if self._fit is None else self._fit.as_design(exog), transform=False
         )
+        params = self._analysis.split(params)[0]
         parameters = parameters_of(self._analysis, params, self._record)
         eta = parameters.design(rows.columns, rows.members).fitted(parameters.theta(params), EXACT)
         if self._analysis.sample.groups:

@@ -1,5 +1,6 @@
 """The model for binary, count and positive outcomes."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._analysis.inputs import Inputs
 from .._checks import choice, number
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
-from .._outcomes.generalized import Generalized, own_copy
+from .._outcomes.generalized import Generalized
 from .._results.generalized import GeneralizedLSIRResults
 from .._types import Array
 from .base import FitOptions, IndexModel
@@ -43,8 +44,9 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         successes and failures.
     exog_index, exog_linear, missing
         As in `LSIR`.
-    family : statsmodels family, optional
+    family : statsmodels family or "negbin", optional
         Binomial, Poisson, NegativeBinomial, Gamma or Gaussian (the default), with any link.
+        "negbin" is the negative binomial with the log link, whose ``params["alpha"]`` is estimated.
     weights, var_weights : array_like, optional
         Two names for inverse variances: for proportions, the number of trials.
     freq_weights : array_like, optional
@@ -73,7 +75,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         absorb: Any = None,
         missing: str = "none",
     ) -> None:
-        outcome = Generalized(own_copy(family))
+        outcome = Generalized.of(family)
         outcome.check_exposure(exposure)
         row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure, absorb)
         sample = sample_from_arrays(endog, exog_index, exog_linear, row_arguments, missing)
@@ -101,7 +103,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         The arguments are those of `LSIR.from_formula` and of this class. Weights,
         `offset` and `exposure` may be column names.
         """
-        outcome, namespace = Generalized(own_copy(family)), caller_namespace(eval_env)
+        outcome, namespace = Generalized.of(family), caller_namespace(eval_env)
         outcome.check_exposure(exposure)
         row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure, absorb)
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, **row_arguments)
@@ -155,10 +157,14 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         return IndexModel.fit_structure(self._scaled(scale), **options)
 
     def _scaled(self, scale: str | float | None) -> "GeneralizedLSIR":
+        outcome = self._analysis.outcome
+        assert isinstance(outcome, Generalized)
         if scale is not None:
+            if outcome.estimates_alpha:
+                raise ValueError("With family='negbin', alpha sets the variance. Leave scale out.")
             scale = (
                 choice("scale", scale, ("X2", "dev"))
                 if isinstance(scale, str)
                 else number("scale", scale, 0)
             )
-        return self._with_outcome(Generalized(self.family, scale))
+        return self._with_outcome(replace(outcome, chosen_scale=scale))

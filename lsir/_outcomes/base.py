@@ -78,6 +78,26 @@ class Outcome(ABC):
         """Return the parameters that the rows share, if any."""
         return Effects(sample.codes, sample.weights) if sample.groups else None
 
+    def at_estimates(self, nuisance: Any) -> "Outcome":
+        """Return the outcome with the nuisance parameters that a loss or a coupling has."""
+        return self
+
+    @property
+    def extra_params(self) -> dict[str, float]:
+        """The nuisance parameter that follows the curve's in `params`, if one does."""
+        return {}
+
+    def with_extra_params(self, values: Array) -> "Outcome":
+        return self
+
+    def n_nuisance(self, sample: Sample) -> int:
+        """Return how many parameters beside the curve's count in AIC and BIC."""
+        return len(self.extra_params)
+
+    def random_effects(self, sample: Sample, coupling: Coupling | None, eta: Array) -> Array | None:
+        """Return those of each subject at this predictor, in rows, if the model has any."""
+        return None
+
     def baseline(self, sample: Sample, coupling: Coupling | None, eta: Array) -> Array | None:
         """Return what a record keeps of the `coupling` at this predictor, unless it is effects."""
         return None
@@ -86,7 +106,13 @@ class Outcome(ABC):
         """Return the y of the loss."""
         return sample.y
 
-    def check_dependence(self, dependence: Dependence, given: Mapping[str, Any]) -> Dependence:
+    def covariance_options(self, sample: Sample, kind: str, given: Any) -> tuple[str, Any]:
+        """Return the `cov_type` and `cov_kwds` that the user's stand for."""
+        return kind, given
+
+    def check_dependence(
+        self, sample: Sample, dependence: Dependence, given: Mapping[str, Any]
+    ) -> Dependence:
         """Return a covariance as this outcome has it, given the user's options, or raise."""
         return dependence
 

@@ -90,10 +90,10 @@ class DevianceLoss(Loss):
 
 # Statsmodels' families take several times as long as these two closed forms.
 
-_LARGEST_EXPONENT = 200.0  # beyond any mean, and its square is still finite
+LARGEST_EXPONENT = 200.0  # beyond any mean, and its square is still finite
 
 
-def _x_log_x(x: Array) -> Array:
+def x_log_x(x: Array) -> Array:
     return x * np.log(np.maximum(x, np.finfo(float).tiny))
 
 
@@ -101,11 +101,11 @@ class LogitLoss(DevianceLoss):
     """The binomial deviance under the logit link."""
 
     def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        eta = np.clip(eta * self.scale, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        eta = np.clip(eta * self.scale, -LARGEST_EXPONENT, LARGEST_EXPONENT)
         odds = np.exp(eta)
         failure = 1 / (1 + odds)
         success = odds * failure
-        loss = np.log1p(odds) - y * eta + (_x_log_x(y) + _x_log_x(1 - y))
+        loss = np.log1p(odds) - y * eta + (x_log_x(y) + x_log_x(1 - y))
         resid = (self.scale * y) * failure - (self.scale * (1 - y)) * success
         return np.maximum(loss, 0), resid, self.scale**2 * success * failure
 
@@ -118,7 +118,7 @@ class PoissonLoss(DevianceLoss):
         return self.scale
 
     def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        eta = np.minimum(eta * self.scale, _LARGEST_EXPONENT)
+        eta = np.minimum(eta * self.scale, LARGEST_EXPONENT)
         mean = np.exp(eta)
-        loss = mean - y * eta + (_x_log_x(y) - y)
+        loss = mean - y * eta + (x_log_x(y) - y)
         return np.maximum(loss, 0), self.scale * (y - mean), self.scale**2 * mean

@@ -20,6 +20,13 @@ from .._types import Array
 from .base import SMALLEST_LOSS, Likelihood, Outcome
 from .deviance import DevianceLoss, LogitLoss, PoissonLoss
 from .least_squares import normal_likelihood
+from .negative_binomial import (
+    NegativeBinomialLoss,
+    alpha_of,
+    best_alpha,
+    family_with,
+    log_likelihoods,
+)
 from .separation import separation
 
 
@@ -51,6 +58,11 @@ _QUICK_LOSSES = {
 }
 # Overdispersion is reported from this ratio, if also significant at this level.
 _MATERIAL, _SURE = 1.25, 1e-3
+_NO_OVERDISPERSION = (
+    "The counts are not overdispersed: alpha is 0, and this is the Poisson fit. Use "
+    "family=sm.families.Poisson()."
+)
+_NULL_TURNS = 5  # between alpha and a constant mean
 _WHOLE = 1e-6  # the rounding that a proportion times its trials may carry
 
 
@@ -60,7 +72,7 @@ def own_copy(family: Any) -> Any:
     if type(family) not in [getattr(families, name) for name in _FAMILIES]:
         raise ValueError(
             f"family must be an instance of one of statsmodels' {', '.join(_FAMILIES)}, such as "
-            f"sm.families.Poisson(), not {family!r}."
+            f"sm.families.Poisson(), or 'negbin', not {family!r}."
         )
     family = copy.deepcopy(family)
     if isinstance(family, families.Binomial):
@@ -93,7 +105,10 @@ def _read_family(state: dict[str, Any]) -> Any:
 
 @dataclass(frozen=True)
 class Generalized(Outcome):
-    """`chosen_scale` is "X2", "dev" or a number, or None for the family's own dispersion."""
+    """`chosen_scale` is "X2", "dev" or a number, or None for the family's own dispersion.
+
+    If it `estimates_alpha`, the family is a negative binomial at the latest value, or Poisson.
+    """
 
     title = "Generalized Linear Spline Index Regression Results"
     loss_name = "deviance"
@@ -101,13 +116,39 @@ class Generalized(Outcome):
 
     family: Any
     chosen_scale: str | float | None = None
+    estimates_alpha: bool = False
+
+    @classmethod
+    def of(cls, family: Any) -> "Generalized":
+        if isinstance(family, str) and family.lower() == "negbin":
+            return cls(family_with(1.0), estimates_alpha=True)
+        return cls(own_copy(family))
 
     def to_saved(self) -> dict[str, Any]:
-        return {"family": _write_family(self.family), "scale": self.chosen_scale}
+        family = _write_family(self.family)
+        return {
+            "family": family,
+            "scale": self.chosen_scale,
+            "estimates_alpha": self.estimates_alpha,
+        }
 
     @classmethod
     def from_saved(cls, saved: Mapping[str, Any]) -> "Generalized":
-        return cls(own_copy(_read_family(saved["family"])), saved["scale"])
+        return cls(
+            own_copy(_read_family(saved["family"])), saved["scale"], saved["estimates_alpha"]
+        )
+
+    def at_estimates(self, nuisance: Any) -> "Generalized":
+        return replace(self, family=nuisance.family) if self.estimates_alpha else self
+
+    @property
+    def extra_params(self) -> dict[str, float]:
+        return {"alpha": alpha_of(self.family)} if self.estimates_alpha else {}
+
+    def with_extra_params(self, values: Array) -> "Generalized":
+        if len(values) and not values[0] >= 0:
+            raise ValueError(f"alpha, the last of params, must not be negative, not {values[0]}.")
+        return replace(self, family=family_with(float(values[0]))) if len(values) else self
 
     @property
     def kind(self) -> str:
@@ -134,7 +175,7 @@ class Generalized(Outcome):
         if self.kind == "Gaussian" and identity:
             return SquaredLoss(self.dispersion)
         kind = _QUICK_LOSSES.get((type(self.family), type(self.link)), DevianceLoss)
-        return kind(
+        return (NegativeBinomialLoss if self.estimates_alpha else kind)(
             self.family,
             _FAMILIES[self.kind].mean_range,
             self.dispersion,
@@ -178,6 +219,8 @@ class Generalized(Outcome):
         return sample
 
     def states_dispersion(self, sample: Sample) -> bool:
+        if self.estimates_alpha:
+            return False
         if self.chosen_scale is not None:
             return self.dispersion is not None
         totals = sample.y if sample.weights is None else sample.y * sample.weights
@@ -197,7 +240,8 @@ class Generalized(Outcome):
                     "error, so the estimates are infinite. Remove the variable that gives the "
                     "outcome away, or fit fewer knots."
                 )
-        return separation(sample, fitted, _FAMILIES[self.kind].mean_range)
+        notes = separation(sample, fitted, _FAMILIES[self.kind].mean_range)
+        return notes + [_NO_OVERDISPERSION] * (self.estimates_alpha and self.kind == "Poisson")
 
     def dispersion_notes(
         self, sample: Sample, fitted: Solution, *, errors: bool, count: bool
@@ -205,6 +249,7 @@ class Generalized(Outcome):
         # Rows of 0 and 1 cannot be overdispersed, but weights can make them seem so.
         if (
             self.chosen_scale is not None
+            or self.estimates_alpha
             or not self.discrete
             or (self.is_binary(sample) and sample.weights is None)
         ):
@@ -222,9 +267,11 @@ class Generalized(Outcome):
                 f"Unless the weights count trials, {' and '.join(harms)}. For a survey's weights, "
                 f"use cov_type='survey'. For others, use {' and '.join(cures)}."
             ]
+        counts = self.kind != "Binomial" and not sample.groups and not (sample.y % 1).any()
+        other = ", unless you fit family='negbin'" * counts
         return [
             f"The response is overdispersed (Pearson chi-squared / df = {ratio:.2f}), so "
-            f"{' and '.join(harms)}. Use scale='X2', or {' and '.join(cures)}."
+            f"{' and '.join(harms)}{other}. Use scale='X2', or {' and '.join(cures)}."
         ]
 
     def loss_factor(self, sample: Sample, fitted: Solution) -> float:
@@ -256,20 +303,28 @@ class Generalized(Outcome):
     def null_fit(self, sample: Sample, statistics: Mapping[str, float]) -> tuple[float, float]:
         """Return the deviance and the log-likelihood with an intercept and the offset alone."""
         weights = np.ones(sample.n) if sample.weights is None else sample.weights
-        mean = np.full(sample.n, np.average(sample.y, weights=weights))
-        if sample.offset is not None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DomainWarning)
-                ones, family = np.ones(sample.n), own_copy(self.family)
-                mean = GLM(sample.y, ones, family, sample.offset, var_weights=weights).fit().mu
+        null, mean = self, self._null_mean(sample, weights)
         deviance = float(self.family.deviance(sample.y, mean, weights))
+        for _ in range(_NULL_TURNS * self.estimates_alpha):  # its likelihood has its own alpha
+            null = replace(self, family=family_with(best_alpha(sample.y, mean, weights, 1)))
+            mean = null._null_mean(sample, weights)
         scale = statistics["_scale"]
         if self.kind == "Gaussian" and self.dispersion is None:  # as `likelihood` concentrates it
             scale = max(statistics["deviance"], SMALLEST_LOSS) / sample.n
-        return deviance, self.loglike(sample, mean, scale)
+        return deviance, null.loglike(sample, mean, scale)
+
+    def _null_mean(self, sample: Sample, weights: Array) -> Array:
+        if sample.offset is None:
+            return np.full(sample.n, np.average(sample.y, weights=weights))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DomainWarning)
+            ones, family = np.ones(sample.n), own_copy(self.family)
+            return GLM(sample.y, ones, family, sample.offset, var_weights=weights).fit().mu
 
     def loglike(self, sample: Sample, mean: Array, scale: float) -> float:
         y, weights = sample.y, 1.0 if sample.weights is None else sample.weights
+        if self.estimates_alpha:
+            return float(np.sum(weights * log_likelihoods(y, mean, alpha_of(self.family))))
         if self.kind != "Binomial":
             with np.errstate(all="ignore"):
                 return float(self.family.loglike(y, mean, var_weights=weights, scale=scale))

@@ -89,7 +89,9 @@ class Survival(Outcome):
         local = coupling.at(self.loss, self.response(sample), eta)
         return np.array([coupling.slot_strata, coupling.slot_times, local.log_baseline()])
 
-    def check_dependence(self, dependence: Dependence, given: Mapping[str, Any]) -> Dependence:
+    def check_dependence(
+        self, sample: Sample, dependence: Dependence, given: Mapping[str, Any]
+    ) -> Dependence:
         if dependence.kind not in _COVARIANCES:
             raise ValueError(
                 f"cov_type={dependence.kind!r} is not defined for a partial likelihood. Use one "

@@ -16,7 +16,7 @@ from .._analysis.fit import Fit
 from .._analysis.record import without_round_off
 from .._checks import number, warn
 from .._formula.parse import linear_constraint
-from .._types import Array, Labelled
+from .._types import TINY, Array, Labelled
 from .prediction import PredictionResults, predict, prediction
 from .quantities.wald import adjusted_f, check_design_df, wald_columns
 from .tables.packages import MaketablesPlugin
@@ -44,11 +44,10 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def __init__(self, model: Any, fit: Fit, describing: Callable[[Any, Fit], Any]) -> None:
         self._fit, self._describing = fit, describing
         record, uncertainty, sample = fit.record, fit.uncertainty, fit.sample
-        cov = fit.lift @ uncertainty.cov @ fit.lift.T
-        self.cov_params_default = (cov + cov.T) / 2
+        self.cov_params_default = fit.cov_params
         super().__init__(
             describing(model, fit),
-            record.params.copy(),
+            fit.params,
             self.cov_params_default / (uncertainty.scale or 1),
             uncertainty.scale,
             use_t=uncertainty.use_t,
@@ -89,7 +88,8 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
                 "own scale, so it cannot compare fits. Use count_tests() or compare_f_test(), or "
                 "give both fits one number as scale=."
             )
-        return -2 * self.llf + charge * (record.n_free + record.n_absorbed)
+        nuisance = self._fit.outcome.n_nuisance(self._fit.sample)
+        return -2 * self.llf + charge * (record.n_free + record.n_absorbed + nuisance)
 
     @property
     def aic(self) -> float:
@@ -107,7 +107,8 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         """The standard errors. The place of a jump along one variable has none, and gets NaN."""
         with np.errstate(invalid="ignore"):  # two-way variances can be negative
             errors = np.sqrt(self.cov_params_default.diagonal())
-        errors = without_round_off(errors, self._fit.lift)
+        own, extra = np.split(errors, [len(self._fit.lift)])
+        errors = np.append(without_round_off(own, self._fit.lift), np.where(extra, extra, np.nan))
         for curve in curves_of(self._fit):
             errors[curve.places.knots][curve.sharp_knots] = np.nan
         return errors
@@ -121,9 +122,13 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
 
     @property
     def pvalues(self) -> Labelled:
-        """Two-sided p-values. A knot has none, as a place of zero is no hypothesis of interest."""
+        """Two-sided p-values. A knot has none, as a place of zero is no hypothesis of interest.
+
+        Nor has a negative binomial's alpha, for which zero is the edge of its range.
+        """
         pvalues = wald_columns(self.params, self.bse, 0.05, self._fit.df)["pvalue"]
-        pvalues[self._fit.parameters.is_knot] = np.nan
+        pvalues[np.flatnonzero(self._fit.parameters.is_knot)] = np.nan
+        pvalues[len(self._fit.lift) :] = np.nan
         return pvalues
 
     def _statistic(self, name: str) -> float:
@@ -164,9 +169,17 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def conf_int(self, alpha: float = 0.05) -> Labelled:
         """Return the paper's Wald intervals at level 1 - `alpha`.
 
-        `beta_conf_int`, `slopes` and `knot_conf_int` hold their level better.
+        `beta_conf_int`, `slopes` and `knot_conf_int` hold their level better. The interval of a
+        negative binomial's alpha is made on the log scale.
         """
-        return super().conf_int(number("alpha", alpha, 0, 1))
+        limits, extra = (
+            super().conf_int(number("alpha", alpha, 0, 1)),
+            slice(len(self._fit.lift), None),
+        )
+        values = self.params[extra, None]
+        with np.errstate(over="ignore"):
+            limits[extra] = values * np.exp(limits[extra] / (values + TINY) - 1)
+        return limits
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -175,10 +188,13 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         return super().t_test(self._hypothesis(r_matrix), cov_p=cov_p, use_t=use_t)
 
     def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array]:
-        rows, values = linear_constraint(self._fit.parameters.names, r_matrix)
-        if rows[:, np.isnan(self.bse) & self._fit.parameters.is_knot].any():
+        rows, values = linear_constraint(self._fit.names, r_matrix)
+        (own, extra), size = np.hsplit(rows, [len(self._fit.lift)]), len(self._fit.lift)
+        if own[:, np.isnan(self.bse[:size]) & self._fit.parameters.is_knot].any():
             raise ValueError("The place of a jump has no Wald test. Use knot_conf_int().")
-        if self._fit.holds(rows).any():
+        if extra[:, np.isnan(self.bse[size:])].any():
+            raise ValueError("alpha is 0, on the edge of its range, and has no Wald test.")
+        if (self._fit.holds(own) & ~extra.any(axis=1)).any():
             raise ValueError(
                 "The hypothesis is about something that flat=, shape= or knots= holds fixed, or "
                 "that is held because other terms span it. Refit without that constraint."

@@ -184,8 +184,13 @@ def _beside(curve: FittedCurve, draws: pd.DataFrame) -> Array:
     """Return what other terms add to a curve's slopes: in the fit, and then in each draw."""
     fit, (values, gradients) = curve.fit, straight_rest(curve)
     used = (gradients := fit.parameters.gathered(gradients)).any(axis=0)
-    moves = (draws.to_numpy() - fit.record.params)[:, used] @ gradients[:, used].T
+    moves = (draws.to_numpy() - fit.params)[:, np.flatnonzero(used)] @ gradients[:, used].T
     return np.where(curve.estimable, np.vstack([values, values + moves]), np.nan)
+
+
+def _extra_params(fit: Fit, draw: resampling.Draw) -> list[float]:
+    outcome = fit.outcome if draw.nuisance is None else fit.outcome.at_estimates(draw.nuisance)
+    return list(outcome.extra_params.values())
 
 
 def bootstrap(
@@ -217,6 +222,10 @@ def bootstrap(
     units = dependence.with_units(factors) if given in (None, "cluster") else dependence
     if given == "cluster" and not units.correlated and fit.record.effects:
         units = Dependence("cluster", factors[:1])
+    if sample.subjects is not None:
+        if given not in (None, "cluster"):
+            raise ValueError("A mixed model's bootstrap draws whole groups. Leave method out.")
+        units = dependence if dependence.clustered else Dependence("cluster", factors)
     method, wild = _method(given, units, loss.quadratic), None
     if method == "pairs":
         units = Dependence()
@@ -248,11 +257,15 @@ def bootstrap(
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
     draws = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    estimate = fit.record.params
+    estimate = fit.params
     fixed = np.isin(np.arange(len(estimate)), fit.always_held)  # draws differ by rounding alone
-    alike = [draw.theta[parameters.order] for draw in draws if draw.counts == parameters.counts]
+    alike = [
+        [*draw.theta[parameters.order], *_extra_params(fit, draw)]
+        for draw in draws
+        if draw.counts == parameters.counts
+    ]
     found = BootstrapResults(
-        pd.Series(estimate, parameters.names),
+        pd.Series(estimate, fit.names),
         [np.where(fixed, estimate, params) for params in alike],
         pd.DataFrame(
             [draw.counts for draw in draws],

@@ -30,9 +30,11 @@ class GeneralizedLSIRResults(SharedResults):
     pearson_chi2: float
 
     def _headline(self) -> list[tuple[str, str]]:
-        family = self._outcome.family
+        family, estimated = self._outcome.family, self._outcome.estimates_alpha
+        fixed = hasattr(family, "alpha") and not estimated
         return [
-            ("Family:", type(family).__name__),
+            ("Family:", "NegativeBinomial" if estimated else type(family).__name__),
+            *([("Alpha (fixed):", f"{family.alpha:g}")] if fixed else []),
             ("Link:", type(family.link).__name__),
             ("Deviance:", figure(self.deviance)),
             ("Scale:", figure(self.scale)),

@@ -9,7 +9,6 @@ from statsmodels.genmod.families.links import Log
 
 from .._analysis.inputs import NewRows
 from .._checks import choice, numbers
-from .._data.user_frame import align
 from .._limits import MAX_CELLS
 from .._outcomes.concordance import concordance
 from .._outcomes.risk_sets import RiskSets
@@ -265,14 +264,7 @@ class CoxLSIRResults(SharedResults):
             if given is not None:
                 raise ValueError("The model has no strata. Leave strata out.")
             return np.zeros(rows.n, np.intp)
-        if given is None and own_rows:
-            return strata.codes
-        if given is None and (rows.table is None or strata.name not in rows.table.names):
-            raise ValueError(f"Each stratum has its own curve. Pass strata=, for {strata.name!r}.")
-        given = strata.name if given is None else given
-        return strata.find(
-            align(given, "strata", rows.table, rows.labels, rows.n, np.arange(rows.n))
-        )
+        return rows.levels_in(strata, "strata", given, own_rows)
 
     def get_influence(self) -> NoReturn:
         """Not available, as a row of a partial likelihood has no leverage of its own."""

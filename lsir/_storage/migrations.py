@@ -135,10 +135,17 @@ def _from_8(old: State) -> State:
 
 
 def _from_9(old: State) -> State:
-    """Format 10 added survey designs."""
+    """Format 10 added survey designs, mixed models and an estimated alpha."""
     dependence = old["dependence"] and old["dependence"] | {"design": None}
-    sample = old["sample"] | {"incomplete": None}
-    return old | {"format": 10, "dependence": dependence, "sample": sample}
+    return old | {
+        "format": 10,
+        "dependence": dependence,
+        "outcome": old["outcome"] | {"estimates_alpha": False},
+        "sample": old["sample"] | {"incomplete": None},
+        "estimate": old["estimate"] | {"random_effects": None},
+        "uncertainty": old["uncertainty"] | {"extra": None},
+        **dict.fromkeys(["subjects", "auxiliary", "auxiliary_formula"]),
+    }
 
 
 _STEPS = dict(

@@ -17,7 +17,7 @@ from .._analysis.record import CurveRecord, Record, Shifted, Uncertainty
 from .._data.columns import ColumnType
 from .._data.dates import Clock
 from .._data.groups import Grouping
-from .._data.sample import IndexTerm, Sample
+from .._data.sample import Auxiliary, IndexTerm, Sample
 from .._formula.factors import Factor
 from .._formula.formula import Block, Formula, Variables
 from .._models.base import MODELS
@@ -40,20 +40,22 @@ _KEYS = {
     Settings: " ".join(OPTIONS),
     Clock: "kind whole_days",
     Grouping: "name codes levels",
+    Auxiliary: "names columns",
     IndexTerm: "name width options",
     CurveRecord: "n_knots bandwidth lam floors selection index_range segment_rows "
     "linear_values skipped",
     Record: "params jacobian n_free nobs has_constant converged iterations statistics tuning "
     "means notes equalities binding "
-    "n_absorbed effects absorbed_variables baseline",
+    "n_absorbed effects absorbed_variables baseline random_effects",
     Shifted: "origin params jacobian",
-    Uncertainty: "cov scale use_t df cov_type description makes_allowances lags",
+    Uncertainty: "cov scale use_t df cov_type description makes_allowances lags extra",
     Dependence: "kind groups lag_weights use_correction df_correction absorbed",
     SurveyDesign: "strata sizes fractions df",
     Block: "term names factors",
     Factor: "code columns levels row_wise",
     ColumnType: "kind categories ordered",
 }
+_SAMPLE_PARTS = {"strata": Grouping, "subjects": Grouping, "auxiliary": Auxiliary}
 _INTERVAL_KEYS = "index", "method", "at_means", "alpha"
 
 
@@ -65,36 +67,40 @@ def _read(kind: Any, state: State, **more: Any) -> Any:
     return kind(**{key: decode(state[key]) for key in _KEYS[kind].split()}, **more)
 
 
+def _write_any(part: Any) -> State | None:
+    return None if part is None else _write(part)
+
+
+def _read_any(kind: Any, state: State | None) -> Any:
+    return None if state is None else _read(kind, state)
+
+
 def _write_clock(clock: Clock | None) -> State:
-    return {"clock": None if clock is None else _write(clock)}
+    return {"clock": _write_any(clock)}
 
 
 def _read_clock(state: State) -> Clock | None:
-    return None if state.get("clock") is None else _read(Clock, state["clock"])
+    return _read_any(Clock, state.get("clock"))
 
 
 def _write_index(index: IndexTerm) -> State:
-    by = None if index.by is None else _write(index.by)
-    return _write(index) | _write_clock(index.clock) | {"by": by}
+    return _write(index) | _write_clock(index.clock) | {"by": _write_any(index.by)}
 
 
 def _read_index(state: State) -> IndexTerm:
-    by = None if state["by"] is None else _read(Grouping, state["by"])
-    return _read(IndexTerm, state, clock=_read_clock(state), by=by)
+    return _read(IndexTerm, state, clock=_read_clock(state), by=_read_any(Grouping, state["by"]))
 
 
 def _write_dependence(dependence: Dependence | None) -> State | None:
     if dependence is None:
         return None
-    design = None if dependence.design is None else _write(dependence.design)
-    return _write(dependence) | {"design": design}
+    return _write(dependence) | {"design": _write_any(dependence.design)}
 
 
 def _read_dependence(state: State | None) -> Dependence | None:
     if state is None:
         return None
-    design = None if state["design"] is None else _read(SurveyDesign, state["design"])
-    return _read(Dependence, state, design=design)
+    return _read(Dependence, state, design=_read_any(SurveyDesign, state["design"]))
 
 
 def _write_variables(variables: Variables | None) -> State | None:
@@ -120,7 +126,7 @@ def _read_variables(state: State | None) -> Variables | None:
 
 def write(fit: Fit) -> State:
     """Return a fit as built-in values."""
-    formula = fit.analysis.inputs.formula
+    formula, second = fit.analysis.inputs.formula, fit.analysis.inputs.auxiliary
     return {
         "format": FORMAT,
         "version": __version__,
@@ -128,11 +134,12 @@ def write(fit: Fit) -> State:
         "sample": _write(fit.sample),
         "formula": None if formula is None else write_formula(formula),
         "groups": list(map(_write, fit.sample.groups)),
-        "strata": None if fit.sample.strata is None else _write(fit.sample.strata),
+        **{name: _write_any(getattr(fit.sample, name)) for name in _SAMPLE_PARTS},
+        "auxiliary_formula": None if second is None else write_formula(second),
         "indices": list(map(_write_index, fit.sample.indices)),
         "curves": [_write(own) | {"settings": _write(own.settings)} for own in fit.record.curves],
         "estimate": _write(fit.record),
-        "shifted": None if fit.record.shifted is None else _write(fit.record.shifted),
+        "shifted": _write_any(fit.record.shifted),
         "uncertainty": _write(fit.uncertainty),
         "dependence": _write_dependence(fit.dependence),
         "knot_intervals": [
@@ -148,18 +155,26 @@ def write(fit: Fit) -> State:
 
 def read(state: State) -> Fit:
     """Invert `write`."""
-    formula = None if state["formula"] is None else read_formula(state["formula"])
+    formula, second = (
+        None if state[key] is None else read_formula(state[key])
+        for key in ("formula", "auxiliary_formula")
+    )
     indices = list(map(_read_index, state["indices"]))
     groups = [_read(Grouping, group) for group in state["groups"]]
-    strata = None if state["strata"] is None else _read(Grouping, state["strata"])
+    parts = {name: _read_any(kind, state[name]) for name, kind in _SAMPLE_PARTS.items()}
     curves = [
         _read(CurveRecord, curve, settings=Settings(**decode(curve["settings"])))
         for curve in state["curves"]
     ]
-    shifted = None if state["shifted"] is None else _read(Shifted, state["shifted"])
-    sample = _read(Sample, state["sample"], indices=indices, groups=groups, strata=strata)
+    shifted = _read_any(Shifted, state["shifted"])
+    sample = _read(Sample, state["sample"], indices=indices, groups=groups, **parts)
     inputs = Inputs(
-        sample, formula, None, decode(state["given_names"]), _read_variables(state["variables"])
+        sample,
+        formula,
+        None,
+        decode(state["given_names"]),
+        _read_variables(state["variables"]),
+        second,
     )
     return Fit(
         Analysis.of(inputs, _read_outcome(state["outcome"])),

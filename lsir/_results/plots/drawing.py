@@ -41,7 +41,8 @@ class Picture(NamedTuple):
     """A `curve` (x, line, lower, upper in rows) and its `knots` (place, lower, upper in columns).
 
     With it go `points` (x, y), or `bins` (x, mean, lower, upper), or for a comparison its
-    `reference` and a `rug` of the rows' places. The axis may count a factor's `levels`.
+    `reference` and a `rug` of the rows' places. The axis may count a factor's `levels`. The
+    `lines` of a mixed model's subjects are (x, y), with NaN between two subjects.
     """
 
     curve: Array
@@ -58,12 +59,18 @@ class Picture(NamedTuple):
     is_ratio: bool = False
     rug: Array | None = None
     rug_label: str = ""
+    lines: Array | None = None
 
 
 def _scatter(ax: Any, points: Array, colour: str, crowd: int) -> None:
     """Draw points, the smaller and the fainter the larger their `crowd`."""
     size, alpha = np.clip(4000 / crowd, 4, 18), np.clip(600 / crowd, 0.2, 0.5)
     ax.scatter(*points, s=size, color=colour, alpha=alpha, linewidths=0)
+
+
+def _subjects(ax: Any, lines: Array, colour: str, label: str | None) -> None:
+    alpha = np.clip(40 / np.isnan(lines[0]).sum(), 0.25, 0.6)  # the more, the fainter
+    ax.plot(*lines, color=colour, alpha=alpha, linewidth=0.7, zorder=1, label=label)
 
 
 def _bins(ax: Any, bins: Array, colour: str, label: str | None) -> None:
@@ -117,6 +124,8 @@ def _one_curve(ax: Any, picture: Picture) -> None:
         _reference(ax, [picture])
     if picture.rug is not None:
         _rug(ax, picture.rug, picture.rug_label)
+    if picture.lines is not None:
+        _subjects(ax, picture.lines, "0.45", "subjects")
     if picture.bins is not None:
         _bins(ax, picture.bins, "0.35", picture.bins_label)
     elif picture.points is not None:
@@ -155,6 +164,8 @@ def overlay(ax: Any, pictures: dict[Any, Picture], title: str) -> None:
         pictures.items(), cycle(_COLOURS), cycle(_DASHES), strict=False
     ):
         x, line = picture.curve[:2]
+        if picture.lines is not None:
+            _subjects(ax, picture.lines, colour, None)
         if picture.bins is not None:
             _bins(ax, picture.bins, colour, None)
         elif picture.points is not None:

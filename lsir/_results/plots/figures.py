@@ -51,7 +51,7 @@ def _panels(
     return axes
 
 
-def _subjects(curve: FittedCurve) -> list[str | None]:
+def _topics(curve: FittedCurve) -> list[str | None]:
     """Return the coefficients that switch, and then None for the curve, unless that is level."""
     switch, form = curve.settings.switch or (), curve.settings.form
     return [*switch, None] if form.jump or form.bends or not switch else [*switch]
@@ -64,19 +64,21 @@ def fit_figure(
     reference: Any,
     along: Any,
     means: bool = False,
+    subjects: bool = False,
 ) -> Any:
     """Draw each index on axes of its own, or each of its groups if those are many."""
     curves[0].fit.require_data("plot_fit")
     curves, alpha = curves_along(curves, along), number("alpha", alpha, 0, 1)
     references = for_each_index(curves, "reference", reference)
 
-    def picture(curve: FittedCurve, subject: str | None, crowd: int) -> Picture:
+    def picture(curve: FittedCurve, topic: str | None, crowd: int) -> Picture:
         section, given = Section(curve, along), references.get(curve.index_name)
         panel = Panel(section, alpha)
-        if subject is not None:
-            return panel.coefficient(subject)
+        if topic is not None:
+            return panel.coefficient(topic)
         if (place := section.reference(given)) is None:
-            found = panel.with_rows(means, crowd > _MOST_POINTS)
+            crowded = crowd > _MOST_POINTS
+            found = panel.with_subjects() if subjects else panel.with_rows(means, crowded)
         else:
             found = panel.against(place, isinstance(given, str) and given == "knot" != place)
         section.warn_if_partial(absorbed=given is not None or along is not None)
@@ -88,13 +90,13 @@ def fit_figure(
     for own in indices:
         apart = given == len(curves) or (len(own) > drawing.MOST_OVERLAID and given != len(indices))
         default = along is None and own[0].index_name not in references and not means
-        subjects = _subjects(own[0]) if default else [None]
-        subjects = subjects[:1] if apart or given == len(indices) else subjects
-        sets += product([[curve] for curve in own] if apart else [own], subjects)
+        topics = _topics(own[0]) if default and not subjects else [None]
+        topics = topics[:1] if apart or given == len(indices) else topics
+        sets += product([[curve] for curve in own] if apart else [own], topics)
     with reporting("drawing"):
         pictures = [
-            {own.label: picture(own, subject, _rows_of(together)) for own in together}
-            for together, subject in sets
+            {own.label: picture(own, topic, _rows_of(together)) for own in together}
+            for together, topic in sets
         ]
     if ax is None and len(indices) == 1 and len(sets[0][0]) < len(curves):
         return drawing.small_panels({key: own[key] for own in pictures for key in own})

@@ -17,6 +17,7 @@ from .labels import band_label, plain, response_label, section_label
 
 _CURVE_POINTS = 200
 _BESIDE = 1e-7  # of the range of the axis: where the curve is read on either side of a step
+_MOST_SUBJECTS, _SUBJECT_POINTS = 300, 40  # that are drawn, and places on the whole axis for each
 _SHORT_SERIES = 400  # counts, that are still drawn one by one
 
 
@@ -109,6 +110,26 @@ class Panel:
             data = {"bins": shown(found), "bins_label": "binned mean ± 1 std err"}
         legend = band_label(curve, self.alpha, has_level=True)
         return self._picture(shown(line), response_label(curve, means), legend, **data)
+
+    def with_subjects(self) -> Picture:
+        """Return the population's curve, and each subject's over the range of its own rows."""
+        curve, fit, section = self.curve, self.curve.fit, self.section
+        assert fit.sample.subjects is not None
+        line = band(section, self.places, None, self.alpha, with_rows=True)
+        line, rows = np.vstack([self._on_axis(self.places), line]), self._on_axis(section.rows)
+        effects = (fit.fitted.user_predictor(None) - fit.eta(fit.new_rows(None)))[curve.rows]
+        codes, bends, lines = fit.sample.subjects.codes[curve.rows], self.knots[:, 0], []
+        bends = np.append(bends, line[0, np.isfinite(line[1])][:: _CURVE_POINTS // _SUBJECT_POINTS])
+        order = np.lexsort([rows, codes])
+        each = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        for own in each[:: -(-len(each) // _MOST_SUBJECTS)]:
+            x = np.union1d(rows[own], bends[(bends > rows[own[0]]) & (bends < rows[own[-1]])])
+            y = np.interp(x, *line[:2, np.isfinite(line[1])]) + np.interp(
+                x, rows[own], effects[own]
+            )
+            lines += [np.array([x, y]), np.full((2, 1), np.nan)]
+        legend = band_label(curve, self.alpha, has_level=True)
+        return self._picture(line, response_label(curve, False), legend, lines=np.hstack(lines))
 
     def _is_short_series(self, rows: Array) -> bool:
         """Whether each row has a place of its own, and tells more than a yes or a no."""

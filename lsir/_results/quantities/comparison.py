@@ -24,9 +24,13 @@ def compare(
 ) -> tuple[float, float, float]:
     """Compare two results, given their fits. Statsmodels' results have none."""
     dependence = fit.require_data("Comparing fits")
-    name, df = next(name for name in _LOSSES if hasattr(larger, name)), _nesting(larger, smaller)
+    by_likelihood = fit.fitted.problem.nuisance is not None
+    name = "llf" if by_likelihood else next(name for name in _LOSSES if hasattr(larger, name))
+    df = _nesting(larger, smaller)
     if not hasattr(smaller, name):
         raise ValueError(f"restricted has no {name}, so it is another kind of model than this fit.")
+    if by_likelihood and restricted is None:
+        raise ValueError("restricted must be a fit of lsir, by the same model as this one.")
     ours, theirs = _loss_of(larger.model, fit), _loss_of(smaller.model, restricted)
     if differences := [key for key in ours if _differs(ours[key], theirs.get(key, ours[key]))]:
         raise ValueError(
@@ -35,11 +39,15 @@ def compare(
         )
     fitted, fall = fit.fitted, getattr(smaller, name) - getattr(larger, name)
     unit = fit.outcome.loss_factor(fit.sample, fitted) * fitted.dispersion / 2
-    if (statistic := fall / unit) < -_SLACK:
+    if (statistic := -2 * fall if by_likelihood else fall / unit) < -_SLACK:
         warn("restricted fits better than this fit, so it is not nested in it and p is not valid.")
     if use_f:
         statistic /= df
-    elif fitted.problem.loss.quadratic and fitted.problem.loss.dispersion is None:
+    elif (
+        not by_likelihood
+        and fitted.problem.loss.quadratic
+        and fitted.problem.loss.dispersion is None
+    ):
         statistic = larger.nobs * np.log1p(fall / getattr(larger, name))
     if further := [pair for pair in _paired(fit, restricted) if pair.extra_knots > 0]:
         test = _further_knot(further, dependence, df)
@@ -88,6 +96,11 @@ def _loss_of(model: Any, fit: Fit | None) -> dict[str, Any]:
         return found if model.endog is None else found | {"weights": math.prod(parts)}
     sample = fit.sample
     found["ties"] = getattr(fit.outcome, "ties", "")
+    if fit.outcome.extra_params:
+        found["family"] = "negbin"
+    found["random effects"] = ""
+    if sample.subjects is not None and sample.auxiliary is not None:
+        found["random effects"] = f"{sample.auxiliary.names} {len(sample.subjects.levels)}"
     if not sample.n:
         return found
     weights = np.ones(sample.n) if sample.weights is None else sample.weights

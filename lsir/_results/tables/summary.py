@@ -11,12 +11,14 @@ import pandas as pd
 from ..._analysis.allowances import has_moving_kinks
 from ..._analysis.curve import curves_of
 from ..._analysis.fit import Fit
+from ..quantities.variances import variance_table
 from .curve_summary import CurveReport, estimate_cells
 from .evidence import evidence_lines
 from .group_summary import GroupsReport
 from .text import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
+_VARIANCES = "Random effects"
 _RULES = {"robust": "robust BIC", "bic": "BIC", "test": "tests at {:g}%"}
 
 
@@ -56,10 +58,10 @@ class Report:
     ) -> None:
         self.results, self.headline, self.fit = results, headline, fit
         self.record, self.sample, parameters = fit.record, fit.sample, fit.parameters
-        names = parameters.names if xname is None else list(xname)
-        if len(names) != len(parameters.names):
+        names = fit.names if xname is None else list(xname)
+        if len(names) != len(fit.names):
             raise ValueError(
-                f"xname must have one name for each of the {len(parameters.names)} parameters."
+                f"xname must have one name for each of the {len(fit.names)} parameters."
             )
         self.title = title or fit.outcome.title
         self.yname = yname or self.sample.response
@@ -72,7 +74,8 @@ class Report:
         self.curves = curves_of(fit)
         self.reports: list[CurveReport | GroupsReport] = []
         self._hidden = _hidden_controls(fit, controls)
-        shown = ~parameters.is_knot & ~np.isin(parameters.names, self._hidden)
+        shown = ~np.isin(fit.names, self._hidden)
+        shown[np.flatnonzero(parameters.is_knot)] = False
         for _, curves in groupby(self.curves, attrgetter("index_name")):
             each = [CurveReport(curve, names, alpha) for curve in curves]
             self.reports.append(report := GroupsReport(each) if len(each) > 1 else each[0])
@@ -81,7 +84,7 @@ class Report:
         self.coefficients = pd.DataFrame(table, names, columns)[shown]
         binding = np.setdiff1d(fit.held, fit.always_held)
         self._binding = np.isin(np.arange(len(names)), binding)[shown]
-        self.ratios = None
+        self.ratios, self.variances = None, variance_table(fit)
         if fit.sample.status is not None:
             self.ratios = results.hazard_ratios(alpha).drop(index=self._hidden)
 
@@ -229,6 +232,12 @@ class Report:
             tables.append(
                 Table(rows, ["", "hazard ratio", *self.coefficients.columns[-2:]], _RATIOS)
             )
+        if self.variances is not None:
+            rows = [
+                [name, *("" if np.isnan(value) else figure(value) for value in values)]
+                for name, *values in self.variances.itertuples()
+            ]
+            tables.append(Table(rows, ["", *self.variances.columns], _VARIANCES))
         return Summary(tables, list(self._notes()))
 
     def summary2(self, float_format: str) -> FrameSummary:
@@ -236,4 +245,5 @@ class Report:
         frames = [("", pd.DataFrame(self._facts())), ("", coefficients)]
         frames += [frame for report in self.reports for frame in report.frames()]
         frames += [] if self.ratios is None else [(_RATIOS, self.ratios)]
+        frames += [] if self.variances is None else [(_VARIANCES, self.variances)]
         return FrameSummary(self.title, frames, list(self._notes()), float_format)
