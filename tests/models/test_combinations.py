@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.duration.hazard_regression import PHReg
 
-from lsir import LSIR, CoxLSIR, GeneralizedLSIR
+from lsir import LSIR, CoxLSIR, GeneralizedLSIR, MixedLSIR
 
 ROWS = 240
 FAMILIES = {
@@ -147,3 +147,63 @@ def test_fixed_knots_are_a_regression(outcome, seed, weighted, levels, cov_type,
             slopes = res.indices["x"].slopes()
             assert_allclose(slopes.slope, peer.params.iloc[:2].cumsum(), **close)
             assert slopes.std_err[1] ** 2 == pytest.approx(peer.cov[:2, :2].sum(), rel=1e-5)
+
+
+def nuisance_peer(data, design, outcome, res):
+    """Maximise the likelihood in statsmodels, and take a mixed model's errors from its own V."""
+    if outcome == "negbin":
+        model = sm.NegativeBinomial(data.y.to_numpy(), design.to_numpy())
+        fit = model.fit(model.fit(disp=0).params, method="newton", disp=0)
+        return fit.params, fit.cov_params(), fit.llf
+    random = sm.add_constant(data.x).to_numpy()
+    fit = sm.MixedLM(data.y, design, data.firm, random).fit(reml=False, gtol=1e-8)
+    same = data.firm.to_numpy() == data.firm.to_numpy()[:, None]
+    cov = same * (random @ res.cov_re.to_numpy() @ random.T) + res.scale * np.eye(ROWS)
+    information = design.to_numpy().T @ np.linalg.solve(cov, design)
+    return fit.fe_params.to_numpy(), np.linalg.inv(information), fit.llf
+
+
+@quiet
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("outcome", ["mixed", "negbin"])
+@settings(max_examples=15)
+@given(
+    seed=seeds,
+    dummies=st.booleans(),
+    second=st.sampled_from(["", ", jump=True", ", switch=z", ", by=h"]),
+    shape=st.sampled_from(list(SHAPES)),
+)
+def test_so_are_they_with_parameters_beside_the_curve(outcome, seed, dummies, second, shape):
+    data, (written, spanning), rng = (
+        draw(seed, "normal"),
+        SHAPES[shape],
+        np.random.default_rng(seed),
+    )
+    if outcome == "mixed":
+        effects = rng.standard_normal((2, ROWS))[:, data.firm]
+        data["y"] += 2 * effects[0] + 1.5 * effects[1] * data.x
+    else:
+        data["y"] = rng.poisson(np.exp(1 + data.y / 2))
+    data["h"], above = data.index % 2, 1.0 * (data.v > 0)
+    columns = {f"x.{name}": column for name, column in spanning(data.x).items()} | {"z": data.z}
+    others = [data.v**0, data.v, hinge(data.v)]
+    others += {
+        ", jump=True": [above],
+        ", switch=z": [above * data.z],
+        ", by=h": [data.h * column for column in others],
+    }.get(second, [])
+    others += [1.0 * (data.g == level) for level in range(1, 6 * dummies)]
+    design = pd.DataFrame(np.column_stack([*columns.values(), *others]))
+    formula = (
+        f"y ~ index(x, knots=0.2{written}) + index(v, knots=0{second}) + z" + " + C(g)" * dummies
+    )
+    if outcome == "mixed":
+        fresh = MixedLSIR.from_formula(formula, data, groups="firm", re_formula="~x").fit()
+    else:
+        fresh = GeneralizedLSIR.from_formula(formula, data, family="negbin").fit()
+    params, cov, llf = nuisance_peer(data, design, outcome, fresh)
+    assume(shape != "convex" or params[1] > 0)
+    names, size = list(columns), len(columns)
+    for res in fresh, pickle.loads(pickle.dumps(fresh)):
+        assert_allclose([*res.params[names], res.llf], [*params[:size], llf], atol=2e-4)
+        assert_allclose(res.cov_params().loc[names, names], cov[:size, :size], rtol=1e-3, atol=1e-7)

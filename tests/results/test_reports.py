@@ -15,11 +15,12 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from lsir import LSIR, CoxLSIR, GeneralizedLSIR, LSIRWarning, QuantileLSIR
+from lsir import LSIR, CoxLSIR, GeneralizedLSIR, LSIRWarning, MixedLSIR, QuantileLSIR
 
 pytestmark = quiet
 Z = stats.norm.isf(0.025)
-OUTCOMES = "y", "median", "count", "high", "time"
+OUTCOMES = "y", "median", "count", "high", "time", "mixed", "negbin"
+ON_LOG_SCALE = "count", "high", "time", "negbin"
 STRAIGHT = ["g * age", "g:x", "x:age", "g:z", "z:age", "h * x", "index(u + x, n_knots=0)"]
 CURVED = ["np.log(x)", "I(x * age / 50)", "I(x > 8)", "index(u + x, n_knots=1)"]
 
@@ -35,12 +36,20 @@ def sample(seed, n=450):
         count=rng.poisson(np.exp(2 + eta / 3)),
         high=1 * (eta + rng.logistic(size=n) > 0),
         time=rng.exponential(np.exp(-eta)),
+        mixed=eta
+        + d.noise / 3
+        + rng.normal(size=n)[d.index // 5]
+        + rng.normal(size=n)[d.index // 5] * d.x / 9,
+        negbin=rng.poisson(np.exp(2 + eta / 3) * rng.gamma(20, 1 / 20, n)),
     )
 
 
 def fitted(outcome, right, data):
-    if outcome in ("count", "high"):
-        family = sm.families.Poisson() if outcome == "count" else sm.families.Binomial()
+    if outcome == "mixed":
+        subjects = {"groups": data.index // 5, "re_formula": "~x"}
+        return MixedLSIR.from_formula(f"mixed ~ {right}", data, **subjects).fit()
+    families = {"count": sm.families.Poisson(), "high": sm.families.Binomial(), "negbin": "negbin"}
+    if family := families.get(outcome):
         return GeneralizedLSIR.from_formula(f"{outcome} ~ {right}", data, family=family).fit()
     model = {"y": LSIR, "median": QuantileLSIR, "time": CoxLSIR}[outcome]
     return model.from_formula(f"{'time' if outcome == 'time' else 'y'} ~ {right}", data).fit()
@@ -90,7 +99,9 @@ class Oracle:
         rows = fit.new_rows(frame := pd.concat(frames))
 
         def function(params):
-            moved = replace(fit, record=replace(fit.record, params=np.asarray(params)))
+            moved = replace(
+                fit, record=replace(fit.record, params=np.asarray(params)[: len(fit.lift)])
+            )
             return moved.eta(rows).reshape(len(frames), -1)
 
         assert_allclose(
@@ -119,7 +130,7 @@ class Oracle:
 
 
 def logged(case, values):
-    return np.log(values) if case.outcome in ("count", "high", "time") else values
+    return np.log(values) if case.outcome in ON_LOG_SCALE else values
 
 
 @settings(max_examples=14)
@@ -162,7 +173,7 @@ def test_slopes_regimes_and_ratios_are_differences_of_predictions(case):
     assert_allclose(curve.slopes().slope, values, atol=1e-7)
     if case.variables == "x" and "n_knots" not in case.options[0]:  # or they allow for the knots
         assert_allclose(curve.slopes().std_err, errors, rtol=1e-3)
-    if case.outcome in ("count", "high", "time"):
+    if case.outcome in ON_LOG_SCALE:
         names = [f"{curve.name}, segment {m}" for m in range(len(low))]
         assert_allclose(np.log(oracle.res.ratios(per=2).ratio[names]), 2 * values, atol=1e-6)
     if "switch=z" in case.options:
