@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
+from .._types import TINY, Array
 
+_REDUNDANT = 1e-11  # share of a column's sum of squares that the others leave unexplained
 _BLOCK = 144_000  # numbers in one block of work: about a megabyte, which stays in cache
 _FEWEST_ROWS = 256  # in a block, or the loop costs more than the work
 _PRODUCT_WIDTH = 32
@@ -111,3 +112,14 @@ def times(rows: Array, matrix: Array) -> Array:
     if np.count_nonzero(flat) > _SPARSE * flat.size:
         return rows @ matrix
     return np.asarray(sparse.csr_matrix(flat) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
+
+
+def whitening(gram: Array, squares: Array) -> Array:
+    """Return rows that mix columns into orthonormal ones, less those that are redundant.
+
+    `gram` has their products once other columns are taken out, and `squares` their own before.
+    """
+    size = np.sqrt(squares) + TINY
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    kept = values > _REDUNDANT
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / size

@@ -11,11 +11,11 @@ import numpy as np
 
 from .._problem.design import Design
 from .._problem.problem import Problem
+from .._problem.products import whitening
 from .._problem.smoothing import EXACT, Smoothing
 from .._solvers.solution import Solution
 from .._types import Array
 from .narrowing import at_a_fit, some_rows, worth_narrowing
-from .shared_terms import whitening
 
 
 def alone(fitted: Solution, index: range) -> Solution:

@@ -13,11 +13,10 @@ import numpy as np
 
 from .._problem.effort import narrowing_rows
 from .._problem.problem import Problem
-from .._problem.products import long_blocks
+from .._problem.products import long_blocks, whitening
 from .._solvers.linear import ROUGH_TOL, fit_line
 from .._types import Array
 from .directions import spanning
-from .shared_terms import whitening
 from .subsample import chooser, sampled
 
 _MOST_CARRIED = 6  # columns; so few cost less to carry than to narrow

@@ -3,23 +3,12 @@
 import numpy as np
 
 from .._problem.problem import Problem
-from .._types import TINY, Array
+from .._problem.products import whitening
+from .._types import Array
 
-_REDUNDANT = 1e-11  # share of a column's sum of squares that the others leave unexplained
 # A group fits a shared term anew if it holds this share of the information on it. Holding the
 # others overstates a knot's gain by no more than that.
 _OWN_SHARE = 0.1
-
-
-def whitening(gram: Array, squares: Array) -> Array:
-    """Return rows that mix columns into orthonormal ones, less those that are redundant.
-
-    `gram` has their products once other columns are taken out, and `squares` their own before.
-    """
-    size = np.sqrt(squares) + TINY
-    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
-    kept = values > _REDUNDANT
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / size
 
 
 class SharedTerms:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._problem.dependence import INDEPENDENT
 from .._problem.design import Design
+from .._problem.products import whitening
 from .._problem.smoothing import EXACT
-from .._search.shared_terms import whitening
 from .._search.subsample import sampled
 from .._types import TINY, Array
 from .space import Model, Space
