@@ -1,15 +1,19 @@
 """The model for repeated measures."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._analysis.analysis import Analysis
 from .._analysis.inputs import Inputs
+from .._checks import flag
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._formula.parse import parse_sides
 from .._outcomes.mixed import Mixed
 from .._results.mixed import MixedLSIRResults
-from .base import IndexModel
+from .base import FitOptions, IndexModel
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 def _refuse(weights: Any, absorb: Any) -> None:
@@ -97,3 +101,23 @@ class MixedLSIR(IndexModel[MixedLSIRResults]):
             formula, data, namespace, subset, missing, random, groups=groups
         )
         return cls._of(Analysis.new(inputs, Mixed()))
+
+    def fit(
+        self, start_params: Any = None, *, reml: bool = False, **options: "Unpack[FitOptions]"
+    ) -> MixedLSIRResults:
+        """Estimate the index, the knots, their number and the variances.
+
+        Parameters
+        ----------
+        reml : False
+            True is refused, as restricted likelihoods cannot compare knots.
+        start_params, **options
+            The keywords of `LSIR.fit`.
+
+        Returns
+        -------
+        MixedLSIRResults
+        """
+        if flag("reml", reml):
+            raise ValueError("Restricted likelihoods cannot compare knots. Leave reml out.")
+        return IndexModel.fit(self, start_params, **options)

@@ -18,6 +18,7 @@ from .least_squares import normal_likelihood
 
 _MOST_EFFECTS = 10
 _FEW_GROUPS = 10  # with fewer, maximum likelihood makes the variances much too small
+_LARGEST_RATIO = 1e8  # of the effects' variance to the errors'; beyond it, sums of squares cancel
 _COLLINEAR = 1e-7  # the least singular value of columns of length 1
 
 
@@ -116,7 +117,12 @@ class Mixed(Outcome):
     def notes(self, sample: Sample, fitted: Solution) -> list[str]:
         effects, notes = fitted.problem.coupling, []
         assert isinstance(effects, RandomEffects)
-        if not effects.rank:
+        if effects.largest_ratio > _LARGEST_RATIO:
+            notes.append(
+                "The groups differ over 10,000 times as much as their rows do, which is too much "
+                "to estimate precisely. Do not use these numbers. Use LSIR with absorb=."
+            )
+        elif not effects.rank:
             notes.append(
                 "The random effects have a variance of 0, so this is the least-squares fit, with "
                 "the residual variance by maximum likelihood."

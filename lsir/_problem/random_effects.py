@@ -57,6 +57,11 @@ class RandomEffects(Coupling, Nuisance):
     def rank(self) -> int:
         return int(self._root.any(axis=0).sum())
 
+    @property
+    def largest_ratio(self) -> float:
+        """The variance of the largest effect in a typical row, over the residual variance."""
+        return float(np.square(self._root).sum(axis=0).max())
+
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """Each group's e'e, and the e as (effects, rows)."""

@@ -16,7 +16,7 @@ from .._analysis.fit import Fit
 from .._analysis.record import without_round_off
 from .._checks import number, warn
 from .._formula.parse import linear_constraint
-from .._types import TINY, Array, Labelled
+from .._types import Array, Labelled
 from .prediction import PredictionResults, predict, prediction
 from .quantities.wald import adjusted_f, check_design_df, wald_columns
 from .tables.packages import MaketablesPlugin
@@ -145,7 +145,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
 
     @cached_property
     def fittedvalues(self) -> Labelled:
-        """The fitted mean, or quantile, at each row."""
+        """The fitted mean, or quantile, at each row, with any random effects of its group."""
         fit = self._fit
         fit.require_data("fittedvalues")
         return fit.outcome.mean(fit.sample.once(fit.fitted.user_predictor(fit.sample.offset)))
@@ -169,16 +169,11 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def conf_int(self, alpha: float = 0.05) -> Labelled:
         """Return the paper's Wald intervals at level 1 - `alpha`.
 
-        `beta_conf_int`, `slopes` and `knot_conf_int` hold their level better. The interval of a
-        negative binomial's alpha is made on the log scale.
+        `beta_conf_int`, `slopes` and `knot_conf_int` hold their level better. A negative
+        binomial's alpha has a lower limit of at least 0.
         """
-        limits, extra = (
-            super().conf_int(number("alpha", alpha, 0, 1)),
-            slice(len(self._fit.lift), None),
-        )
-        values = self.params[extra, None]
-        with np.errstate(over="ignore"):
-            limits[extra] = values * np.exp(limits[extra] / (values + TINY) - 1)
+        limits, extra = super().conf_int(number("alpha", alpha, 0, 1)), len(self._fit.lift)
+        limits[extra:] = np.maximum(limits[extra:], 0)
         return limits
 
     def t_test(

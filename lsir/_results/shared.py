@@ -272,7 +272,7 @@ class SharedResults(AboutIndices, BaseResults):
         Parameters
         ----------
         restricted : results
-            Of lsir or statsmodels, on the same rows.
+            On the same rows: of lsir, or unless this fit is mixed or "negbin", of statsmodels.
 
         Returns
         -------

@@ -202,9 +202,9 @@ class Rule:
 
         def gain_in(unit: float) -> float:
             if problem.is_profiled and np.isfinite(fall):
-                return (
-                    (evidence.profile(small.theta) - evidence.profile(large.theta)) * least / unit
-                )
+                # One huge count makes alpha huge too, unless knots put a spike on it.
+                rise = evidence.profile(small.theta) - evidence.profile(large.theta)
+                return rise / max(unit / least, evidence.excess(small.theta))
             ratio = abs(fall) / unit
             return math.copysign(ratio if known else n * math.log1p(ratio / n), fall)
 

@@ -43,7 +43,7 @@ class Evidence:
     pvalues: dict[tuple[bytes, float], float] = field(default_factory=dict)
     _predictors: dict[bytes, Array] = field(default_factory=dict)
     _scores: dict[bytes, Local] = field(default_factory=dict)
-    _profiles: dict[bytes, float] = field(default_factory=dict)
+    _profiles: dict[bytes, tuple[float, float]] = field(default_factory=dict)
     _quietest: dict[bytes, float] = field(default_factory=dict)
     _sandwiches: dict[bytes, float] = field(default_factory=dict)
 
@@ -63,9 +63,17 @@ class Evidence:
 
     def profile(self, theta: Array) -> float:
         """Return minus twice a fit's log-likelihood, with the nuisance parameters refitted."""
+        return self._profiled(theta)[0]
+
+    def excess(self, theta: Array) -> float:
+        """Return Pearson's statistic over n for that likelihood, which only outliers make large."""
+        return self._profiled(theta)[1]
+
+    def _profiled(self, theta: Array) -> tuple[float, float]:
         if (key := theta.tobytes()) not in self._profiles:
-            eta = self._eta(theta)
-            self._profiles[key] = self.problem.refitted(eta).misfit_at(eta)
+            problem = self.problem.refitted(eta := self._eta(theta))
+            excess = 1.0 if problem.loss.quadratic else problem.local(eta).pearson / problem.n
+            self._profiles[key] = problem.misfit_at(eta), excess
         return self._profiles[key]
 
     def pooled(self, theta: Array, value: float) -> float:

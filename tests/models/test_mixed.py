@@ -186,6 +186,12 @@ def test_the_plot_has_each_subjects_line():
     expected = res.predict({"t": x[drawn], "id": who}, random_effects=True)
     assert_allclose(y[drawn], expected, atol=1e-6)
     assert set(who) == set(data.id)
+    # Along another variable, the random slope's is at its mean. Some subjects have one row.
+    res = model(data, "index(v) + t").fit(n_knots=0)
+    x, y = res.plot_fit(subjects=True).axes[0].lines[0].get_data()
+    who = np.isnan(x).cumsum()[drawn := ~np.isnan(x)]
+    new = {"v": x[drawn], "t": data.t.mean(), "id": who}
+    assert_allclose(y[drawn], res.predict(new, random_effects=True), atol=1e-6)
 
 
 def test_the_bootstrap_draws_whole_groups():
@@ -202,6 +208,8 @@ def test_a_variance_of_zero_gives_least_squares():
         res = model(data, re_formula=None).fit(knots=0.2)
     plain = LSIR.from_formula("y ~ index(t) + z", data).fit(knots=0.2)
     assert_allclose([*res.params, res.llf, res.cov_re.iloc[0, 0]], [*plain.params, plain.llf, 0])
+    with pytest.warns(LSIRWarning, match="too much to estimate precisely"):
+        model(data.assign(y=data.y + 1e6 * (data.id % 5))).fit(knots=0.2)
     with pytest.warns(LSIRWarning, match="singular"):
         model(data.assign(y=data.y + data.id % 5), re_formula="~z").fit(knots=0.2)
 
@@ -229,6 +237,7 @@ def test_nested_fits_are_compared_by_their_likelihoods():
         (lambda d: model(d).fit(cov_type="HAC"), "not for a mixed model"),
         (lambda d: model(d).fit(cov_type="survey"), "not for a mixed model"),
         (lambda d: model(d).fit(cov_type="cluster", cov_kwds={"groups": d.index % 20}), "split"),
+        (lambda d: model(d).fit(reml=True), "Leave reml out"),
         (lambda d: model(d).fit(lam=0.1), "Leave them out"),
         (lambda d: model(d).fit(n_knots=0).bootstrap(method="wild"), "whole groups"),
         (lambda d: model(d).fit(n_knots=0).count_tests("F"), "least squares"),

@@ -80,11 +80,7 @@ def test_alpha_is_a_parameter_like_the_others():
     estimate, error = res.params["alpha"], res.bse["alpha"]
     assert res.n_knots == 1
     assert res.t_test("alpha = 0.5").tvalue.item() == pytest.approx((estimate - 0.5) / error)
-    assert_allclose(
-        res.conf_int().loc["alpha"],
-        estimate * np.exp(1.96 * error / estimate * np.array([-1, 1])),
-        rtol=1e-4,
-    )
+    assert_allclose(res.conf_int().loc["alpha"], estimate + np.array([-1.96, 1.96]) * error, 1e-4)
     assert_allclose(built.fit(res.params, n_knots=1).params, res.params, atol=1e-4)
     assert res.bootstrap(60).bse["alpha"] == pytest.approx(error, rel=0.3)
     gain = 2 * (res.llf - built.fit(n_knots=0).llf)
@@ -124,3 +120,12 @@ def test_a_fixed_alpha_shows_and_what_cannot_be_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_one_huge_count_gets_no_knots():
+    found = []
+    for seed in range(6):
+        data = counts(4 * seed).assign(x=lambda d: d.x.sample(frac=1, random_state=0).to_numpy())
+        data.loc[0, "y"] = 1000
+        found.append(model(data).fit().n_knots)
+    assert np.count_nonzero(found) <= 1

@@ -1,5 +1,6 @@
 """What a panel of `plot_fit` shows: a section of the fit, or a coefficient that switches."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .labels import band_label, plain, response_label, section_label
 _CURVE_POINTS = 200
 _BESIDE = 1e-7  # of the range of the axis: where the curve is read on either side of a step
 _MOST_SUBJECTS, _SUBJECT_POINTS = 300, 40  # that are drawn, and places on the whole axis for each
+_MOST_TURNS = 4  # of a function of the axis; any other column runs up and down from row to row
 _SHORT_SERIES = 400  # counts, that are still drawn one by one
 
 
@@ -113,23 +115,38 @@ class Panel:
 
     def with_subjects(self) -> Picture:
         """Return the population's curve, and each subject's over the range of its own rows."""
-        curve, fit, section = self.curve, self.curve.fit, self.section
-        assert fit.sample.subjects is not None
+        curve, section, subjects = self.curve, self.section, self.curve.fit.sample.subjects
+        assert subjects is not None
+        assert curve.fit.record.random_effects is not None
         line = band(section, self.places, None, self.alpha, with_rows=True)
         line, rows = np.vstack([self._on_axis(self.places), line]), self._on_axis(section.rows)
-        effects = (fit.fitted.user_predictor(None) - fit.eta(fit.new_rows(None)))[curve.rows]
-        codes, bends, lines = fit.sample.subjects.codes[curve.rows], self.knots[:, 0], []
-        bends = np.append(bends, line[0, np.isfinite(line[1])][:: _CURVE_POINTS // _SUBJECT_POINTS])
-        order = np.lexsort([rows, codes])
-        each = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-        for own in each[:: -(-len(each) // _MOST_SUBJECTS)]:
-            x = np.union1d(rows[own], bends[(bends > rows[own[0]]) & (bends < rows[own[-1]])])
-            y = np.interp(x, *line[:2, np.isfinite(line[1])]) + np.interp(
-                x, rows[own], effects[own]
-            )
-            lines += [np.array([x, y]), np.full((2, 1), np.nan)]
+        drawn, columns_at = line[:2, np.isfinite(line[1])], self._random_columns()
+        bends = np.append(self.knots[:, 0], drawn[0, :: _CURVE_POINTS // _SUBJECT_POINTS])
+        codes, lines = subjects.codes[curve.rows], []
+        levels = np.unique(codes)
+        for code in levels[:: -(-len(levels) // _MOST_SUBJECTS)]:
+            own = rows[codes == code]
+            x = np.union1d(own, bends[(bends > own.min()) & (bends < own.max())])
+            y = np.interp(x, *drawn) + curve.fit.record.random_effects[code] @ columns_at(x)
+            lines.append(np.array([[*x, np.nan], [*y, np.nan]]))
+        alone = [own[:, :1] for own in lines if own.shape[1] == 2]
+        data: dict[str, Any] = {
+            "lines": np.hstack(lines),
+            "points": np.hstack(alone) if alone else None,
+        }
         legend = band_label(curve, self.alpha, has_level=True)
-        return self._picture(line, response_label(curve, False), legend, lines=np.hstack(lines))
+        return self._picture(line, response_label(curve, False), legend, **data)
+
+    def _random_columns(self) -> Callable[[Array], Array]:
+        """Return the random effects' columns by place. Those that do not follow it are at means."""
+        random, section = self.curve.fit.sample.auxiliary, self.section
+        assert random is not None
+        values = self._on_axis(section.rebuilder.values(section.names[0]))
+        order = values.argsort(kind="stable")
+        values, columns = values[order], random.columns[:, order]
+        follows = np.abs(np.diff(columns)).sum(axis=1) <= _MOST_TURNS * np.ptp(columns, axis=1)
+        columns[~follows] = columns[~follows].mean(axis=1, keepdims=True)
+        return lambda places: np.array([np.interp(places, values, own) for own in columns])
 
     def _is_short_series(self, rows: Array) -> bool:
         """Whether each row has a place of its own, and tells more than a yes or a no."""

@@ -26,13 +26,20 @@ def compare(
     dependence = fit.require_data("Comparing fits")
     by_likelihood = fit.fitted.problem.nuisance is not None
     name = "llf" if by_likelihood else next(name for name in _LOSSES if hasattr(larger, name))
-    df = _nesting(larger, smaller)
+    _check_rows(larger, smaller)
     if not hasattr(smaller, name):
         raise ValueError(f"restricted has no {name}, so it is another kind of model than this fit.")
     if by_likelihood and restricted is None:
         raise ValueError("restricted must be a fit of lsir, by the same model as this one.")
     ours, theirs = _loss_of(larger.model, fit), _loss_of(smaller.model, restricted)
-    if differences := [key for key in ours if _differs(ours[key], theirs.get(key, ours[key]))]:
+    differences = [key for key in ours if _differs(ours[key], theirs.get(key, ours[key]))]
+    if by_likelihood and {"family", "random effects"} & {*differences}:
+        raise ValueError(
+            f"restricted differs in its {' and '.join(differences)}. A variance or alpha of 0 lies "
+            "on the edge of its range, where the ratio is not chi-squared. Compare their aic."
+        )
+    df = _nesting(larger, smaller)
+    if differences:
         raise ValueError(
             f"restricted differs in its {' and '.join(differences)}, so the two losses cannot be "
             "compared. Fit both alike."
@@ -67,8 +74,7 @@ def compare(
     return float(statistic), float(pvalue), df
 
 
-def _nesting(larger: Any, smaller: Any) -> float:
-    """Return the difference in degrees of freedom, if the fits can be nested."""
+def _check_rows(larger: Any, smaller: Any) -> None:
     ours, theirs = larger.model.endog, smaller.model.endog
     if theirs is not None and not (
         np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs)
@@ -76,6 +82,10 @@ def _nesting(larger: Any, smaller: Any) -> float:
         raise ValueError(
             "restricted has other rows or another response. Fit both to the same rows."
         )
+
+
+def _nesting(larger: Any, smaller: Any) -> float:
+    """Return the difference in degrees of freedom, if the fits can be nested."""
     df = float(smaller.df_resid - larger.df_resid)
     if df <= 0 or getattr(smaller, "n_knots", 0) > larger.n_knots:
         raise ValueError("restricted must be the fit with fewer parameters, and no more knots.")

@@ -22,7 +22,9 @@ def variance_table(fit: Fit) -> pd.DataFrame | None:
     """Return each effect's variance, standard deviation and correlations, and the errors'."""
     if fit.sample.subjects is None:
         return None
-    cov = random_covariance(fit)
+    assert fit.sample.auxiliary is not None
+    names = fit.sample.auxiliary.names
+    cov = random_covariance(fit).set_axis(names).set_axis(names, axis=1)
     variances = np.append(np.diag(cov), fit.uncertainty.scale)
     table = pd.DataFrame(
         {"variance": variances, "std dev": np.sqrt(variances)}, [*cov.index, "Residual"]
