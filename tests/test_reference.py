@@ -42,6 +42,7 @@ def frame():
     d = pd.DataFrame(rng.standard_normal((200, 3)), columns=["x", "v", "y"])
     eta = d.x + 2 * hinge(d.x) + d.v / 2
     d = d.assign(y=eta + d.y / 2, g=d.index // 10, n=rng.poisson(np.exp(1 + eta / 3)))
+    d["z"] = d.v + np.sin(d.index)
     return d.assign(high=eta + rng.logistic(size=200) > 1, time=rng.exponential(np.exp(-eta / 2)))
 
 
@@ -49,7 +50,8 @@ def test_the_models():
     for name, given, own, results in table("Class")[1:]:
         model = getattr(lsir, *quoted(name))
         assert quoted(given) == keywords(model.from_formula)[:-1]
-        assert [own.replace("re_formula", "exog_re") for own in quoted(given)] == keywords(model)
+        of_arrays = given.replace("re_formula", "exog_re").replace("`instruments`", "")
+        assert quoted(of_arrays) == keywords(model)
         shared = {*inspect.signature(lsir.LSIR.fit).parameters, "options"}
         assert set(quoted(own)) == set(inspect.signature(model.fit).parameters) - shared
         assert [model._results_class.__name__] == quoted(results)
@@ -123,6 +125,7 @@ CHANGES = {
     "Mixed": {"kind": lsir.MixedLSIR, "groups": "g"},
     "Several indices": {"v": "index(v, n_knots=0)"},
     "`absorb`": {"absorb": "g"},
+    "`instruments`": {"instruments": "v ~ z"},
     "`flat`": {"flat": [1]},
     "`knots`": {"knots": [(-1, 1)]},
     "`shape`": {"shape": "convex"},
@@ -158,12 +161,17 @@ REFUSALS = "|".join(
         "does not hold",
         "[Aa] mixed (model|fit)",
         "beside the curve",
+        "instruments= is for least squares",
     ]
 )
 
 
 def works(frame, kind=lsir.LSIR, y="y", v="v", by="", intercept="1", then=repr, **options):
-    given = {name: options.pop(name) for name in ("family", "absorb", "groups") if name in options}
+    given = {
+        name: options.pop(name)
+        for name in ("family", "absorb", "groups", "instruments")
+        if name in options
+    }
     try:
         model = kind.from_formula(f"{y} ~ index(x{by}) + {v} + {intercept}", frame, **given)
         res = model.fit(**{"n_knots": 1} | options)

@@ -18,6 +18,7 @@ from .._outcomes.base import Outcome
 from .._problem.coupling import Coupling, has_free
 from .._problem.dependence import Dependence
 from .._problem.effects import Effects
+from .._problem.first_stage import FirstStage
 from .._problem.problem import Problem
 from .._problem.standardise import Moments, standardise
 from .._search.count import Rule
@@ -27,6 +28,7 @@ from .covariance_options import covariance_kind, make_dependence
 from .grouping import cluster_notes, with_intercepts
 from .identification import NO_OVERLAP, Overlap, overlap_of
 from .inputs import Inputs
+from .instruments import first_stage_of
 from .parameters import Parameters
 
 
@@ -34,7 +36,7 @@ from .parameters import Parameters
 class Analysis:
     """`moments` summarise the columns, and are None once the data have been removed.
 
-    `overlap` says what the terms have in common.
+    `overlap` says what the terms have in common. With a `first_stage`, both are of the second.
     """
 
     inputs: Inputs
@@ -42,6 +44,7 @@ class Analysis:
     moments: Moments | None
     coupling: Coupling | None = None
     overlap: Overlap = NO_OVERLAP
+    first_stage: FirstStage | None = None
 
     @classmethod
     def new(cls, inputs: Inputs, outcome: Outcome) -> "Analysis":
@@ -64,11 +67,15 @@ class Analysis:
     def of(cls, inputs: Inputs, outcome: Outcome) -> "Analysis":
         """Check that the data suit the outcome, and that every parameter has its own name."""
         sample, moments, coupling, overlap = inputs.sample, None, None, NO_OVERLAP
+        stage = None
         if sample.n_input:
             sample = outcome.checked(sample)
             coupling = outcome.coupling(sample)
-            moments = sample.moments(has_free(coupling))
-            overlap = overlap_of(sample, moments, coupling)
+            stage = None if sample.roles is None else first_stage_of(sample, coupling)
+            searched = _searched(sample, stage)
+            sample = replace(sample, columns=searched.columns) if sample.controls else sample
+            moments = searched.moments(has_free(coupling))
+            overlap = overlap_of(searched, moments, coupling)
             moments = replace(moments, overlaps=overlap.exists)
         indices = [
             own._replace(options=checked_in_index(_undated(own.options, own.clock)))
@@ -78,7 +85,7 @@ class Analysis:
         if count > 1:
             raise ValueError(f"Two indices are named {name!r}. Give one another name=.")
         sample = replace(sample, indices=indices)
-        found = cls(replace(inputs, sample=sample), outcome, moments, coupling, overlap)
+        found = cls(replace(inputs, sample=sample), outcome, moments, coupling, overlap, stage)
         most = [MAX_KNOTS * (curve.level is None) for curve in sample.curves]
         widest = Parameters(sample, found.written_settings, most)
         names = [*widest.names, f"beta[{sample.index_names[0]}]", *outcome.extra_params]
@@ -145,7 +152,7 @@ class Analysis:
             raise ValueError(
                 "This model has no data: remove_data() has discarded it. Build the model again."
             )
-        sample, loss = self.sample, self.outcome.loss
+        sample, loss = _searched(self.sample, self.first_stage), self.outcome.loss
         self.outcome.check_size(sample)
         return standardise(
             sample.columns,
@@ -201,7 +208,9 @@ class Analysis:
 
     @cached_property
     def _slim(self) -> "Slim | None":
-        if self.moments is None or (found := slimmed(self.sample, self.outcome)) is None:
+        if self.moments is None or self.first_stage is not None:
+            return None
+        if (found := slimmed(self.sample, self.outcome)) is None:
             return None
         sample, kept = found
         moments = replace(sample.moments(True), overlaps=self.moments.overlaps)
@@ -214,6 +223,13 @@ class Analysis:
 
     def rule(self, settings: Sequence[Settings], dependence: Dependence) -> Rule:
         return rule_for(settings[0], dependence, self.trusts_dispersion(dependence))
+
+
+def _searched(sample: Sample, stage: FirstStage | None) -> Sample:
+    if stage is None:
+        return sample
+    columns, y = stage.second_stage
+    return replace(sample, columns=columns, y=y)
 
 
 def _undated(options: Mapping[str, Any], clock: Clock | None) -> Mapping[str, Any]:

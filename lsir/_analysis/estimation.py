@@ -103,7 +103,9 @@ def _estimated(
     dependence: Dependence,
     use_t: bool,
 ) -> Fit:
-    fitted = estimate_in_turns(problem, settings, analysis.rule(settings, dependence), start)
+    fitted = estimate_in_turns(
+        problem, settings, analysis.rule(settings, dependence), start, stage=analysis.first_stage
+    )
     analysis, settings = analysis.at_estimates(fitted.problem), _as_fitted(settings, fitted)
     if analysis.slim.kept is not None:
         fitted = _widened(analysis, fitted)
@@ -119,7 +121,7 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) 
     use_t = usual if use_t is None else flag("use_t", use_t)
     if (analysis := fit.analysis.under(cov_type)) is not fit.analysis:
         fit = replace(fit, analysis=analysis, known=None)
-        statistics = analysis.outcome.statistics(analysis.sample, fit.fitted)
+        statistics = analysis.outcome.statistics(analysis.sample, fit.fitted.structural)
         fit = replace(fit, record=replace(fit.record, statistics=statistics), known=fit.fitted)
     analysis, fitted, record = fit.analysis, fit.fitted, fit.record
     dependence = _dependence_of(fit, cov_type, cov_kwds, analysis.dependence(cov_type, cov_kwds))
@@ -191,7 +193,8 @@ def _widened(analysis: Analysis, slim: Solution) -> Solution:
 def _uncertainty(
     analysis: Analysis, fitted: Solution, dependence: Dependence, use_t: bool
 ) -> Uncertainty:
-    scale, cov = analysis.outcome.scale(analysis.sample, fitted), covariance(fitted, dependence)
+    scale = analysis.outcome.scale(analysis.sample, fitted.structural)
+    cov = covariance(fitted, dependence)
     if len(dependence.n_groups) > 1 and (cov.diagonal() < -RIDGE * cov.diagonal().max()).any():
         warn(
             "Two-way clustering gave a negative variance, so some standard errors may be "

@@ -20,6 +20,7 @@ from .._problem.smoothing import EXACT, Smoothing
 from .._search.setup import constrain
 from .._solvers.relocation import back_on_rows
 from .._solvers.solution import Solution
+from .._solvers.two_stage import with_first_stage
 from .._types import Array
 from .analysis import Analysis
 from .fixed_effects import FixedEffectSensitivity, effects_at
@@ -71,6 +72,13 @@ class Fit:
     @property
     def is_survey(self) -> bool:
         return self.uncertainty.cov_type == "survey"
+
+    @property
+    def without_likelihood(self) -> str | None:
+        """What makes this a fit without a likelihood, if its design or its instruments do."""
+        if self.sample.roles is not None:
+            return "A fit with instruments"
+        return "A survey fit" if self.is_survey else None
 
     @property
     def df_resid(self) -> int:
@@ -291,6 +299,8 @@ class Fit:
         if self.known is not None:
             return self.known
         whole, slim = self._rebuilt(self.analysis, self.theta), self.analysis.slim
+        if (stage := self.analysis.first_stage) is not None:
+            return with_first_stage(whole, stage)
         if slim.kept is None:
             return whole
         return replace(whole, slim=self._rebuilt(slim.analysis, slim.narrowed(self.theta)))

@@ -106,10 +106,12 @@ class Inputs:
                     "Pass the rows to predict at as exog."
                     + " remove_data() has discarded the fit's own." * (not sample.n)
                 )
-            if all(value is None for value in given.values()):
-                parts = sample.columns, sample.offset, sample.labels
-                return NewRows(*parts, None, sample.codes, members)
             columns, labels = sample.columns, sample.labels
+            if sample.controls:
+                columns = columns.copy()
+                columns[sample.controls] = 0
+            if all(value is None for value in given.values()):
+                return NewRows(columns, sample.offset, labels, None, sample.codes, members)
         elif flag("transform", transform) and self.formula is not None:
             if exog_linear is not None:
                 raise ValueError(

@@ -164,7 +164,7 @@ def record_of(analysis: Analysis, fitted: Solution, settings: list[Settings]) ->
         has_constant=fitted.problem.scaling.constant is not None,
         converged=fitted.converged,
         iterations=fitted.iterations,
-        statistics=analysis.outcome.statistics(sample, fitted),
+        statistics=analysis.outcome.statistics(sample, fitted.structural),
         tuning=problem.loss.tuning(),
         means=analysis.moments.mean,
         notes=[],

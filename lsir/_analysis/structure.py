@@ -67,6 +67,8 @@ def _check(analysis: Analysis, options: Mapping[str, Any]) -> None:
             "criterion='test' counts the knots of a given formula, and no test allows for the "
             "search of fit_structure(). Leave criterion out."
         )
+    if sample.roles is not None:
+        raise ValueError("fit_structure() takes no instruments. Write the formula, and use fit().")
     for index in sample.indices:
         if index.options or index.by is not None or index.clock is not None:
             raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._limits import MAX_CELLS
+from .._problem.first_stage import Roles
 from .._problem.scaling import spans
 from .._problem.standardise import CollinearError, Moments
 from .._types import Array
@@ -65,7 +66,7 @@ class Sample:
     the absorbed factors, which have no use for a row that is alone in its level, or for
     counts in a level where all are zero. `status`, `entry` and `strata` go with survival times.
     `incomplete` are the positions of the rows that were dropped only for missing values.
-    `subjects` are the groups of a mixed model.
+    `subjects` are the groups of a mixed model. With instruments, the columns have `roles`.
     """
 
     y: Array
@@ -93,6 +94,7 @@ class Sample:
     incomplete: Array | None = None
     subjects: Grouping | None = None
     auxiliary: Auxiliary | None = None
+    roles: Roles | None = None
 
     @property
     def n(self) -> int:
@@ -105,6 +107,11 @@ class Sample:
     @property
     def names(self) -> list[str]:
         return self.index_names + self.linear_names
+
+    @property
+    def controls(self) -> list[int]:
+        """The columns of a control function, which no prediction has."""
+        return [] if self.roles is None else self.roles.controls
 
     @property
     def mean_weight(self) -> float:

@@ -18,12 +18,23 @@ _CURES = {
     "TimeEffects": "Pass the column of periods to from_formula as absorb=.",
 }
 _TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
+_INSTRUMENTED = re.compile(r"\[([^\[\]~]*[\w)]\s*)~([^\[\]]+)\]")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 
 def foreign_name(name: str) -> str | None:
     """Say what to write for an undefined name that another package provides."""
     return f"{name} is another package's syntax. {_CURES[name]}" if name in _CURES else None
+
+
+def refuse_brackets(formula: str) -> None:
+    """Point linearmodels' [d ~ z] to the keyword."""
+    if found := _INSTRUMENTED.search(_TEXT.sub("''", formula)):
+        left, right = (own.strip() for own in found.groups())
+        raise ValueError(
+            f"[{left} ~ {right}] is linearmodels' syntax. Write {left} in the formula, and pass "
+            f"instruments='{left} ~ {right}' to LSIR.from_formula."
+        )
 
 
 def warn_of_operators(code: str) -> None:

@@ -31,7 +31,10 @@ _MOST_FRACTIONS, _FEWEST_EACH = 20, 3
 
 
 class Block(NamedTuple):
-    """Design columns that are products of factors; a categorical one has its contrasts."""
+    """Design columns that are products of factors; a categorical one has its contrasts.
+
+    One without factors is the intercept, or a control function's column, which is 0 in new rows.
+    """
 
     term: str
     names: list[str]
@@ -81,7 +84,9 @@ class Formula:
             for code, contrasts in block.factors:
                 part = values[code] if contrasts is None else contrasts.T.take(values[code], axis=1)
                 product = part if product is None else (part[:, None] * product).reshape(-1, n)
-            out[start : start + len(block.names)] = 1 if product is None else product
+            out[start : start + len(block.names)] = (
+                block.term == "Intercept" if product is None else product
+            )
             start += len(block.names)
         return out
 

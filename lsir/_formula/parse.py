@@ -13,7 +13,7 @@ from patsy.parse_formula import parse_formula
 
 from .._limits import MAX_INDICES, MAX_TERMS
 from .._types import Array
-from .foreign import warn_of_operators
+from .foreign import refuse_brackets, warn_of_operators
 
 _EXAMPLE = "'y ~ index(x1 + x2) + z1'"
 _OPTION = re.compile(r"(\w+)\s*=(?!=)\s*(.+)", re.DOTALL)
@@ -213,6 +213,7 @@ def parse(formula: Any) -> Terms:
         raise TypeError(
             f"formula must be a string such as {_EXAMPLE}, not {type(formula).__name__}."
         )
+    refuse_brackets(formula)
     response, right = _describe(formula)
     if not response:
         raise ValueError(f"The formula has no response. Write it as {_EXAMPLE}.")

@@ -1,16 +1,17 @@
 """Covariances of a fit, on the standardised scale."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from .._problem.coupling import Columns
 from .._problem.dependence import Dependence, Scores
+from .._problem.first_stage import FirstStage
 from .._problem.products import long_blocks
 from .._problem.smoothing import Smoothing
 from .._solvers.solution import Solution, restricted_inverse
+from .._solvers.two_stage import instruments_at
 from .._types import TINY, Array, Rows
 
 _BLUR = 2.0  # standard errors of a knot, over which its hinge is smoothed
@@ -22,14 +23,16 @@ def covariance(fitted: Solution, dependence: Dependence) -> Array:
 
     sigma^2 / n * (V_n + Sigma_lambda)^-1 V_n (V_n + Sigma_lambda)^-1.
     """
-    plain = is_plain(fitted, dependence)
+    plain, stage = is_plain(fitted, dependence), fitted.first_stage
+    if stage is not None and not stage.roles.controls:
+        return _two_stage_covariance(fitted, stage, dependence)
     if (blur := _blur(fitted)) is not None:
         return fitted.bread @ _blurred_meat(fitted, dependence, blur) @ fitted.bread
     if (joint := joint_covariance(fitted, dependence)) is not None:
         return joint[:-1, :-1]
-    if plain and fitted.bread is fitted.inverse[0]:
+    if plain and stage is None and fitted.bread is fitted.inverse[0]:
         return fitted.dispersion * fitted.bread
-    if plain:
+    if plain and stage is None:
         inner = fitted.dispersion * fitted.information
     else:
         inner = score_covariance(fitted, fitted.columns.columns, len(fitted.theta), dependence)
@@ -60,6 +63,38 @@ def joint_covariance(fitted: Solution, dependence: Dependence) -> Array | None:
         return np.vstack([fitted.columns.scores(rows, resid), own[rows]])
 
     return bread @ _summed(fitted, scores, size, dependence, fitted.n_free + 1) @ bread
+
+
+def _two_stage_covariance(fitted: Solution, stage: FirstStage, dependence: Dependence) -> Array:
+    """Return the sandwich of the Jacobian's projection on the instruments."""
+    problem, theta, smoothing = fitted.problem, fitted.theta, fitted.smoothing
+    regression = stage.regression(
+        problem, *instruments_at(stage, problem, theta, smoothing, geometry=True)
+    )
+    design = regression.coefficients(stage.actual(problem).design.jacobian(theta, smoothing))
+    bread, blur = restricted_inverse(design @ design.T, fitted.basis)[0], _blur(fitted)
+    if dependence.kind == "nonrobust" and blur is None:
+        return fitted.dispersion * bread
+    resid = adjusted(fitted, fitted.terms[0] + (0 if blur is None else blur), dependence)
+
+    def scores(rows: Rows) -> Array:
+        return design @ regression.basis[:, rows] * resid[rows]
+
+    return bread @ _summed(fitted, scores, len(theta), dependence, fitted.n_free) @ bread
+
+
+def _through_the_control(fitted: Solution, columns: Columns) -> tuple[Array, Array, Array] | None:
+    """Return how the first stage's errors enter these columns' scores, if through a control.
+
+    Row i adds (coefficients @ basis[:, i]) * control[i]. This returns those three.
+    """
+    if (stage := fitted.first_stage) is None or not stage.roles.controls:
+        return None
+    problem = fitted.problem
+    basis = stage.regression(problem, stage.exogenous(), stage.instruments).basis
+    weighted = problem.weigh(basis, None)[0]
+    coefficients = sum(columns(rows) @ weighted[:, rows].T for rows in long_blocks(problem.n))
+    return np.asarray(coefficients), basis, stage.control(problem, fitted.theta)
 
 
 def _blur(fitted: Solution) -> Array | None:
@@ -122,7 +157,12 @@ def score_covariance(
 ) -> Array:
     """Return the covariance of the scores for these columns."""
     if is_plain(fitted, dependence):
-        return fitted.dispersion * fitted.information_of(columns, width)
+        own = fitted.dispersion * fitted.information_of(columns, width)
+        if (first := _through_the_control(fitted, columns)) is None:
+            return own
+        coefficients, _, control = first
+        variance = fitted.problem.weigh(control, None)[0] @ control / fitted.df_resid
+        return own + variance * coefficients @ coefficients.T
     if dependence.kind != "nonrobust":
         return meat(
             fitted, columns, width, adjusted(fitted, fitted.terms[0], dependence), dependence
@@ -150,7 +190,15 @@ def meat(
     fitted: Solution, columns: Columns, width: int, resid: Array, dependence: Dependence
 ) -> Array:
     """Return the covariance of some columns' scores, given the `adjusted` row scores."""
-    scores = partial(fitted.local.centred(columns, width).scores, resid=resid)
+    centred, first = fitted.local.centred(columns, width), _through_the_control(fitted, columns)
+
+    def scores(rows: Rows) -> Array:
+        if first is None:
+            return centred.scores(rows, resid)
+        coefficients, basis, control = first
+        added = basis[:, rows] * fitted.problem.weigh(control[rows], None, rows)[0]
+        return centred.scores(rows, resid) + coefficients @ added
+
     return _summed(fitted, scores, width, dependence, fitted.n_free)
 
 

@@ -71,7 +71,7 @@ class KnotTests:
         theta, every = fitted.theta, np.arange(lay.n_knots)
         first = self.ray @ theta[lay.direction]
         self.estimates = (theta[lay.knots] - self.base @ theta[lay.direction]) / first
-        self.simple = is_plain(fitted, dependence)
+        self.simple = is_plain(fitted, dependence) and fitted.first_stage is None
         stated = self.simple or problem.loss.needs_tuning or not problem.loss.has_variances
         noise = fitted.dispersion if stated else fitted.pearson / fitted.df_resid
         self.noise = max(noise, problem.resolution**2)

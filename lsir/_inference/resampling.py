@@ -11,6 +11,7 @@ import numpy as np
 from .._options import Settings
 from .._problem.coupling import Coupling, has_free
 from .._problem.dependence import Dependence
+from .._problem.first_stage import FirstStage
 from .._problem.layout import Layout, layout_for
 from .._problem.losses import Loss
 from .._problem.nuisance import Nuisance
@@ -119,6 +120,7 @@ class Resampler:
     theta: Array
     layout: Layout
     overlaps: bool
+    first_stage: FirstStage | None
 
     def refit(self, seed: np.random.SeedSequence) -> Draw | str:
         """Return one resample's estimate, or the reason that there is none."""
@@ -136,6 +138,12 @@ class Resampler:
         if multipliers is not None:
             weights = multipliers if weights is None else weights * multipliers
         columns = self.columns.take(rows, axis=1)
+        coupling, stage = None if self.coupling is None else self.coupling.take(rows, factors), None
+        y = y[rows]
+        if self.first_stage is not None:
+            coupling = None if coupling is None else coupling.weighted(weights)
+            stage = self.first_stage.on_rows(rows, weights, coupling)
+            columns, y = stage.second_stage
         members = [None if codes is None else codes[rows] for codes in self.members]
         for codes in (codes for codes in self.members if codes is not None):
             if np.bincount(codes[rows], minlength=codes.max() + 1).min() < 2:
@@ -143,12 +151,13 @@ class Resampler:
         usable = _full_rank(columns, self.widths, weights, has_free(self.coupling), self.overlaps)
         if usable is None or any(usable.lost[own].any() for own in self.switches):
             return "collinear columns"
+        if stage is not None and usable.lost.any():
+            return "collinear columns"
         kept, widths = usable.columns, usable.widths
         switches = [kept.searchsorted(own).tolist() for own in self.switches]
         like = np.delete(self.theta, _by_column(self.layout)[~np.isin(self._sources, kept)])
         lay = _narrowed(self.layout, [widths[j] for j in self._owners], len(kept) - sum(widths))
         assert self.rule.within is not None
-        coupling = None if self.coupling is None else self.coupling.take(rows, factors)
         try:
             problem = standardise(
                 columns[kept],
@@ -156,7 +165,7 @@ class Resampler:
                 switches,
                 members,
                 usable.moments,
-                y[rows],
+                y,
                 self.loss,
                 weights,
                 offset,
@@ -167,6 +176,7 @@ class Resampler:
                 self.settings,
                 self.rule.within(rows),
                 like=problem.scaling.to_standard(like, lay),
+                stage=stage,
             )
         except ValueError:
             return "no admissible fit"

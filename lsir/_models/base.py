@@ -62,6 +62,14 @@ class FitOptions(TypedDict, total=False):
     tol: float | None
 
 
+def refuse_instruments(instruments: Any) -> None:
+    if instruments is not None:
+        raise ValueError(
+            "instruments= is for least squares only. For this outcome, fitted values or residuals "
+            "of a first stage give wrong errors. Use LSIR, such as for a linear probability model."
+        )
+
+
 class IndexModel(LikelihoodModel, Generic[Results]):
     """A statsmodels model around an `Analysis`. A fit's own copy also holds that fit."""
 
@@ -370,6 +378,8 @@ class IndexModel(LikelihoodModel, Generic[Results]):
         Those take `hessian` for the bread, which is erratic where a row lies close to a
         knot. At the estimate, these scores cancel it, so that the sandwich is lsir's own.
         """
+        if self._analysis.sample.roles is not None:
+            raise ValueError("These scores ignore the first stage. Use get_robustcov_results.")
         if self._fit is None or not np.array_equal(params, self._fit.record.params):
             return self.score_obs(params)
         return row_pulls(self._fit) @ self.information(params)

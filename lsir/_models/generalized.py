@@ -13,7 +13,7 @@ from .._formula.formula import caller_namespace
 from .._outcomes.generalized import Generalized
 from .._results.generalized import GeneralizedLSIRResults
 from .._types import Array
-from .base import FitOptions, IndexModel
+from .base import FitOptions, IndexModel, refuse_instruments
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -95,6 +95,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         offset: Any = None,
         exposure: Any = None,
         absorb: Any = None,
+        instruments: None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "GeneralizedLSIR":
@@ -103,6 +104,7 @@ class GeneralizedLSIR(IndexModel[GeneralizedLSIRResults]):
         The arguments are those of `LSIR.from_formula` and of this class. Weights,
         `offset` and `exposure` may be column names.
         """
+        refuse_instruments(instruments)
         outcome, namespace = Generalized.of(family), caller_namespace(eval_env)
         outcome.check_exposure(exposure)
         row_arguments = _row_arguments(weights, var_weights, freq_weights, offset, exposure, absorb)

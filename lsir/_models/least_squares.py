@@ -4,6 +4,7 @@ from typing import Any
 
 from .._analysis.analysis import Analysis
 from .._analysis.inputs import Inputs
+from .._analysis.instruments import parse_instruments, with_instruments
 from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._outcomes.least_squares import LeastSquares
@@ -65,6 +66,7 @@ class LSIR(IndexModel[LSIRResults]):
         *,
         weights: Any = None,
         absorb: Any = None,
+        instruments: str | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "LSIR":
@@ -82,6 +84,10 @@ class LSIR(IndexModel[LSIRResults]):
         absorb : str, list of str or array_like, optional
             Factors whose fixed effects take the place of the intercept, such as
             ``["firm", "year"]``. Rows that are alone in a level are dropped.
+        instruments : str, optional
+            Endogenous variables and their excluded instruments, such as ``"d ~ z1 + z2"``. Linear
+            and switching terms get two-stage least squares. If an index variable is endogenous,
+            the first stage's residuals join the linear terms, as a control function.
         missing : {"drop", "raise", "none"}
             Incomplete rows are dropped before any transform, or are an error.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -93,7 +99,9 @@ class LSIR(IndexModel[LSIRResults]):
         LSIR
         """
         namespace = caller_namespace(eval_env)
+        endogenous, excluded = ([], []) if instruments is None else parse_instruments(instruments)
         inputs = Inputs.from_formula(
-            formula, data, namespace, subset, missing, weights=weights, absorb=absorb
+            formula, data, namespace, subset, missing, excluded, weights=weights, absorb=absorb
         )
+        inputs = with_instruments(inputs, endogenous) if endogenous else inputs
         return cls._of(Analysis.new(inputs, LeastSquares()))

@@ -10,7 +10,7 @@ from .._formula.formula import caller_namespace
 from .._formula.parse import parse_sides
 from .._outcomes.mixed import Mixed
 from .._results.mixed import MixedLSIRResults
-from .base import FitOptions, IndexModel
+from .base import FitOptions, IndexModel, refuse_instruments
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -72,6 +72,7 @@ class MixedLSIR(IndexModel[MixedLSIRResults]):
         re_formula: str | None = None,
         weights: Any = None,
         absorb: Any = None,
+        instruments: None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "MixedLSIR":
@@ -85,13 +86,14 @@ class MixedLSIR(IndexModel[MixedLSIRResults]):
             Each row's group, or the name of that column.
         re_formula : str, optional
             The random effects, such as ``"~t"`` for an intercept and a slope. By default ``"~1"``.
-        weights, absorb : None
+        weights, absorb, instruments : None
             Refused with the reason.
 
         Returns
         -------
         MixedLSIR
         """
+        refuse_instruments(instruments)
         _refuse(weights, absorb)
         left, random = parse_sides("1" if re_formula is None else re_formula, "re_formula")
         if left or not random:

@@ -10,7 +10,7 @@ from .._formula.formula import caller_namespace
 from .._outcomes.quantile import Quantile
 from .._results.knot_test import KnotTestResults
 from .._results.quantile import QuantileLSIRResults
-from .base import FitOptions, IndexModel
+from .base import FitOptions, IndexModel, refuse_instruments
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -56,10 +56,12 @@ class QuantileLSIR(IndexModel[QuantileLSIRResults]):
         *,
         weights: Any = None,
         absorb: Any = None,
+        instruments: None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "QuantileLSIR":
         """Build the model from a formula. The arguments are those of `LSIR.from_formula`."""
+        refuse_instruments(instruments)
         namespace = caller_namespace(eval_env)
         inputs = Inputs.from_formula(
             formula, data, namespace, subset, missing, weights=weights, absorb=absorb

@@ -9,7 +9,7 @@ from .._data.arrays import sample_from_arrays
 from .._formula.formula import caller_namespace
 from .._outcomes.survival import TIES, Survival
 from .._results.survival import CoxLSIRResults
-from .base import FitOptions, IndexModel
+from .base import FitOptions, IndexModel, refuse_instruments
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -89,6 +89,7 @@ class CoxLSIR(IndexModel[CoxLSIRResults]):
         weights: Any = None,
         offset: Any = None,
         absorb: Any = None,
+        instruments: None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CoxLSIR":
@@ -97,6 +98,7 @@ class CoxLSIR(IndexModel[CoxLSIRResults]):
         The arguments are those of `LSIR.from_formula` and of this class. Those with a value
         for each row may be column names.
         """
+        refuse_instruments(instruments)
         outcome, namespace = _outcome(ties, absorb), caller_namespace(eval_env)
         by_row = dict(status=status, entry=entry, strata=strata, weights=weights, offset=offset)
         inputs = Inputs.from_formula(formula, data, namespace, subset, missing, **by_row)

@@ -77,10 +77,10 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
 
     def _penalised(self, name: str, charge: float) -> float:
         record = self._fit.record
-        if self._fit.is_survey:
+        if kind := self._fit.without_likelihood:
             warn(
-                f"A survey fit has no likelihood, so {name} cannot compare fits. Use wald_test() "
-                "or count_tests()."
+                f"{kind} has no likelihood, so {name} cannot compare fits. Use wald_test() or "
+                "count_tests()."
             )
         elif self._fit.outcome.is_quasi:
             warn(
@@ -148,7 +148,8 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         """The fitted mean, or quantile, at each row, with any random effects of its group."""
         fit = self._fit
         fit.require_data("fittedvalues")
-        return fit.outcome.mean(fit.sample.once(fit.fitted.user_predictor(fit.sample.offset)))
+        eta = fit.fitted.structural.user_predictor(fit.sample.offset)
+        return fit.outcome.mean(fit.sample.once(eta))
 
     @cached_property
     def resid(self) -> Labelled:

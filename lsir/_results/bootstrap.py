@@ -222,6 +222,8 @@ def bootstrap(
     units = dependence.with_units(factors) if given in (None, "cluster") else dependence
     if given == "cluster" and not units.correlated and fit.record.effects:
         units = Dependence("cluster", factors[:1])
+    if sample.roles is not None and given == "wild":
+        raise ValueError("method='wild' cannot draw a first stage. Leave method out.")
     if sample.subjects is not None:
         if given not in (None, "cluster"):
             raise ValueError("A mixed model's bootstrap draws whole groups. Leave method out.")
@@ -254,6 +256,7 @@ def bootstrap(
         parameters.theta(fit.record.params),
         parameters.layout,
         analysis.overlap.exists,
+        analysis.first_stage,
     )
     outcomes = resampling.run(resampler, n_boot, generator(rng), n_jobs, flag("progress", progress))
     draws = [outcome for outcome in outcomes if not isinstance(outcome, str)]

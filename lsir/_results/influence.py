@@ -36,6 +36,10 @@ class Influence:
 
     def __init__(self, fit: Fit, observed: bool) -> None:
         fit.require_data("get_influence")
+        if fit.sample.roles is not None:
+            raise ValueError(
+                "A fit with instruments has no leverages. For outliers, look at resid."
+            )
         fitted, sample, df = fit.fitted, fit.sample, fit.df_resid
         problem, rows = fitted.problem, sample.once(np.arange(sample.n))
         k = fit.record.n_free + fit.record.n_absorbed

@@ -4,12 +4,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from .._analysis.linearised import f_statistic
 from .._data.rows import RowArguments
 from .._types import Labelled
 from .prediction import PredictionResults, prediction
+from .quantities.first_stage import first_stage_table
 from .quantities.wald import adjusted_f
 from .shared import SharedResults
 from .tables.text import figure, fixed
@@ -38,8 +40,20 @@ class LSIRResults(SharedResults):
     @cached_property
     def _late_statistics(self) -> dict[str, float]:
         fit = self._fit
-        tss = fit.outcome.loss_factor(fit.sample, fit.fitted) * fit.fitted.problem.blank_value
+        tss = (
+            fit.outcome.loss_factor(fit.sample, fit.fitted)
+            * fit.fitted.structural.problem.blank_value
+        )
         return {"_ess": tss - self.ssr, "_robust_f": f_statistic(fit)}
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """How well the instruments explain each endogenous column, or None without instruments.
+
+        ``F`` tests them beside the exogenous terms, under `cov_type`. With it come its ``df`` and
+        ``pvalue``, the ``partial_rsquared``, and for several columns their ``conditional_F``.
+        """
+        return first_stage_table(self._fit)
 
     @property
     def ess(self) -> float:
@@ -63,7 +77,7 @@ class LSIRResults(SharedResults):
             count = int(self.df_model)
             wald = count * self._statistic("robust_f")
             return adjusted_f(wald, count, self._fit.uncertainty.df)[0]
-        if self.cov_type != "nonrobust":
+        if self.cov_type != "nonrobust" or self._fit.sample.roles is not None:
             return self._statistic("robust_f")
         return self.mse_model / self.mse_resid if self.ssr else np.inf
 

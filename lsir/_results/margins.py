@@ -146,6 +146,7 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
     sample = fit.sample
     columns, averaging = sample.columns, _averaging(fit, link)
     varying, dummies = np.ptp(columns, axis=1) > 0, dummy & np.isin(columns, (0, 1)).all(axis=1)
+    varying[sample.controls] = False
     for by in (index.by for index in sample.indices if index.by is not None):
         if at != "overall":
             raise ValueError(f"at={at!r} is in no group of by={by.name}. Use at='overall'.")

@@ -21,6 +21,7 @@ from .indices import AboutIndices, IndexResults
 from .influence import Influence
 from .margins import MarginalEffects, margins
 from .quantities.comparison import compare
+from .quantities.first_stage import first_stage_table
 from .quantities.group_tests import compare_groups, groups_of, knot_differences
 from .quantities.knot_limits import knot_limits, usual_interval
 from .quantities.ratios import events_by_segment, ratio_table
@@ -342,6 +343,7 @@ class SharedResults(AboutIndices, BaseResults):
                 knot_limits(curve, method, at_means, 0.05)
             events_by_segment(curve)
         work_out_all(self._fit)
+        first_stage_table(self._fit)
         evidence_lines(self._fit)  # which keeps its figures
         super().remove_data()
 

@@ -66,7 +66,10 @@ def specification_test(fit: Fit, n_boot: int, rng: Any) -> SpecificationTestResu
     single = sorted(
         own[0] for own in sample.terms.values() if len({sample.names[j] for j in own}) == 1
     )
-    tested = [j for j in single if _has_three_values(sample.columns[j])]
+    # A bend in an instrumented linear term would need instruments of its own.
+    roles = sample.roles
+    skipped = [] if roles is None else roles.controls or roles.endogenous
+    tested = [j for j in single if j not in skipped and _has_three_values(sample.columns[j])]
     if not tested:
         raise ValueError("No variable has three distinct values, so none could bend.")
     columns = sample.columns[tested]
@@ -123,7 +126,7 @@ def _suggestion(fit: Fit, column: int) -> str:
             written += f", switch={' + '.join(switching)}"
         written += "" if index.by is None else f", by={index.by.name}"
         indices.append(f"index({' + '.join(terms)}{written})")
-    linear = list(sample.linear_terms)
+    linear = [term for term, own in sample.linear_terms.items() if own[0] not in sample.controls]
     right = " + ".join(indices + extra + [t for t in linear if t not in (culprit, "Intercept")])
     through_origin = "Intercept" not in linear and not has_free(fit.analysis.coupling)
     return f"{sample.response} ~ {right}" + " - 1" * through_origin

@@ -1,4 +1,4 @@
-"""The search for a model with parameters beside the curve, which take turns with it."""
+"""The search for a model with nuisance parameters, which take turns with it, or a first stage."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,10 +7,12 @@ import numpy as np
 
 from .._options import Settings
 from .._problem.curve import pooled
+from .._problem.first_stage import FirstStage
 from .._problem.problem import Problem
 from .._solvers.linear import settled_line
 from .._solvers.polish import polish
 from .._solvers.solution import Solution
+from .._solvers.two_stage import two_stage, with_first_stage
 from .._types import Array
 from .backfitting import estimate_all
 from .count import Rule
@@ -33,15 +35,22 @@ def estimate_in_turns(
     start: Array | None = None,
     *,
     like: Array | None = None,
+    stage: FirstStage | None = None,
 ) -> Solution:
-    """Do as `estimate_all` does, and estimate any nuisance parameters too."""
-    if not problem.is_profiled:
+    """Do as `estimate_all` does, and estimate any nuisance parameters too.
+
+    With a first `stage`, the problem is the second.
+    """
+    if stage is None and not problem.is_profiled:
         return estimate_all(problem, settings, rule, start, like=like)
     if settings[0].solver == "admm" or settings[0].lam is not None:
         raise ValueError(
-            "lam and solver='admm' are not for a model that estimates variances or alpha beside "
-            "the curve. Leave them out."
+            "lam and solver='admm' are not for a model with instruments, or with variances or "
+            "alpha beside the curve. Leave them out."
         )
+    if stage is not None:
+        found = estimate_all(problem, settings, rule, start, like=like)
+        return with_first_stage(found, stage) if stage.roles.controls else two_stage(found, stage)
     guide = start if like is None else like
     problem = _started(problem) if guide is None else problem.refitted(problem.design.fitted(guide))
     for _ in range(_MOST_SEARCHES):

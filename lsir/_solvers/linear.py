@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._problem.layout import LINEAR
-from .._problem.problem import STIFFNESS, Problem
+from .._problem.problem import STIFFNESS, Expansion, Problem
 from .._problem.restrictions import binding_rows, equality_rows, sharp_rows, tie_rows
 from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
@@ -157,14 +157,20 @@ def settled_line(problem: Problem, *, rough: bool = False) -> tuple[Problem, Arr
 
 
 def fit_slopes(
-    problem: Problem, thetas: Array, smoothing: Smoothing, *, precise: bool = False
+    problem: Problem,
+    thetas: Array,
+    smoothing: Smoothing,
+    *,
+    precise: bool = False,
+    expansion: Expansion | None = None,
 ) -> tuple[Array, Array, Array]:
     """Return the best allowed coefficients of a quadratic loss, that loss, and its Hessian.
 
-    Unless `precise`, those of a monotone cubic are allowed, but only near the best.
+    Unless `precise`, those of a monotone cubic are allowed, but only near the best. An `expansion`
+    in the coefficients gives another quadratic loss than the problem's.
     """
     part = problem.layout(thetas).coefficients
-    value, score, information = problem.expand(thetas, smoothing, geometry=False)
+    value, score, information = expansion or problem.expand(thetas, smoothing, geometry=False)
     step = _solve(problem, information, score)
     start, thetas = thetas[:, part], thetas.copy()
     if any(curve.constraints.holds_slopes for curve in problem.curves):

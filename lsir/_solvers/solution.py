@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._problem.coupling import Centred, Columns, Local
+from .._problem.first_stage import FirstStage
 from .._problem.layout import Layout
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import Problem
@@ -46,7 +47,8 @@ class Solution:
     The solver says how it fared: the smoothed, penalised `objective`, whether it `converged`,
     and perhaps the information there. The search adds a table of the `paths` that led to each
     curve. `slim` is the same fit with its wide sets of dummies absorbed, which is quicker to
-    refit. Later layers keep what is dear in `memo`.
+    refit. With a `first_stage`, the problem is the second stage. Later layers keep what is dear
+    in `memo`.
     """
 
     problem: Problem
@@ -59,6 +61,7 @@ class Solution:
     solver_information: Array | None = None
     paths: Sequence[Path] = ()
     slim: "Solution | None" = None
+    first_stage: FirstStage | None = None
     memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -125,8 +128,27 @@ class Solution:
             problem.n * problem.resolution if problem.loss.is_smoothed else problem.perfect
         )
 
+    @cached_property
+    def _actual(self) -> "Solution | None":
+        """The same on the data's own columns, if some have given way to their fitted values."""
+        if (stage := self.first_stage) is None or stage.roles.controls:
+            return None
+        return Solution(stage.actual(self.problem), self.theta, self.smoothing)
+
+    @property
+    def structural(self) -> "Solution":
+        """The same on the data's own columns, and without any control function."""
+        if (stage := self.first_stage) is None or not stage.roles.controls:
+            return self._actual or self
+        problem, theta = self.problem, self.theta.copy()
+        control = problem.weigh(stage.control(problem, theta), None)[0]
+        theta[: problem.design.p] -= problem.design.linear @ control / problem.n
+        return Solution(problem, theta, self.smoothing)
+
     def user_predictor(self, offset: Array | None) -> Array:
         """Return the linear predictor in the user's units, given the offset in those."""
+        if self._actual is not None:
+            return self._actual.user_predictor(offset)
         eta = self.eta if self.problem.offset is None else self.eta - self.problem.offset
         scaling = self.problem.scaling
         return scaling.centre + scaling.scale * eta + (0 if offset is None else offset)

@@ -135,7 +135,7 @@ def _from_8(old: State) -> State:
 
 
 def _from_9(old: State) -> State:
-    """Format 10 added survey designs, mixed models and an estimated alpha."""
+    """Format 10 added survey designs, mixed models, an estimated alpha and instruments."""
     dependence = old["dependence"] and old["dependence"] | {"design": None}
     return old | {
         "format": 10,
@@ -144,7 +144,7 @@ def _from_9(old: State) -> State:
         "sample": old["sample"] | {"incomplete": None},
         "estimate": old["estimate"] | {"random_effects": None},
         "uncertainty": old["uncertainty"] | {"extra": None},
-        **dict.fromkeys(["subjects", "auxiliary", "auxiliary_formula"]),
+        **dict.fromkeys(["subjects", "auxiliary", "auxiliary_formula", "roles"]),
     }
 
 

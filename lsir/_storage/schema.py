@@ -24,6 +24,7 @@ from .._models.base import MODELS
 from .._options import OPTIONS, Settings
 from .._outcomes.base import Outcome
 from .._problem.dependence import Dependence
+from .._problem.first_stage import Roles
 from .._problem.survey import SurveyDesign
 from .._version import __version__
 from .plain import decode, encode, encode_outside
@@ -40,6 +41,7 @@ _KEYS = {
     Settings: " ".join(OPTIONS),
     Clock: "kind whole_days",
     Grouping: "name codes levels",
+    Roles: "endogenous explained controls",
     Auxiliary: "names columns",
     IndexTerm: "name width options",
     CurveRecord: "n_knots bandwidth lam floors selection index_range segment_rows "
@@ -55,7 +57,7 @@ _KEYS = {
     Factor: "code columns levels row_wise",
     ColumnType: "kind categories ordered",
 }
-_SAMPLE_PARTS = {"strata": Grouping, "subjects": Grouping, "auxiliary": Auxiliary}
+_SAMPLE_PARTS = {"strata": Grouping, "subjects": Grouping, "auxiliary": Auxiliary, "roles": Roles}
 _INTERVAL_KEYS = "index", "method", "at_means", "alpha"
 
 

@@ -295,3 +295,19 @@ def test_saved_interactions_report_what_their_release_did(position):
     assert_allclose(res.curve(1, 0, along="z"), then["along"])
     assert_allclose(res.ratios(per=2), then["ratios"])
     assert "Rows on a knot count as above it" in str(res.summary())
+
+
+@pytest.mark.filterwarnings("ignore::lsir.LSIRWarning")
+@pytest.mark.parametrize("position", range(5))
+def test_saved_surveys_mixed_models_counts_and_instruments(position):
+    whole, bare, then = pickle.loads((REFERENCE / "format10.pickle").read_bytes())[position]
+    for res in whole, bare:
+        assert res.params.to_dict() == then["params"]
+        assert_allclose(res.bse, then["bse"])
+        assert_allclose(res.slopes().std_err, then["slopes"])
+        assert_allclose(
+            res.predict(pd.read_csv(REFERENCE / "simulated.csv")[:3]), then["predicted"]
+        )
+        assert str(res.summary().tables[1]) in then["summary"]
+    assert_allclose(whole.fittedvalues, then["fitted"], atol=1e-7)
+    assert np.isfinite(whole.get_robustcov_results("HC1").bse["z"])

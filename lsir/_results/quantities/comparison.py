@@ -46,7 +46,8 @@ def compare(
         )
     fitted, fall = fit.fitted, getattr(smaller, name) - getattr(larger, name)
     unit = fit.outcome.loss_factor(fit.sample, fitted) * fitted.dispersion / 2
-    if (statistic := -2 * fall if by_likelihood else fall / unit) < -_SLACK:
+    statistic = -2 * fall if by_likelihood else fall / unit
+    if statistic < -_SLACK and fit.sample.roles is None:
         warn("restricted fits better than this fit, so it is not nested in it and p is not valid.")
     if use_f:
         statistic /= df
@@ -64,8 +65,8 @@ def compare(
             "The fits differ in what jumps or switches at estimated knots, for which there is no "
             "valid p-value. Fix the knots in both, or use jump='auto'."
         )
-    if fit.is_survey:
-        raise ValueError("A survey fit has no likelihood ratio. Test the terms with wald_test.")
+    if kind := fit.without_likelihood or (restricted and restricted.without_likelihood):
+        raise ValueError(f"{kind} has no likelihood ratio. Test the terms with wald_test.")
     if any(own is not None and len(own.record.binding) for own in (fit, restricted)):
         warn("A constraint binds, so the statistic has no usual distribution and p is rough.")
     if dependence.kind != "nonrobust":

@@ -4,6 +4,8 @@ A knot at the means is the value of the first index variable at which the index 
 the knot, with the other index variables at their means.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._analysis.allowances import slope_errors
@@ -16,6 +18,7 @@ from ..._problem.curve import pooled
 from ..._problem.floors import TIE_TOLERANCE
 from ..._progress import reporting
 from ..._search.conditional import cov_along
+from ..._solvers.two_stage import reduced_form
 from ..._types import Array
 from .points import Estimates
 from .wald import critical_value
@@ -138,7 +141,13 @@ def knot_limits(curve: FittedCurve, method: str, reading: Reading, alpha: float)
 
 def step_ratios(curve: FittedCurve, knot: int, alpha: float) -> Ratios:
     """Return the likelihood ratio of a sharp knot, at the values of the data that it could take."""
-    dependence, fitted = curve.dependence("An interval for a jump's place"), curve.fitted
+    fit, what = curve.fit, "An interval for a jump's place"
+    errors, stage = fit.require_data(what), fit.fitted.first_stage
+    if stage is not None and not stage.roles.controls:  # its noise differs between the regimes
+        errors = replace(errors, kind="HC1") if errors.kind == "nonrobust" else errors
+        fit = replace(fit, known=reduced_form(fit.fitted, stage), dependence=errors)
+        curve = FittedCurve(fit, curve.position)
+    dependence, fitted = curve.dependence(what), curve.fitted
     places, found = ratios(fitted, dependence, knot, alpha, curve.settings.min_segment is not None)
     whole = pooled(fitted.problem.curves, fitted.problem.n)
     index = whole.index[0, whole.order] * np.sign(whole.unit[0])

@@ -45,8 +45,8 @@ def count_table(curve: FittedCurve, method: str | None, n_boot: int, rng: Any) -
             "count_tests() tests one curve's own knots, so it does not go with share='knots'. "
             "Use indices[name].knot_test() for each group, or fit without share."
         )
-    if classical and not (fit.outcome.loss.quadratic and fit.sample.subjects is None):
-        raise ValueError("method='F' is for least squares. Leave method out.")
+    if classical and not (fit.outcome.loss.quadratic and fit.sample.auxiliary is None):
+        raise ValueError("method='F' is for ordinary least squares. Leave method out.")
     if classical and dependence.kind != "nonrobust":
         warn(
             "method='F' assumes independent errors of equal variance, whatever cov_type says. "

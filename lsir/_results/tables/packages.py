@@ -42,6 +42,7 @@ class MaketablesPlugin:
     """The attributes of maketables' plug-in format, for results."""
 
     model: Any
+    _fit: Any
     nobs: float
     cov_type: str
 
@@ -63,7 +64,7 @@ class MaketablesPlugin:
 
     def __maketables_stat__(self, key: str) -> Any:
         facts: dict[str, Any] = {"N": int(self.nobs), "se_type": self.cov_type}
-        facts |= dict.fromkeys(["ll", "aic", "bic"] * (self.cov_type == "survey"))
+        facts |= dict.fromkeys(["ll", "aic", "bic"] * bool(self._fit.without_likelihood))
         return (
             facts[key] if key in facts else getattr(self, _MAKETABLES_STATISTICS.get(key, ""), None)
         )

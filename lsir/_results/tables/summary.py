@@ -11,6 +11,7 @@ import pandas as pd
 from ..._analysis.allowances import has_moving_kinks
 from ..._analysis.curve import curves_of
 from ..._analysis.fit import Fit
+from ..quantities.first_stage import first_stage_table, method_note
 from ..quantities.variances import variance_table
 from .curve_summary import CurveReport, estimate_cells
 from .evidence import evidence_lines
@@ -18,7 +19,7 @@ from .group_summary import GroupsReport
 from .text import FrameSummary, Summary, Table, bounds, facts, figure, fixed
 
 _RATIOS = "Hazard ratios, for one unit of each term and of the index in each segment"
-_VARIANCES = "Random effects"
+_VARIANCES, _FIRST_STAGE = "Random effects", "First stage"
 _RULES = {"robust": "robust BIC", "bic": "BIC", "test": "tests at {:g}%"}
 
 
@@ -84,7 +85,11 @@ class Report:
         self.coefficients = pd.DataFrame(table, names, columns)[shown]
         binding = np.setdiff1d(fit.held, fit.always_held)
         self._binding = np.isin(np.arange(len(names)), binding)[shown]
-        self.ratios, self.variances = None, variance_table(fit)
+        self.ratios, self.variances, self.first_stage = (
+            None,
+            variance_table(fit),
+            first_stage_table(fit),
+        )
         if fit.sample.status is not None:
             self.ratios = results.hazard_ratios(alpha).drop(index=self._hidden)
 
@@ -123,7 +128,7 @@ class Report:
         return " + ".join(each)
 
     def _likelihood(self) -> list[tuple[str, str]]:
-        if self.fit.outcome.is_quasi or self.fit.is_survey:
+        if self.fit.outcome.is_quasi or self.fit.without_likelihood:
             return []
         return [
             ("Log-Likelihood:", fixed(self.results.llf, 2)),
@@ -164,6 +169,8 @@ class Report:
                 "The intervals and tests ignore that search, so they are too short and too "
                 "significant. To publish them, choose on some rows and fit the formula on others."
             )
+        if note := method_note(self.fit):
+            yield note
         if self.fit.is_exact:
             yield "The fit is exact: the data fix every parameter, and leave nothing to test."
         if self._hidden:
@@ -238,6 +245,20 @@ class Report:
                 for name, *values in self.variances.itertuples()
             ]
             tables.append(Table(rows, ["", *self.variances.columns], _VARIANCES))
+        if self.first_stage is not None:
+            rows = [
+                [
+                    name,
+                    fixed(f, 1),
+                    str(df),
+                    fixed(p),
+                    fixed(share),
+                    *(fixed(own, 1) for own in more),
+                ]
+                for name, f, df, p, share, *more in self.first_stage.itertuples()
+            ]
+            header = ["", "F", "df", "P>F", "partial R-squared", "conditional F"][: len(rows[0])]
+            tables.append(Table(rows, header, _FIRST_STAGE))
         return Summary(tables, list(self._notes()))
 
     def summary2(self, float_format: str) -> FrameSummary:
@@ -246,4 +267,5 @@ class Report:
         frames += [frame for report in self.reports for frame in report.frames()]
         frames += [] if self.ratios is None else [(_RATIOS, self.ratios)]
         frames += [] if self.variances is None else [(_VARIANCES, self.variances)]
+        frames += [] if self.first_stage is None else [(_FIRST_STAGE, self.first_stage)]
         return FrameSummary(self.title, frames, list(self._notes()), float_format)
