@@ -71,7 +71,8 @@ def _check_variation(sample: Sample, by: Grouping, span: slice) -> None:
 def _missing_levels(sample: Sample, dummies: Array) -> list[int]:
     """Return the levels that need a dummy. The first is the reference, if one can be."""
     factors = [group.codes for group in [*sample.groups, sample.strata] if group is not None]
-    if not factors and (sample.status is not None or (np.ptp(sample.linear, axis=1) == 0).any()):
+    constant = (np.ptp(sample.linear, axis=1) == 0) & sample.linear.any(axis=1)
+    if not factors and (sample.status is not None or constant.any()):
         factors = [np.zeros(sample.n, np.intp)]
     columns = np.vstack([sample.linear, dummies])
     if factors:

@@ -27,7 +27,7 @@ from .analysis import Analysis
 from .error_notes import error_notes
 from .fit import Fit
 from .grouping import listed
-from .instruments import weak_instrument_notes
+from .instruments import first_stage_notes
 from .record import CurveRecord, Record
 from .weight_notes import sampling_weight_notes
 
@@ -99,7 +99,7 @@ def notes_on(
     notes = sampling_weight_notes(analysis, fitted) if nonrobust else []
     notes = notes or outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
     notes += error_notes(analysis, fitted, dependence)
-    notes += weak_instrument_notes(sample, fitted, dependence)
+    notes += first_stage_notes(sample, fitted, dependence)
     rule = analysis.rule(settings, dependence)
     for index in fitted.problem.design.indices:
         span, (block, lay) = sample.curves[index[0]].span, fitted.layout.parts[index[0]]

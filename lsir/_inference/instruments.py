@@ -1,21 +1,27 @@
 """How strong the instruments of a fit are."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.dependence import Dependence
-from .._problem.first_stage import FirstStage, Regression
+from .._problem.first_stage import FirstStage, Regression, hinges_of
 from .._problem.products import whitening
 from .._problem.smoothing import EXACT
 from .._solvers.solution import Solution
 from .._solvers.two_stage import instruments_at
 from .._types import TINY, Array
 
+_SINGULAR = 1e-10  # of a robust covariance, beside the plain one
+
 
 class Strength(NamedTuple):
-    """The test that the instruments do not explain a column, and the share that they do."""
+    """The test that the instruments do not explain a column, and the share that they do.
+
+    `f` is NaN if their covariance is singular, as with more instruments than clusters.
+    """
 
     f: float
     df: float
@@ -39,14 +45,21 @@ def _strength(
         return Strength(0.0, 0, 0.0)
     slopes, k = basis @ (weights * values), len(included.basis) + count
     resid, spare = values - slopes @ basis, max(problem.n - problem.absorbed - k, 1)
-    cov = (weights @ resid**2 / spare) * np.eye(count)
-    if dependence.kind != "nonrobust":
-        scores = basis * (weights * resid)
-        cov = dependence.meat(lambda rows: scores[:, rows], count, problem.n, k)
-        cov *= problem.n / spare if dependence.kind in ("HC1", "HC2", "HC3") else 1
     total = weights @ values**2 + TINY
-    wald = slopes @ np.linalg.solve(cov + np.finfo(float).eps ** 2 * total * np.eye(count), slopes)
-    return Strength(float(wald) / count, count, float(slopes @ slopes / total))
+    variance = max(weights @ resid**2 / spare, np.finfo(float).eps ** 2 * total)
+    cov = variance * np.eye(count)
+    if (kind := dependence.kind) != "nonrobust":
+        if kind in ("HC2", "HC3"):
+            leverage = weights * np.square(np.vstack([included.basis, basis])).sum(axis=0)
+            room = np.maximum(1 - leverage - fitted.local.leverage(), _SINGULAR)
+            resid = resid * room ** (-0.5 if kind == "HC2" else -1)
+        scores = basis * (weights * resid)
+        errors = replace(dependence, kind="cluster") if kind == "cluster-crv3" else dependence
+        cov = errors.meat(lambda rows: scores[:, rows], count, problem.n, k)
+        cov *= problem.n / spare if kind == "HC1" else 1
+    regular = np.linalg.eigvalsh(cov)[0] > _SINGULAR * variance
+    wald = float(slopes @ np.linalg.solve(cov, slopes)) if regular else np.nan
+    return Strength(wald / count, count, float(slopes @ slopes / total))
 
 
 def _included(fitted: Solution, stage: FirstStage) -> Array:
@@ -82,8 +95,8 @@ def strengths(fitted: Solution, stage: FirstStage, dependence: Dependence) -> Ar
 
 def strengths_by_regime(
     fitted: Solution, stage: FirstStage, dependence: Dependence
-) -> Iterator[tuple[int, int, int, float]]:
-    """Yield a curve, a segment, an explained column that switches there, and its F in there."""
+) -> Iterator[tuple[int, int, int, Strength]]:
+    """Yield a curve, a segment, an explained column that switches there, and its strength there."""
     problem = fitted.problem
     for position, (curve, block, lay) in enumerate(problem.parts(fitted.theta)):
         if not (lay.n_knots and (switching := stage.switching(problem, position))):
@@ -96,4 +109,17 @@ def strengths_by_regime(
             for row in switching.values():
                 values = included.residuals(stage.columns[[stage.roles.explained[row]]] * flags)[0]
                 found = _strength(fitted, included, stage.instruments * flags, values, dependence)
-                yield position, segment, row, found.f
+                yield position, segment, row, found
+
+
+def bends_of_the_first_stage(
+    fitted: Solution, stage: FirstStage, dependence: Dependence
+) -> Iterator[tuple[int, int, Strength]]:
+    """Yield an exogenous index variable, a column with a control, and the test of a bend there."""
+    if not stage.roles.controls:
+        return
+    included = stage.regression(fitted.problem, stage.exogenous(), stage.instruments)
+    for column in np.setdiff1d(np.arange(stage.d), stage.roles.endogenous).tolist():
+        hinges = hinges_of(stage.columns[column])
+        for row, resid in enumerate(stage.resid[: len(stage.roles.controls)]):
+            yield column, row, _strength(fitted, included, hinges, resid, dependence)

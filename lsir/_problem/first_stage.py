@@ -24,11 +24,16 @@ from .products import whitening
 _BENDS, _ROWS_PER_BEND = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), 50
 
 
+def hinges_of(values: Array) -> Array:
+    return np.maximum(values - np.quantile(values, _BENDS)[:, None], 0)
+
+
 class Roles(NamedTuple):
     """Positions among a sample's columns.
 
     The `endogenous` ones depend on an endogenous variable, and the `explained` ones have a first
-    stage. Under a control function, each of those has its residuals in one of the `controls`.
+    stage. Under a control function, the first of those have their residuals in the `controls`.
+    The residuals of any others add nothing to these.
     """
 
     endogenous: list[int]
@@ -101,8 +106,7 @@ class FirstStage:
     ) -> "FirstStage":
         included = np.delete(columns, roles.endogenous + roles.controls, axis=0)
         if not roles.controls and len(y) >= _ROWS_PER_BEND * len(_BENDS) * d:
-            places = np.quantile(columns[:d], _BENDS, axis=1)[:, :, None]
-            included = np.vstack([included, *np.maximum(columns[:d] - places, 0)])
+            included = np.vstack([included, *map(hinges_of, columns[:d])])
         explained, slopes = columns[roles.explained], np.zeros(len(roles.explained))
         whole = Regression.on(np.vstack([included, instruments]), weights, coupling, level)
         resid = whole.residuals(explained)
@@ -125,7 +129,7 @@ class FirstStage:
         """The columns and the response that the search gets."""
         columns = self.columns.copy()
         if self.roles.controls:
-            columns[self.roles.controls] = self.resid
+            columns[self.roles.controls] = self.resid[: len(self.roles.controls)]
         else:
             columns[self.roles.explained] -= self.resid
         return columns, self.y - self.slopes @ self.resid
@@ -141,7 +145,7 @@ class FirstStage:
     def control(self, problem: Problem, theta: Array) -> Array:
         """Return the control function's part in a fit's predictor."""
         mix = problem.scaling.mix[np.array(self.roles.controls) - self.d]
-        return mix @ theta[: problem.design.p] @ self.resid
+        return mix @ theta[: problem.design.p] @ self.resid[: len(mix)]
 
     def switching(self, problem: Problem, position: int) -> dict[int, int]:
         """Map those of a curve's switches that are endogenous to their rows of `resid`."""

@@ -50,7 +50,8 @@ class LSIRResults(SharedResults):
     def first_stage(self) -> pd.DataFrame | None:
         """How well the instruments explain each endogenous column, or None without instruments.
 
-        ``F`` tests them beside the exogenous terms, under `cov_type`. With it come its ``df`` and
+        ``F`` tests them beside the exogenous terms, under `cov_type` (for CRV3, "cluster").
+        With it come its ``df`` and
         ``pvalue``, the ``partial_rsquared``, and for several columns their ``conditional_F``.
         """
         return first_stage_table(self._fit)
@@ -71,10 +72,14 @@ class LSIRResults(SharedResults):
         return self.ess / self.df_model
 
     @property
+    def _df_tested(self) -> int:
+        return int(self.df_model) - len(self._fit.sample.controls)
+
+    @property
     def fvalue(self) -> float:
         """The F statistic against an intercept alone, under `cov_type`."""
         if self._fit.is_survey:
-            count = int(self.df_model)
+            count = self._df_tested
             wald = count * self._statistic("robust_f")
             return adjusted_f(wald, count, self._fit.uncertainty.df)[0]
         if self.cov_type != "nonrobust" or self._fit.sample.roles is not None:
@@ -84,8 +89,8 @@ class LSIRResults(SharedResults):
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`. It is approximate when knots are estimated."""
-        df = self.df_resid_inference - (self.df_model - 1) * self._fit.is_survey
-        return float(stats.f.sf(self.fvalue, self.df_model, df))
+        df = self.df_resid_inference - (self._df_tested - 1) * self._fit.is_survey
+        return float(stats.f.sf(self.fvalue, self._df_tested, df))
 
     @property
     def resid_pearson(self) -> Labelled:

@@ -109,7 +109,9 @@ def _loss_of(model: Any, fit: Fit | None) -> dict[str, Any]:
     found["ties"] = getattr(fit.outcome, "ties", "")
     if fit.outcome.extra_params:
         found["family"] = "negbin"
-    found["random effects"] = ""
+    found["instruments"] = found["random effects"] = ""
+    if sample.roles is not None and sample.auxiliary is not None:
+        found["instruments"] = str(sample.auxiliary.names)
     if sample.subjects is not None and sample.auxiliary is not None:
         found["random effects"] = f"{sample.auxiliary.names} {len(sample.subjects.levels)}"
     if not sample.n:

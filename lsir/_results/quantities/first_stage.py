@@ -4,6 +4,7 @@ import pandas as pd
 from scipy import stats
 
 from ..._analysis.fit import Fit
+from ..._analysis.grouping import listed
 from ..._inference.instruments import strengths
 from ..._problem.dependence import Dependence
 from ..._types import Array
@@ -30,7 +31,7 @@ def method_note(fit: Fit) -> str | None:
     if sample.roles is None or sample.auxiliary is None:
         return None
     explained = ", ".join(sample.names[j] for j in sample.roles.explained)
-    given = f"Instruments for {explained}: {', '.join(sample.auxiliary.names)}."
+    given = f"Instruments for {explained}: {listed(sample.auxiliary.names)}."
     if sample.roles.controls:
         return (
             f"{given} An index variable is endogenous, so the fit has a control function. That "
