@@ -63,11 +63,12 @@ def with_shared_knots(
             fits = [found]
     if not fits or np.isinf(fits[0].value):
         raise no_room(problem, known or problem.lead.fewest_knots)
-    contests = task.rule.contests(evidence, fits)
-    solution = _without_empty_segments(fits[best := winner(contests)])
-    fits[best] = exactly(solution)
+    # Each count competes as it would be reported, without the bends that a group cannot tell.
+    solutions = [_without_empty_segments(own) for own in fits]
+    fits = [exactly(own) for own in solutions]
+    best = winner(contests := task.rule.contests(evidence, fits))
     path = tabulated(task.rule, [np.nan] * len(fits), fits, contests, best)
-    return replace(solution, paths=[path] * len(problem.curves))
+    return replace(solutions[best], paths=[path] * len(problem.curves))
 
 
 def _skipped(values: Array, knots: Array, fewest: int) -> tuple[int, ...]:

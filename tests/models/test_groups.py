@@ -493,3 +493,12 @@ def test_many_straight_groups_share_no_knot():
     for _ in range(5):
         data = pd.DataFrame({"x": rng.normal(size=600), "y": rng.normal(size=600), "g": g})
         assert LSIR.from_formula("y ~ index(x, by=g, share='knots')", data).fit().n_knots == 0
+
+
+@quiet
+def test_counts_of_shared_knots_compete_as_they_would_be_reported(public):
+    data = public("concrete").eval("mixed = slag > 0")  # there are only 14 ages
+    built = LSIR.from_formula("strength ~ index(age, by=mixed, share='knots')", data)
+    res = built.fit()
+    for fewer in range(len(res.indices["age[True]"].knots)):
+        assert res.nobs * np.log(built.fit(n_knots=fewer).ssr / res.ssr) > np.log(res.nobs)
