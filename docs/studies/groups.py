@@ -1,4 +1,4 @@
-"""A curve for each group: counts, intervals and tests. Prints tables of docs/inference.md."""
+"""A curve for each group: counts, intervals and tests. For docs/simulations.md."""
 
 from itertools import product
 from typing import Any

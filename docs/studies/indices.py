@@ -1,4 +1,4 @@
-"""Several indices, and the test that asks for them. Prints tables of docs/inference.md."""
+"""Several indices, and the test that asks for them. For docs/simulations.md."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Fits with instruments. Prints tables of docs/simulations.md."""
+"""Fits with instruments. For docs/simulations.md."""
 
 import warnings
 from typing import Any

@@ -1,4 +1,4 @@
-"""Jumps: their count, places and tests. Prints tables of docs/inference.md."""
+"""Jumps: their count, places and tests. For docs/simulations.md."""
 
 import warnings
 from itertools import product

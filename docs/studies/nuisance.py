@@ -1,4 +1,4 @@
-"""Mixed and negative binomial models. Prints tables of docs/simulations.md."""
+"""Mixed and negative binomial models. For docs/simulations.md."""
 
 import tracemalloc
 import warnings

@@ -1,4 +1,4 @@
-"""Absorbed fixed effects. Prints a table of docs/inference.md."""
+"""Absorbed fixed effects. For docs/simulations.md."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Constrained and polynomial curves. Prints a table of docs/inference.md."""
+"""Constrained and polynomial curves. For docs/simulations.md."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""`fit_structure`: what it finds, and how that predicts. Prints tables of docs/structure.md."""
+"""`fit_structure`: what it finds, and how that predicts. For docs/simulations.md."""
 
 import subprocess
 import tempfile

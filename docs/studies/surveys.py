@@ -1,4 +1,4 @@
-"""Survey designs, and the check of proportional hazards. Prints tables of docs/simulations.md."""
+"""Survey designs, and the check of proportional hazards. For docs/simulations.md."""
 
 import os
 from pathlib import Path
@@ -68,7 +68,7 @@ def _covered(rng: np.random.Generator, outcome: str) -> dict[str, Any]:
 
 def coverage(study: Study) -> None:
     """Coverage of 95% intervals in that design (%)"""
-    found = study.run(_covered, [(own,) for own in OUTCOMES], 600)
+    found = study.run(_covered, [(own,) for own in OUTCOMES], 2000)
     rows = [[*cell, *(percent(own[name]) for name in own)] for cell, own in found.items()]
     show(["Response", "Knot", "Slopes"], rows)
 

@@ -1,4 +1,4 @@
-"""Cox models. Prints a table of docs/inference.md."""
+"""Cox models. For docs/simulations.md."""
 
 from typing import Any
 
