@@ -114,12 +114,12 @@ def times(rows: Array, matrix: Array) -> Array:
     return np.asarray(sparse.csr_matrix(flat) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
-def whitening(gram: Array, squares: Array) -> Array:
+def whitening(gram: Array, squares: Array, redundant: float = _REDUNDANT) -> Array:
     """Return rows that mix columns into orthonormal ones, less those that are redundant.
 
     `gram` has their products once other columns are taken out, and `squares` their own before.
     """
     size = np.sqrt(squares) + TINY
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
-    kept = values > _REDUNDANT
+    kept = values > redundant
     return (vectors[:, kept] / np.sqrt(values[kept])).T / size

@@ -51,8 +51,8 @@ class LSIRResults(SharedResults):
         """How well the instruments explain each endogenous column, or None without instruments.
 
         ``F`` tests them beside the exogenous terms, under `cov_type` (for CRV3, "cluster").
-        With it come its ``df`` and
-        ``pvalue``, the ``partial_rsquared``, and for several columns their ``conditional_F``.
+        With it come its ``df`` and ``pvalue``, the ``partial_rsquared``, and for several columns
+        their ``conditional_F``.
         """
         return first_stage_table(self._fit)
 

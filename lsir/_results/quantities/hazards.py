@@ -12,7 +12,8 @@ from ..._analysis.fit import Fit
 from ..._checks import choice
 from ..._outcomes.risk_sets import AtRisk
 from ..._outcomes.schoenfeld import TRANSFORMS, Schoenfeld, time_scale
-from ..._types import TINY, Array
+from ..._problem.products import whitening
+from ..._types import Array
 from .wald import adjusted_f, critical_value
 
 _REDUNDANT = 1e-9  # the share of a column's information that the others leave
@@ -26,13 +27,6 @@ class Drift(NamedTuple):
     points: Array
     curve: Array
     estimate: float
-
-
-def _whitening(information: Array, sizes: Array) -> Array:
-    """Return rows that make independent unit scores, as many as there is information for."""
-    root = np.sqrt(sizes + TINY)
-    values, vectors = np.linalg.eigh(information / np.outer(root, root))
-    return (vectors[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT])).T / root
 
 
 class HazardCheck:
@@ -76,7 +70,7 @@ class HazardCheck:
             raise ValueError("All events are at one time, so no change with time can be tested.")
         model, g = self.model, self._g - self._g[self.sets.slot].mean()
         constant, cross, changing = (model.information(g**power) for power in range(3))
-        base = _whitening(constant, constant.diagonal())
+        base = whitening(constant, constant.diagonal(), _REDUNDANT)
         # The score of a change, less what the errors of all the fit's estimates put into it.
         follow = cross @ base.T @ base
         scores = model.scores(g) - follow @ model.scores(g**0)
@@ -87,7 +81,7 @@ class HazardCheck:
             cov = self._covariance(scores)
         rows = {}
         for name, own in (self.terms | {"global": self.tested}).items():
-            mix = _whitening(information[np.ix_(own, own)], changing.diagonal()[own])
+            mix = whitening(information[np.ix_(own, own)], changing.diagonal()[own], _REDUNDANT)
             rows[name] = self._test(mix @ total[own], mix @ cov[np.ix_(own, own)] @ mix.T)
         return pd.DataFrame(rows.values(), list(rows), ["statistic", "df", "pvalue"])
 
@@ -110,7 +104,7 @@ class HazardCheck:
         """Estimate each coefficient against time, with the knots held."""
         fit, sets, own = self.fit, self.sets, self.tested
         information = self.model.information(np.ones(len(self._g)))[np.ix_(own, own)]
-        mix, g = _whitening(information, information.diagonal()), self._g[sets.slot]
+        mix, g = whitening(information, information.diagonal(), _REDUNDANT), self._g[sets.slot]
         weights = np.ones(len(g)) if sets.weights is None else sets.weights[sets.events]
         inverse = weights.sum() * mix.T @ mix  # of the mean information in an event
         scaled = inverse @ self.model.residuals[own] + fit.record.params[own, None]
