@@ -8,14 +8,14 @@ import numpy as np
 from .._inference.covariance import covariance, smoothed_covariance, without_inequalities
 from .._inference.spare_knots import Alternatives, SpareKnots, spare_knots
 from .._problem.dependence import Dependence
-from .._problem.floors import default_floors
+from .._problem.min_segment import default_min_segment
 from .._types import Array, Rows
 from .curve import FittedCurve, curves_of
 from .fit import Fit
 from .fixed_effects import FixedEffectSensitivity
 from .record import errors_of
 
-_PLACES = 24  # of a spare knot, at equal shares of the rows between the floors
+_PLACES = 24  # of a spare knot, at equal shares of the rows that min_segment allows
 
 
 def has_moving_kinks(fit: Fit) -> bool:
@@ -80,7 +80,9 @@ def spare_knots_of(curve: FittedCurve) -> SpareKnots:
         fitted, index = fit.fitted, curve.index(fit.sample.columns[:, curve.rows])
         counted = (fitted.slim or fitted).problem.curves[curve.position].counted
         values = np.sort(index if counted is None else index[counted])
-        end = default_floors(len(values))[0] if curve.settings.share else curve.record.floors[0]
+        end = (
+            default_min_segment(len(values))[0] if curve.settings.share else curve.record.floors[0]
+        )
         end = max(min(end, len(values) // 2), 1)
         places = np.unique(values[np.linspace(end - 1, len(values) - end, _PLACES).astype(int)])
         # Right beside a knot, another would only follow the few rows between the two.
@@ -97,10 +99,10 @@ def spare_knots_of(curve: FittedCurve) -> SpareKnots:
     return SpareKnots(*fit.kept(f"spare knots {curve.position}", work))
 
 
-def drift_of_hinges(curve: FittedCurve) -> FixedEffectSensitivity | None:
+def sensitivity_to_hinges(curve: FittedCurve) -> FixedEffectSensitivity | None:
     """Return how absorbed effects, if there are any, would make way for a spare knot."""
     fit = curve.fit
-    if fit.drift is None:
+    if fit.sensitivity is None:
         return None
     index, places = curve.index(fit.sample.columns), spare_knots_of(curve).places
     inside = np.zeros(len(index), bool)

@@ -12,8 +12,8 @@ from .._formula.rebuilding import Rebuilder
 from .._outcomes.base import Outcome
 from .._problem.dependence import Dependence
 from .._problem.design import Design
-from .._problem.floors import Floors
 from .._problem.layout import Layout, evaluated, pieces, with_derivative
+from .._problem.min_segment import MinSegment
 from .._problem.overlap import identified
 from .._problem.products import times
 from .._problem.smoothing import EXACT, Smoothing
@@ -253,7 +253,7 @@ class Fit:
         return eta if rows.offset is None else eta + rows.offset
 
     @cached_property
-    def drift(self) -> FixedEffectSensitivity | None:
+    def sensitivity(self) -> FixedEffectSensitivity | None:
         """How absorbed effects depend on theta, if there are any."""
         if not self.record.effects:
             return None
@@ -314,8 +314,8 @@ class Fit:
                 curve.constraints, continuous=own.settings.continuous(own.n_knots)
             )
             constraints = replace(constraints, skipped=own.skipped)
-            floors = Floors(*own.floors, curve.floors.ties)
-            curves.append(replace(curve, floors=floors, constraints=constraints))
+            min_segment = MinSegment(*own.floors, curve.min_segment.ties)
+            curves.append(replace(curve, min_segment=min_segment, constraints=constraints))
         problem = problem.with_curves(curves, record.counts)
         problem = replace(problem, loss=problem.loss.with_tuning(record.tuning))
         layout, each = problem.design.layout_with(*record.counts), []
@@ -346,8 +346,8 @@ class Fit:
         if self.record.effects:
             whole = self.parameters.design(sample.columns, sample.members)
             exact = partial(whole.jacobian, theta, EXACT)
-            drift = FixedEffectSensitivity(self.analysis, self.fitted, exact, len(theta))
-            jacobian += drift.gradients(distinct.codes)
+            sensitivity = FixedEffectSensitivity(self.analysis, self.fitted, exact, len(theta))
+            jacobian += sensitivity.gradients(distinct.codes)
         columns, p = self.parameters.gathered(jacobian.T).T, len(sample.linear_names)
         if len(constraints := self.record.constraints):  # only the moves that they allow
             lift = self.record.jacobian[p:]

@@ -13,7 +13,7 @@ from .._inference.smooth_rivals import compare_smooth, has_rivals
 from .._limits import MAX_KNOTS
 from .._options import Settings
 from .._problem.dependence import Dependence
-from .._problem.floors import Floors
+from .._problem.min_segment import MinSegment
 from .._search.conditional import along, cov_along
 from .._search.count import CONTEST_COLUMNS, Rule
 from .._search.estimator import estimate
@@ -33,7 +33,7 @@ from .weight_notes import sampling_weight_notes
 
 _Call = Callable[[str, int], str]  # from a rival and the number of knots, to what fits it
 
-_DISCOUNTED = 5  # charges; the user hears of a larger gain than this that the rule has discounted
+_DISCOUNTED = 5  # penalties; the user hears of a larger gain than this that the rule has discounted
 _SURELY_NOT_SMOOTH = 10  # in AIC: an approximate lead of the knots that no full fit overturns
 _SMOOTHER = {
     "line": "degree=1, n_knots=0",
@@ -54,7 +54,7 @@ _TOO_SMALL = (
     "Lower min_segment, merge groups, or use share='knots'."
 )
 _SKIPPED = "There are too few {} on a side of {}, so the curve passes straight through there."
-_PRESSED = (
+_AT_MINIMUM_SIZE = (
     "Segment {} has only the {} rows that min_segment demands. The limit, not the data, sets a "
     "knot's place, and standard errors do not apply. Lower min_segment, or fit fewer knots."
 )
@@ -169,8 +169,8 @@ def _shared_knot_notes(fitted: Solution, j: int, record: Record) -> list[str]:
     found, index = _limit_notes(kept), fitted.problem.design.index_of(j)
     sizes = np.sum([record.curves[k].segment_rows for k in index], axis=0)
     if kept.n_knots and not kept.settings.knots:
-        pressed = np.flatnonzero(sizes <= Floors(*lead.floors).required(kept.n_knots))
-        found += [_PRESSED.format(segment, sizes[segment]) for segment in pressed]
+        limited = np.flatnonzero(sizes <= MinSegment(*lead.floors).required(kept.n_knots))
+        found += [_AT_MINIMUM_SIZE.format(segment, sizes[segment]) for segment in limited]
     if kept.skipped:
         knots = " and ".join(f"knot[{m + 1}]" for m in kept.skipped)
         found.append(_SKIPPED.format(fitted.problem.counted_name, knots))
@@ -202,11 +202,13 @@ def _cap_notes(fitted: Solution, settings: Settings, rule: Rule) -> list[str]:
     if settings.n_knots is not None or fitted.layout.n_knots != most - 1 or fitted.is_perfect:
         return []
     curve = problem.curve
-    loose = problem.changed(floors=curve.lowest_floors) if curve.floors.soft else problem
+    loose = (
+        problem.changed(min_segment=curve.lowest_min_segment) if curve.min_segment.soft else problem
+    )
     value = float(problem.values(fitted.theta[None])[0])
     pairs = insertions(loose, fitted.theta, depth=2, keep=1, reached=value)
-    charge = rule.charge(problem, most - 1, most + 1)
-    if not any(problem.gain(value, own.predicted) > charge for own in pairs):
+    penalty = rule.penalty(problem, most - 1, most + 1)
+    if not any(problem.gain(value, own.predicted) > penalty for own in pairs):
         return []
     wider = replace(settings.undecided(), max_knots=most + 1, lam=None, solver="newton")
     found = estimate(constrain(problem, [wider]), wider, rule, thorough=False, polished=False)
@@ -250,8 +252,8 @@ def _selection_notes(fitted: Solution, curve: CurveRecord) -> list[str]:
             "segments. Lower min_segment, or add data."
         ]
     row = curve.selection["chosen"].index(True)
-    rival, gain, charge, inflation, _ = (curve.selection[name][row] for name in CONTEST_COLUMNS)
-    if gain * inflation > _DISCOUNTED * charge:
+    rival, gain, penalty, inflation, _ = (curve.selection[name][row] for name in CONTEST_COLUMNS)
+    if gain * inflation > _DISCOUNTED * penalty:
         return [
             f"{rival:.0f} knot(s) fit far better than {count}, but so few rows or clusters carry "
             f"that gain that the robust criterion divided it by {inflation:.0f}. The bend may be "

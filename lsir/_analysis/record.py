@@ -71,7 +71,7 @@ class CurveRecord:
     n_knots: int
     bandwidth: float
     lam: float | None
-    floors: tuple[int, int]
+    floors: tuple[int, int]  # the fewest rows in an end and an inner segment; a saved key
     selection: dict[str, list[float]]
     index_range: tuple[float, float]
     segment_rows: list[int]

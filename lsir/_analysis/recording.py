@@ -7,7 +7,7 @@ from .._formula.rebuilding import Rebuilder
 from .._options import Settings
 from .._problem.coupling import has_free
 from .._problem.curve import pooled
-from .._problem.floors import TIE_TOLERANCE, segment_sizes
+from .._problem.min_segment import TIE_TOLERANCE, segment_sizes
 from .._problem.restrictions import binding_rows, equality_rows, sharp_rows
 from .._problem.scaling import Scaling
 from .._search.task import chosen
@@ -108,7 +108,7 @@ def record_of(analysis: Analysis, fitted: Solution, settings: list[Settings]) ->
             n_knots=lay.n_knots,
             bandwidth=own.bandwidth or float(fitted.smoothing.of(j).width / first),
             lam=None if np.isnan(lam) else lam,
-            floors=(curve.floors.end, curve.floors.inner),
+            floors=(curve.min_segment.end, curve.min_segment.inner),
             selection=_selection(analysis, path, fitted),
             index_range=(low, high),
             # A row on a knot counts as below it, whatever the rounding.

@@ -248,7 +248,7 @@ def fit_structure(analysis: Analysis, options: Mapping[str, Any]) -> Fit:
             " + ".join(candidates[j].term for j in step.subject) for step in search.steps
         ],
         "gain": [float(step.gain) for step in search.steps],
-        "charge": [float(step.charge) for step in search.steps],
+        "charge": [float(step.penalty) for step in search.steps],
     }
     used = {own.term for own in straight} | {
         own.term for index in indices for own in index.candidates

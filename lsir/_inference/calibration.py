@@ -92,9 +92,12 @@ class Calibration:
     @staticmethod
     def _places(fitted: Solution, knot: int, spread: float) -> Array:
         """Return places where the fit could have put this knot."""
-        floors, values = fitted.problem.curve.floors, np.sort(fitted.counted_index)
+        min_segment, values = fitted.problem.curve.min_segment, np.sort(fitted.counted_index)
         knots = fitted.theta[fitted.layout.knots]
-        required, edges = floors.required(len(knots)), [0, *values.searchsorted(knots), len(values)]
+        required, edges = (
+            min_segment.required(len(knots)),
+            [0, *values.searchsorted(knots), len(values)],
+        )
         ranks = edges[knot] + required[knot] - 1, edges[knot + 2] - required[knot + 1]
         far = values[np.clip(np.linspace(*ranks, _FAR_PLACES).astype(int), 0, len(values) - 1)]
         near = knots[knot] + spread * np.linspace(-_NEAR_REACH, _NEAR_REACH, _NEAR_PLACES)

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from .._problem.curve import Curve
-from .._problem.floors import NO_FLOORS, segment_sizes
 from .._problem.layout import LINEAR, Layout, without_knots
+from .._problem.min_segment import NO_MIN_SEGMENT, segment_sizes
 from .._problem.smoothing import EXACT
-from .._search.setup import usual_floors
+from .._search.setup import usual_min_segment
 from .._solvers.descent import descend
 from .._solvers.programme import solve
 from .._solvers.solution import Solution
@@ -20,14 +20,14 @@ _NO_WEIGHT = 0.03  # of the strongest variable's weight in the index
 _UNSURE, _SURE = 2, 4  # z values of a variable's weight
 _WEAK_BEND, _WALD = 2.5, 1.96  # the z value of a slope change, and that of a 95% interval
 # Two knots are suspects for a jump if their slope changes cancel to this share, and the
-# segment between has at most this multiple of the default floor, or this share of the rows.
+# segment between has at most this multiple of the default min_segment, or this share of the rows.
 _CANCEL, _SHORT, _SHORT_SHARE = 0.5, 1.5, 0.03
 _JUMP_PLACES = 25
 _JUMP_SLACK = 1.0  # chi-squared units: a jump has one parameter fewer, which is worth that much
 _NUDGE = 1e-8  # index standard deviations: beyond rounding, and short of the next row
 _RELEASE_STEPS, _RELEASE_TOL = 6, 0.05
 _ENOUGH_SMOOTHING = 0.4  # of the bandwidth that the theory asks of a step
-_PRESSED_GAIN = 0.01  # chi-squared units that a knot gains without the floors, if they hold it
+_RELEASED_GAIN = 0.01  # chi-squared units that a knot gains without min_segment, if that holds it
 
 
 def weak_first_variable(
@@ -84,10 +84,10 @@ def _jump_fits_as_well(fitted: Solution, first: int) -> bool:
 def _jumps(fitted: Solution, sizes: Array) -> Iterator[int]:
     """Yield the segments whose two knots imitate a jump."""
     problem, changes = fitted.problem, fitted.theta[fitted.layout.changes]
-    floor = max(problem.curve.floors.inner, usual_floors(problem, problem.curve)[1])
+    fewest = max(problem.curve.min_segment.inner, usual_min_segment(problem, problem.curve)[1])
     for m in range(1, len(changes) if problem.curve.form == LINEAR else 0):
         cancel = abs(changes[m - 1] + changes[m]) < _CANCEL * np.abs(changes[m - 1 : m + 1]).min()
-        short = sizes[m] <= max(_SHORT * floor, _SHORT_SHARE * problem.curve.n_counted)
+        short = sizes[m] <= max(_SHORT * fewest, _SHORT_SHARE * problem.curve.n_counted)
         if (
             cancel
             and short
@@ -97,29 +97,32 @@ def _jumps(fitted: Solution, sizes: Array) -> Iterator[int]:
             yield m
 
 
-def _at_the_floor(fitted: Solution, sizes: Array) -> Array:
+def _at_minimum_size(fitted: Solution, sizes: Array) -> Array:
     """Flag the segments that could not lose a row."""
-    floors, knots = fitted.problem.curve.floors, fitted.theta[fitted.layout.knots]
-    spare = sizes - floors.required(len(knots))
+    min_segment, knots = fitted.problem.curve.min_segment, fitted.theta[fitted.layout.knots]
+    spare = sizes - min_segment.required(len(knots))
     tight = spare <= 0
     # Ties can stop a knot before the count does.
-    if spare.min() < floors.ties or floors.suspect(fitted.counted_index[None], knots[None])[0]:
+    if (
+        spare.min() < min_segment.ties
+        or min_segment.suspect(fitted.counted_index[None], knots[None])[0]
+    ):
         values = np.sort(fitted.counted_index)
         flat = fitted.problem.curve.constraints.flat_segments(len(knots))
         for m, side in np.ndindex(len(knots), 2):
             wanted = knots + (np.arange(len(knots)) == m) * (2 * side - 1) * _NUDGE
-            moved = floors.project(values, wanted.tolist(), knots.tolist(), flat)
+            moved = min_segment.project(values, wanted.tolist(), knots.tolist(), flat)
             tight[m + side] |= moved is None or np.abs(moved - wanted).max() > _NUDGE / 10
     return tight
 
 
-def _pressed(fitted: Solution, sizes: Array) -> list[int]:
-    """Return the segments that would shrink, for a better fit, if there were no floors."""
-    if fitted.is_perfect or not (tight := _at_the_floor(fitted, sizes)).any():
+def _held_by_min_segment(fitted: Solution, sizes: Array) -> list[int]:
+    """Return the segments that would shrink, for a better fit, without min_segment."""
+    if fitted.is_perfect or not (tight := _at_minimum_size(fitted, sizes)).any():
         return []
     if fitted.problem.has_steps:
         return np.flatnonzero(
-            sizes <= fitted.problem.curve.floors.required(len(sizes) - 1)
+            sizes <= fitted.problem.curve.min_segment.required(len(sizes) - 1)
         ).tolist()
     problem = fitted.problem.pooling(True)
     smoothing = EXACT if problem.curve.d == 1 else fitted.smoothing
@@ -136,9 +139,9 @@ def _pressed(fitted: Solution, sizes: Array) -> list[int]:
     moves = _NUDGE * np.eye(fitted.layout.n_knots)
     starts[1:, fitted.layout.knots] += np.vstack([moves, -moves])
     free = release(
-        problem.changed(floors=NO_FLOORS), starts[: None if problem.curve.d == 1 else 1]
+        problem.changed(min_segment=NO_MIN_SEGMENT), starts[: None if problem.curve.d == 1 else 1]
     ).best()
-    if problem.gain(held.value, free.value) < _PRESSED_GAIN:
+    if problem.gain(held.value, free.value) < _RELEASED_GAIN:
         return []
     shorter = problem.segment_sizes(free.theta) < sizes
     if problem.curve.d == 1:  # among ties, a segment can narrow without losing a row
@@ -148,7 +151,7 @@ def _pressed(fitted: Solution, sizes: Array) -> list[int]:
 
 
 def _knots(fitted: Solution, cov: Array) -> Iterator[str]:
-    lay, index, floors = fitted.layout, fitted.counted_index, fitted.problem.curve.floors
+    lay, index, min_segment = fitted.layout, fitted.counted_index, fitted.problem.curve.min_segment
     knots = fitted.theta[lay.knots]
     held = fitted.problem.curve.constraints.settled(fitted.theta, lay).fixed
     sizes, explained = segment_sizes(index, knots), set(held.tolist())
@@ -162,14 +165,14 @@ def _knots(fitted: Solution, cov: Array) -> Iterator[str]:
             "well: they imitate a jump, which this continuous model cannot fit. "
             "Use jump=True or jump='auto', or raise min_segment."
         )
-    for segment in _pressed(fitted, sizes):
+    for segment in _held_by_min_segment(fitted, sizes):
         beside = {m for m in (segment - 1, segment) if 0 <= m < lay.n_knots}
         if not beside <= explained:
             explained |= beside
             yield (
                 f"{' and '.join(f'knot[{m + 1}]' for m in sorted(beside))} pressed against "
                 f"min_segment: segment {segment} has {sizes[segment]} {rows}, and needs "
-                f"{floors.required(lay.n_knots)[segment]} with two distinct index values. The "
+                f"{min_segment.required(lay.n_knots)[segment]} with two distinct index values. The "
                 "limit, not the data, sets the place, and standard errors do not apply. Look for "
                 f"outliers with {outliers}, then lower min_segment or fit fewer knots."
             )

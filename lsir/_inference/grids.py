@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._problem.floors import TIE_TOLERANCE, default_floors
+from .._problem.min_segment import TIE_TOLERANCE, default_min_segment
 from .._search.directions import signed, spread
 from .._types import Array
 from .score_process import Null
@@ -37,11 +37,11 @@ def _range(index: Array, information: Array | None, margin: int) -> tuple[float,
 
 
 def _margin(null: Null, n: int, share: float = 0) -> int:
-    """Return how many of n rows to leave out at each end: a share, or a default floor's worth."""
+    """Return how many of n rows to leave out at each end: a share, or the default min_segment."""
     worth = null.problem.size / null.problem.n
     share = share if null.problem.loss.has_variances else max(share, _SKEWED_TRIM)
-    floor = round(default_floors(round(n * worth))[0] / worth) + null.curve.form.columns - 1
-    return min(max(int(share * n), floor), (n - 1) // 2)
+    fewest = round(default_min_segment(round(n * worth))[0] / worth) + null.curve.form.columns - 1
+    return min(max(int(share * n), fewest), (n - 1) // 2)
 
 
 def _even(low: float, high: float, size: int) -> Array:
@@ -58,10 +58,10 @@ def _places(null: Null, index: Array, low: float, high: float, size: int) -> Arr
 
 def default_grid(null: Null, size: int) -> Array:
     """Return even places along the null fit's index where a default fit could put a knot."""
-    index, n, floors = null.direction @ null.curve.index, null.design.n, null.curve.floors
+    index, n, min_segment = null.direction @ null.curve.index, null.design.n, null.curve.min_segment
     margin = 1 if null.has_few_residuals and not null.problem.has_steps else _margin(null, n)
-    if not floors.soft:  # the user's min_segment
-        margin = max(margin, min(floors.end * n // max(null.curve.n_counted, 1), (n - 1) // 2))
+    if not min_segment.soft:  # the user's min_segment
+        margin = max(margin, min(min_segment.end * n // max(null.curve.n_counted, 1), (n - 1) // 2))
     grid = _places(null, index, *_range(index, null.information, margin), size)
     if len(null.knots):  # beside a knot, a hinge shows only the error in that knot's place
         ranks, taken = (np.sort(index).searchsorted(places) for places in (grid, null.knots))
@@ -103,9 +103,9 @@ def own_grids(null: Null, variables: Array) -> list[Array]:
 
 def every_place(null: Null, most: int) -> Array:
     """Return each value of the index that leaves all segments enough rows, or `most` of them."""
-    values, floors = np.sort(null.direction @ null.curve.index), null.curve.floors
+    values, min_segment = np.sort(null.direction @ null.curve.index), null.curve.min_segment
     below = np.flatnonzero(np.diff(values) > TIE_TOLERANCE) + 1
     taken = values.searchsorted(null.knots + TIE_TOLERANCE / 2, "right")
-    roomy = (below >= floors.end) & (len(values) - below >= floors.end)
-    below = below[roomy & (np.abs(below - taken[:, None]) >= floors.inner).all(axis=0)]
+    roomy = (below >= min_segment.end) & (len(values) - below >= min_segment.end)
+    below = below[roomy & (np.abs(below - taken[:, None]) >= min_segment.inner).all(axis=0)]
     return values[below[:: len(below) // (most + 1) + 1] - 1] + TIE_TOLERANCE

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._problem.dependence import Dependence
-from .._problem.floors import NO_FLOORS
+from .._problem.min_segment import NO_MIN_SEGMENT
 from .._problem.restrictions import sharp_knots
 from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
@@ -61,7 +61,9 @@ class KnotTests:
         self.fitted, self.dependence, self.method, self.alpha = fitted, dependence, method, alpha
         self.lay, self.curve = lay, curve = fitted.layout.lead, fitted.problem.lead
         constraints = curve.constraints.settled(fitted.theta, lay)
-        problem = fitted.problem.pooling(True).with_lead(floors=NO_FLOORS, constraints=constraints)
+        problem = fitted.problem.pooling(True).with_lead(
+            min_segment=NO_MIN_SEGMENT, constraints=constraints
+        )
         sharp = np.flatnonzero(sharp_knots(problem, fitted.theta)[lay.knots])
         self.problem, self.fixed = problem, np.union1d(constraints.fixed, sharp)
         self.base, self.ray = curve.axes.point(line[0]), line[1] @ curve.axes.whiten
@@ -93,8 +95,8 @@ class KnotTests:
                 if dependence.kind == "nonrobust":
                     resid = problem.loss.pooled_scores(resid, curvature)
                 self.resid = adjusted(fitted, problem.weigh(resid, None)[0], dependence)
-        else:  # the ratio is taken to the estimate, floors and all
-            problem = problem.with_lead(floors=curve.floors)
+        else:  # the ratio is taken to the estimate, min_segment and all
+            problem = problem.with_lead(min_segment=curve.min_segment)
             if method == "calibrated" and curve.d == 1 and fitted.smoothing.unit is None:
                 self.smoothing = EXACT
         self.centre = descend(
@@ -146,7 +148,7 @@ class KnotTests:
             b, knot = theta[lay.direction], theta[lay.knots][knots[i]]
             inside = (
                 1
-                < np.count_nonzero(b @ self.curve.floor_variables > knot)
+                < np.count_nonzero(b @ self.curve.counted_variables > knot)
                 < self.curve.n_counted - 1
             )
             if not (inside and np.isfinite(fits.values[i]) and self.ray @ b > 0):
@@ -166,7 +168,7 @@ class KnotTests:
         cutoff = self._calibrations[knot].cutoff(place, change, ratio, self.alpha)
         if cutoff is None:
             return ratio
-        # Beyond the floors the simulated cutoff falls to nothing, but the data say no more there.
+        # Beyond min_segment the simulated cutoff falls to nothing, but the data say no more there.
         usual = self.critical**2 if own_noise else special.ndtri(self.alpha / 2) ** 2
         return float(ratio * usual / max(cutoff, _LEAST_CUTOFF * usual))
 

@@ -66,11 +66,11 @@ def ratios(
 ) -> Ratios:
     """Move one knot between its neighbours, and refit the coefficients.
 
-    Default floors guard the estimate, but rule out no place. `strict` ones do, except on a
+    The default min_segment rules out no place. A `strict` one does, except on a
     side where the confidence set runs up to it.
     """
     problem = fitted.problem.pooling(False)
-    lenient = problem.with_lead(floors=problem.lead.lowest_floors)
+    lenient = problem.with_lead(min_segment=problem.lead.lowest_min_segment)
     places, found = _ratios(lenient, fitted, dependence, knot, alpha)
     if not strict or not len(allowed := profile(problem, fitted.theta, 0, knot, anywhere=False)[0]):
         return Ratios(places, found)

@@ -16,9 +16,9 @@ import numpy as np
 from .._types import TINY, Array, Rows
 from .axes import AS_GIVEN, Axes
 from .constraints import UNCONSTRAINED, Constraints, fewest_knots
-from .effort import ENOUGH_FOR_FLOORS
-from .floors import NO_FLOORS, TIE_TOLERANCE, Floors
+from .effort import ENOUGH_FOR_MIN_SEGMENT
 from .layout import LINEAR, Form, Layout, Shape, layout_for
+from .min_segment import NO_MIN_SEGMENT, TIE_TOLERANCE, MinSegment
 from .products import combine
 from .smoothing import EXACT, Smoothing, bend, hinge, hinge_in_place
 from .tails import bases, columns_at
@@ -27,7 +27,7 @@ from .tails import bases, columns_at
 class Group(NamedTuple):
     """The rows, ascending, of one `level` of `by=`. Level 0 leads the curves of its index.
 
-    If they share their knots, the floors count the rows of all groups, which are `pooled`.
+    If they share their knots, min_segment counts the rows of all groups, which are `pooled`.
     """
 
     rows: Array
@@ -51,7 +51,7 @@ class Curve:
 
     In a problem they are whitened by `axes`, so every direction b gives an index of unit
     variance. Only a model without a level has an `origin`, and its segments are straight.
-    If only some rows count towards the floors, `counted` flags them. Other terms have
+    If only some rows count towards min_segment, `counted` flags them. Other terms have
     `spanned` so many dimensions of the variables, which no constraint holds yet. The
     `multipliers` are the variables whose coefficients switch. The curve of a `group` holds
     that group's rows alone, and is 0 on all others. If `closed_left`, a row on a step is above it.
@@ -61,7 +61,7 @@ class Curve:
     form: Form = LINEAR
     origin: Array | None = None
     axes: Axes = AS_GIVEN
-    floors: Floors = NO_FLOORS
+    min_segment: MinSegment = NO_MIN_SEGMENT
     constraints: Constraints = UNCONSTRAINED
     counted: Array | None = None
     spanned: int = 0
@@ -113,9 +113,9 @@ class Curve:
         return self.d + self.form.columns - 1
 
     @property
-    def lowest_floors(self) -> Floors:
-        """How far soft floors can give way."""
-        return self.floors.lowest(self.freedom)
+    def lowest_min_segment(self) -> MinSegment:
+        """How far a soft min_segment can give way."""
+        return self.min_segment.lowest(self.freedom)
 
     @property
     def is_plain(self) -> bool:
@@ -145,20 +145,20 @@ class Curve:
         return np.argsort(self.index[0] * np.sign(self.unit[0]))
 
     @cached_property
-    def floor_variables(self) -> Array:
-        """The variables on the rows that count towards the floors."""
+    def counted_variables(self) -> Array:
+        """The variables on the rows that count towards min_segment."""
         if self.group is not None and self.group.pooled is not None:
             return self.group.pooled
         return self.index if self.counted is None else self.index[:, self.counted]
 
     @property
     def n_counted(self) -> int:
-        return int(self.floor_variables.shape[1])
+        return int(self.counted_variables.shape[1])
 
     @cached_property
     def _ascending(self) -> dict[bool, Array]:
         """A single variable's sorted index, by whether its weight is positive."""
-        values = np.sort(self.floor_variables[0])
+        values = np.sort(self.counted_variables[0])
         return {True: values, False: -values[::-1]}
 
     def shares(self, places: Array) -> tuple[Array, Array]:
@@ -187,26 +187,27 @@ class Curve:
         return self.form.degree * self.form.bends + self.form.jump or 1
 
     def has_room(self, knots: Array) -> bool:
-        """Whether the floors allow a sharp curve these knots."""
+        """Whether min_segment allows a sharp curve these knots."""
         rows, values = np.diff(self.shares(np.array([-np.inf, *knots, np.inf])))
         return bool(
-            (rows >= self.floors.required(len(knots))).all() and values.min() >= self.fewest_values
+            (rows >= self.min_segment.required(len(knots))).all()
+            and values.min() >= self.fewest_values
         )
 
     def suspects(self, directions: Array, knots: Array, among: Array) -> list[tuple[int, Array]]:
-        """Return the fits whose knots the floors may forbid, each with its index.
+        """Return the fits whose knots min_segment may forbid, each with its index.
 
         That of a single variable is sorted, and any other is in the order of the rows.
         """
-        variables, large = self.floor_variables, self.n_counted > 2 * ENOUGH_FOR_FLOORS
+        variables, large = self.counted_variables, self.n_counted > 2 * ENOUGH_FOR_MIN_SEGMENT
         if self.d == 1 and not large:
             positive = (directions[:, 0] > 0).tolist()
             return [(i, self._ascending[positive[i]]) for i in among.nonzero()[0].tolist()]
-        some = variables[:, :ENOUGH_FOR_FLOORS]
-        if large and not self.floors.suspect(np.dot(directions, some), knots).any():
+        some = variables[:, :ENOUGH_FOR_MIN_SEGMENT]
+        if large and not self.min_segment.suspect(np.dot(directions, some), knots).any():
             return []
         index = np.dot(directions, variables)
-        which = (self.floors.suspect(index, knots) & among).nonzero()[0].tolist()
+        which = (self.min_segment.suspect(index, knots) & among).nonzero()[0].tolist()
         if self.d == 1:
             return [(i, self._ascending[bool(directions[i, 0] > 0)]) for i in which]
         return [(i, index[i]) for i in which]

@@ -12,7 +12,7 @@ class Effort(NamedTuple):
     """A start reaches its minimum by `steps` at each of some bandwidths, to within `tol`.
 
     The `widths` and `tol` are in standard errors. A count that could win gets so many `starts`,
-    and one in doubt up to so many `rounds` of exchanges. With `every_count`, the floors are a
+    and one in doubt up to so many `rounds` of exchanges. With `every_count`, min_segment is a
     large share of the rows, and each count gets a full search. With `lists_all`, none is left
     out for looking hopeless. A `fine` search tells apart minima within
     a standard error of each other. A `sparing` one takes from some of the rows whatever need not
@@ -52,7 +52,7 @@ _PARTITION_PLACES = {True: 4_200, False: 600}
 STEPS = 6  # at each bandwidth, for a start that is near its minimum
 KEPT = 4  # distinct fits kept for each count
 PLACES = 3  # sets of places proposed for each count along a direction
-ENOUGH_FOR_FLOORS = _MANY_ROWS // 2  # rows, among which most segments are long enough already
+ENOUGH_FOR_MIN_SEGMENT = _MANY_ROWS // 2  # rows, among which most segments are long enough already
 
 _BUDGET, _FEWEST_STARTS, _MOST_STARTS = 24_000, 4, 64  # the first is rows times starts
 # A pilot has this many rows, or more if there are many variables or may be many knots.

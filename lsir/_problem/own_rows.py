@@ -10,9 +10,9 @@ from .constraints import UNCONSTRAINED
 from .coupling import has_free
 from .curve import Curve
 from .design import Design
-from .floors import NO_FLOORS
 from .layout import Layout, layout_for
 from .losses import mean_and_sd
+from .min_segment import NO_MIN_SEGMENT
 from .problem import Problem
 
 
@@ -38,9 +38,9 @@ def on_own_rows(
     linear = linear if free is None else np.vstack([linear, free])
     y, offset = problem.y[rows], rest + (0 if problem.offset is None else problem.offset[rows])
     alone = replace(curve, group=None, axes=replace(curve.axes, dummy=None))
-    if curve.shares_knots:  # its floors and bounds are about all the groups together
+    if curve.shares_knots:  # its min_segment and bounds are about all the groups together
         constraints = replace(curve.constraints, lower=None, upper=None)
-        alone = replace(alone, floors=NO_FLOORS, constraints=constraints)
+        alone = replace(alone, min_segment=NO_MIN_SEGMENT, constraints=constraints)
     own = replace(
         problem,
         design=Design(linear, (alone,)),
@@ -93,9 +93,11 @@ class OwnRows:
         return float(1 / self.inner.whiten[0, 0])
 
     def like(self, curve: Curve) -> Problem:
-        """Return the problem with the form, floors and constraints of a joint problem's curve."""
+        """Return the problem with the form, min_segment and constraints of a joint curve."""
         own = _as_one_variable(curve, self.inner, self.direction)
-        return self.problem.changed(form=own.form, floors=own.floors, constraints=own.constraints)
+        return self.problem.changed(
+            form=own.form, min_segment=own.min_segment, constraints=own.constraints
+        )
 
     def own_places(self, places: Array) -> Array:
         return (places - self.inner.mean[0]) / self.sd

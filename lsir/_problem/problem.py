@@ -13,9 +13,9 @@ from .coupling import Coupling, Local
 from .curve import Curve
 from .design import Design
 from .effort import Effort, effort_for
-from .floors import segment_sizes
 from .layout import LINEAR, Layout
 from .losses import Loss, SquaredLoss
+from .min_segment import segment_sizes
 from .nuisance import Nuisance
 from .products import blocks, long_blocks
 from .scaling import Scaling
@@ -108,9 +108,9 @@ class Problem:
         return len(self.curves) == 1 and self.curve.is_plain and not self.layout(thetas).n_knots
 
     def segment_sizes(self, theta: Array) -> Array:
-        """Count the rows in each segment of the first curve, as its floors do."""
+        """Count the rows in each segment of the first curve, as min_segment does."""
         lay = self.layout(theta).lead
-        index = np.dot(theta[lay.direction], self.curves[0].floor_variables)
+        index = np.dot(theta[lay.direction], self.curves[0].counted_variables)
         return segment_sizes(index, theta[lay.knots])
 
     def n_free(self, *counts: int) -> int:
@@ -124,7 +124,7 @@ class Problem:
 
     @property
     def counted_name(self) -> str:
-        """What messages call the rows that count towards the floors."""
+        """What messages call the rows that count towards min_segment."""
         return "rows" if self.coupling is None else self.coupling.informative_name
 
     @property

@@ -71,14 +71,14 @@ def gram_of(loaded: Array, sums: Array) -> Array:
     return np.where(places >= places[:, None], upper, upper.T)
 
 
-def gains(score: Array, variance: Array, usable: Array, floor: float) -> Array:
+def gains(score: Array, variance: Array, usable: Array, negligible: float) -> Array:
     """Return twice the fall in loss that each place offers, or -1 if it cannot be used.
 
     A place's columns have scores (columns, ..., places) and a covariance with two such axes.
     """
-    usable, total = usable & (variance[0, 0] > floor), 0.0
+    usable, total = usable & (variance[0, 0] > negligible), 0.0
     while True:  # Gaussian elimination, a column at a time
-        pivot = np.where(variance[0, 0] > floor, variance[0, 0], np.inf)
+        pivot = np.where(variance[0, 0] > negligible, variance[0, 0], np.inf)
         total = total + score[0] ** 2 / pivot
         if len(score) == 1:
             return np.where(usable, total, -1)

@@ -75,7 +75,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         """A survey's PSUs less its strata, of those with rows in the domain. Otherwise None."""
         return self._fit.uncertainty.df if self._fit.is_survey else None
 
-    def _penalised(self, name: str, charge: float) -> float:
+    def _penalised(self, name: str, penalty: float) -> float:
         record = self._fit.record
         if kind := self._fit.without_likelihood:
             warn(
@@ -89,7 +89,7 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
                 "give both fits one number as scale=."
             )
         nuisance = self._fit.outcome.n_nuisance(self._fit.sample)
-        return -2 * self.llf + charge * (record.n_free + record.n_absorbed + nuisance)
+        return -2 * self.llf + penalty * (record.n_free + record.n_absorbed + nuisance)
 
     @property
     def aic(self) -> float:

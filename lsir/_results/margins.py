@@ -104,18 +104,23 @@ def _averaging(fit: Fit, link: Any) -> Averaging:
     offset = effects_at(fit.record.effects, sample.codes) + (
         0 if sample.offset is None else sample.offset
     )
-    if link is None or (drift := fit.drift) is None:
+    if link is None or (sensitivity := fit.sensitivity) is None:
         return Averaging(weights, offset, None, link, lambda _: 0.0)
-    return Averaging(weights, offset, drift.gradients(sample.codes), link, drift.error_of_a_sum)
+    return Averaging(
+        weights, offset, sensitivity.gradients(sample.codes), link, sensitivity.error_of_a_sum
+    )
 
 
 def _at_one_row(averaging: Averaging) -> Averaging:
     """Return the same for one row that has the mean offset."""
-    weights, offset, drift, link, own_error, _ = averaging
+    weights, offset, sensitivity, link, own_error, _ = averaging
     shares = weights / weights.sum()
-    drift, error = None if drift is None else drift @ shares[:, None], own_error(shares)
+    sensitivity, error = (
+        None if sensitivity is None else sensitivity @ shares[:, None],
+        own_error(shares),
+    )
     mean = float(np.sum(offset * shares))
-    return Averaging(np.ones(1), mean, drift, link, lambda pulls: error * abs(pulls[0]))
+    return Averaging(np.ones(1), mean, sensitivity, link, lambda pulls: error * abs(pulls[0]))
 
 
 def _rates(fit: Fit, copies: list[int], at: str = "overall") -> Rates:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._analysis.allowances import (
     alternatives,
-    drift_of_hinges,
     hinges,
     may_lack_a_knot,
+    sensitivity_to_hinges,
     spare_knots_of,
 )
 from .._analysis.curve import curves_of
@@ -128,15 +128,15 @@ class _Predictions:
         self.errors = np.empty(rows.n)
         for block in blocks(rows.n, len(fit.theta)):
             self.errors[block] = fit.errors(self._gradients(block).T)
-        if fit.drift is not None and rows.codes is not None:
-            self.errors = np.sqrt(self.errors**2 + fit.drift.variances(rows.codes))
+        if fit.sensitivity is not None and rows.codes is not None:
+            self.errors = np.sqrt(self.errors**2 + fit.sensitivity.variances(rows.codes))
         self.errors[np.isnan(self.eta)] = np.nan
 
     def _gradients(self, block: Rows) -> Array:
         fit, codes = self.fit, self.rows.codes
         gradients = self.design.jacobian(fit.theta, fit.record.smoothing(_SHARP), block)
-        if fit.drift is not None and codes is not None:
-            gradients += fit.drift.gradients(codes[:, block])
+        if fit.sensitivity is not None and codes is not None:
+            gradients += fit.sensitivity.gradients(codes[:, block])
         return gradients + self.is_ratio * fit.level[1][:, None]
 
     def __iter__(self) -> Iterator[tuple[Rows, Alternatives]]:
@@ -144,14 +144,14 @@ class _Predictions:
         fit, rows = self.fit, self.rows
         zero, nowhere = np.zeros((len(rows.columns), 1)), [np.array([-1])] * len(fit.sample.indices)
         for curve in filter(may_lack_a_knot, curves_of(fit)):
-            places, drift = spare_knots_of(curve).places, drift_of_hinges(curve)
+            places, sensitivity = spare_knots_of(curve).places, sensitivity_to_hinges(curve)
             own = np.arange(rows.n)[curve.rows_among(rows.members)]
             for part in blocks(len(own), len(fit.theta) + len(places)):
                 block = part if curve.by is None else own[part]
                 gradients, index = self._gradients(block), curve.index(rows.columns[:, block])
                 added = hinges(curve, index, places)
-                if drift is not None and rows.codes is not None:
-                    added += drift.gradients(rows.codes[:, block])
+                if sensitivity is not None and rows.codes is not None:
+                    added += sensitivity.gradients(rows.codes[:, block])
                 # The spare knot leaves the ratio at zero as it is.
                 if self.is_ratio and curve.by is None:
                     at_zero = fit.design(zero, nowhere).jacobian(fit.theta, EXACT)

@@ -21,7 +21,7 @@ from .._solvers.solution import Path, Solution
 from .._solvers.trials import fits_at
 from .._types import TINY, Array
 from .conditional import alone, along, given, tangent
-from .count import Rule, bic_charge
+from .count import Rule, bic_penalty
 from .directions import stand_in, stand_in_width
 from .estimator import estimate
 from .groups import are_separate, estimate_groups, estimate_separately, joint_steps
@@ -31,7 +31,7 @@ from .setup import default_width, smoothing_for
 from .task import precision_for, reported, tuned_to
 
 _MOST_SWEEPS = 4
-_NEWS = 0.5  # of a knot's charge: a new curve that gains this much gives the others another turn
+_NEWS = 0.5  # of a knot's penalty: a new curve that gains this much gives the others another turn
 _NO_NEWS = 0.5  # chi-squared units: a curve that gains less is not worth joint steps
 _MUCH_QUIETER = 0.8  # a search is stale once the noise has fallen to this share of what it saw
 
@@ -97,7 +97,7 @@ def _paths(each: Sequence[Solution]) -> list[Path]:
 
 def _criterion(fitted: Solution) -> float:
     problem = fitted.problem
-    return problem.misfit(fitted.objective) + fitted.n_free * bic_charge(problem.size) / 2
+    return problem.misfit(fitted.objective) + fitted.n_free * bic_penalty(problem.size) / 2
 
 
 def _in_order(fitted: Solution, pairs: list[tuple[int, int]]) -> Solution:
@@ -240,7 +240,7 @@ class _Sweeps:
             new = counts not in seen and np.isfinite(trial.objective)
             if new or (counts == fitted.layout.counts and gain >= 0):
                 fitted, seen = trial, seen | {counts}
-                current = {j} if abs(gain) > _NEWS * bic_charge(fitted.problem.size) else current
+                current = {j} if abs(gain) > _NEWS * bic_penalty(fitted.problem.size) else current
         return fitted
 
     def _again(self, fitted: Solution, j: int) -> Solution | None:
@@ -249,8 +249,8 @@ class _Sweeps:
         own = along(fitted, problem.design.indices[j].start, exact=False)
         grouped = own.problem.design.has_groups
         stale = own.problem.noise(fitted.objective) < _MUCH_QUIETER * self.noises[j]
-        charge = bic_charge(problem.size)
-        if not (stale or grouped or in_doubt(fits_at(own.problem, own.theta), charge)):
+        penalty = bic_penalty(problem.size)
+        if not (stale or grouped or in_doubt(fits_at(own.problem, own.theta), penalty)):
             return None
         each = _apart(fitted)
         guide = None if settings.chooses_jumps and not grouped else own  # it may be of either form

@@ -21,8 +21,8 @@ from .evidence import Evidence
 
 _F_LEVEL = 0.02  # a knot costs at least this critical value of F, which binds below about 150 rows
 _PRIOR_ROWS = 8  # with this many residual degrees of freedom, half the log inflation is believed
-_REMEMBERED = 512  # charges, each of which a search asks for many times
-CLOSE = 0.25  # a contest is close when the gain is within this share of the charge
+_REMEMBERED = 512  # penalties, each of which a search asks for many times
+CLOSE = 0.25  # a contest is close when the gain is within this share of the penalty
 # The test is spared for a count that stands, unless one knot gains this many chi-squared units.
 _WORTH_A_TEST = 9.0
 # A bump takes two knots, and only the test for the second may see it, at this level.
@@ -32,7 +32,7 @@ _NEGLIGIBLE = 1e-4  # a bound on a p-value that is below every level
 
 class _Levels(NamedTuple):
     """A gain needs the test to reject at the level `confirming`, unless it is `clear`: beyond its
-    charge by that of so many more knots. At the level `overruling`, the test needs no gain.
+    penalty by that of so many more knots. At the level `overruling`, the test needs no gain.
     """
 
     confirming: float
@@ -58,7 +58,7 @@ class Contest(NamedTuple):
 
     rival: float = np.nan
     gain: float = np.nan
-    charge: float = np.nan
+    penalty: float = np.nan
     inflation: float = np.nan
     pvalue: float = np.nan
     test_says: bool | None = None
@@ -67,23 +67,23 @@ class Contest(NamedTuple):
     def margin(self) -> float:
         if self.test_says is not None:
             return np.inf if self.test_says else -np.inf
-        return -np.inf if np.isnan(self.rival) else self.gain - self.charge
+        return -np.inf if np.isnan(self.rival) else self.gain - self.penalty
 
 
 CONTEST_COLUMNS = "rival", "gain", "charge", "inflation", "pvalue"  # of the table `selection`
 
 
 @cache
-def bic_charge(n: int, constant: float | None = None) -> float:
+def bic_penalty(n: int, constant: float | None = None) -> float:
     """Return what BIC charges for a knot (two parameters), in chi-squared units."""
     return float((constant or max(np.log(np.log(n)), 1)) * np.log(n))
 
 
 @lru_cache(_REMEMBERED)
-def _charge(
+def _penalty(
     n: int, p: int, constant: float | None, counts: tuple[int, ...], tested: bool, exact: bool
 ) -> float:
-    """Charge for each step through a curve's numbers of parameters, beside p linear ones.
+    """Sum the penalty over each step through a curve's numbers of parameters, beside p linear ones.
 
     Any two cost as a plain knot. If `tested`, a knot must also pass a test, which is `exact` if
     the dispersion is known.
@@ -92,7 +92,7 @@ def _charge(
     for before, after in pairwise(counts):
         # The critical value of an F test of two parameters, on the scale of n log(SSR).
         critical = -2 * math.log(_F_LEVEL) * n / (n if exact else max(n - p - after, 1))
-        total += (after - before) / 2 * max(bic_charge(n, constant), tested * critical)
+        total += (after - before) / 2 * max(bic_penalty(n, constant), tested * critical)
     return total
 
 
@@ -115,7 +115,7 @@ class Rule:
 
     `alpha` is the level of the criterion "test". If `trusted`, the loss's stated dispersion is a
     lower bound for the true one. `test` gives the p-value of the test that a fit lacks a knot, or
-    a bound on it below some level, or NaN. `within` gives the rule for some of the rows. Charges
+    a bound on it below some level, or NaN. `within` gives the rule for some of the rows. Penalties
     are `caution` times the usual ones.
     """
 
@@ -142,11 +142,11 @@ class Rule:
 
     def bic(self, fits: Trials) -> float:
         """Return the paper's BIC, log(SSR / n) + (2 M + 2 + d1 + d2) C_n log(n) / (2 n)."""
-        problem, unit = fits.problem, bic_charge(fits.problem.size, self.bic_constant) / 2
-        charge = (problem.n_free(fits.n_knots) + 1) * unit
-        return (_likelihood_misfit(Evidence(problem), fits) + charge) / problem.size
+        problem, unit = fits.problem, bic_penalty(fits.problem.size, self.bic_constant) / 2
+        penalty = (problem.n_free(fits.n_knots) + 1) * unit
+        return (_likelihood_misfit(Evidence(problem), fits) + penalty) / problem.size
 
-    def charge(self, problem: Problem, fewer: int, more: int) -> float:
+    def penalty(self, problem: Problem, fewer: int, more: int) -> float:
         """Return the gain that justifies more knots."""
         tested = self.criterion != "bic" and not self.bic_constant
         curve = problem.lead
@@ -155,34 +155,34 @@ class Rule:
             # The loss moves with every row that a lone step passes, and so finds more in noise.
             counts = tuple(free + k for k, free in enumerate(counts, fewer))
         exact = self._knows_dispersion(problem)
-        charge = _charge(problem.size, problem.design.p, self.bic_constant, counts, tested, exact)
+        penalty = _penalty(problem.size, problem.design.p, self.bic_constant, counts, tested, exact)
         if not curve.shares_knots or more == fewer:
-            return self.caution * charge
-        # A shared knot has coefficients in every group. Noise must earn its charge as seldom.
+            return self.caution * penalty
+        # A shared knot has coefficients in every group. Noise must earn its penalty as seldom.
         one, many = curve.form.columns + 1, curve.form.columns * len(problem.curves) + 1
         if self.criterion == "bic":
-            return charge * many / one
-        tail = max(special.chdtrc(one, charge / (more - fewer)), np.finfo(float).tiny)
+            return penalty * many / one
+        tail = max(special.chdtrc(one, penalty / (more - fewer)), np.finfo(float).tiny)
         return float((more - fewer) * special.chdtri(many, tail))
 
     def weigh(
-        self, evidence: Evidence, small: Trials, large: Trials, charge: float | None = None
+        self, evidence: Evidence, small: Trials, large: Trials, penalty: float | None = None
     ) -> Contest:
-        """Compare two fits, by default at the charge for their counts.
+        """Compare two fits, by default at the penalty for their counts.
 
-        The robust criterion also charges for short segments.
+        The robust criterion also penalises short segments.
         """
         problem = evidence.problem
-        if charge is None:
-            charge = self.charge(problem, small.n_knots, large.n_knots)
+        if penalty is None:
+            penalty = self.penalty(problem, small.n_knots, large.n_knots)
         if self.criterion == "bic":
             gain = _likelihood_misfit(evidence, small) - _likelihood_misfit(evidence, large)
-            return Contest(large.n_knots, gain, charge, 1.0)
-        charge += max(large.shortfall - small.shortfall, 0) * bic_charge(
+            return Contest(large.n_knots, gain, penalty, 1.0)
+        penalty += max(large.shortfall - small.shortfall, 0) * bic_penalty(
             problem.size, self.bic_constant
         )
-        gain, inflation = self.gain(evidence, small, large, (1 - CLOSE) * charge)
-        return Contest(large.n_knots, max(gain, 0), charge, inflation)
+        gain, inflation = self.gain(evidence, small, large, (1 - CLOSE) * penalty)
+        return Contest(large.n_knots, max(gain, 0), penalty, inflation)
 
     def gain(
         self, evidence: Evidence, small: Trials, large: Trials, enough: float
@@ -225,7 +225,7 @@ class Rule:
             rivals = sorted(
                 candidates[position + 1 :],
                 key=lambda large: (
-                    problem.misfit(large.value) + self.charge(problem, 0, large.n_knots)
+                    problem.misfit(large.value) + self.penalty(problem, 0, large.n_knots)
                 ),
             )
             closest = Contest()
@@ -256,7 +256,7 @@ class Rule:
             return contest._replace(pvalue=pvalue, test_says=pvalue < self.alpha)
         levels = _CLUSTERS if self.dependence.correlated else _INDEPENDENT_ROWS
         levels = _SERIES if self.dependence.serial else levels
-        if contest.margin > levels.clear * bic_charge(evidence.problem.size):
+        if contest.margin > levels.clear * bic_penalty(evidence.problem.size):
             return contest
         if contest.margin > 0:
             pvalue = self._pvalue(evidence, small, _LATER_LEVEL)
@@ -271,7 +271,7 @@ class Rule:
 
 
 def _may_hide_a_knot(evidence: Evidence, small: Trials, larger: Sequence[Trials]) -> bool:
-    """Whether the test could be beyond doubt, though no larger count gains its charge.
+    """Whether the test could be beyond doubt, though no larger count gains its penalty.
 
     A few large residuals beside a bend inflate the noise of a gain, since the larger fit chases
     them. The test weighs every place against the smaller fit's residuals.

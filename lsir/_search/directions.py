@@ -6,9 +6,9 @@ import numpy as np
 
 from .._problem.constraints import SHAPES, UNCONSTRAINED
 from .._problem.effort import PLACES
-from .._problem.floors import NO_FLOORS
 from .._problem.layout import LINEAR
 from .._problem.losses import robust_sd
+from .._problem.min_segment import NO_MIN_SEGMENT
 from .._problem.problem import Problem
 from .._problem.products import blocks
 from .._problem.smoothing import EXACT, Smoothing
@@ -99,7 +99,7 @@ def equally_spaced(problem: Problem, theta: Array, n_knots: int) -> Array:
     """Return a blank fit along theta's direction, with knots at equal shares of the rows."""
     direction = signed(problem, theta[None, -problem.lead.d :])
     shares = np.arange(1, n_knots + 1) / (n_knots + 1)
-    knots = np.quantile(direction @ problem.lead.floor_variables, shares)
+    knots = np.quantile(direction @ problem.lead.counted_variables, shares)
     return problem.design.blank(direction, knots[None])
 
 
@@ -173,12 +173,12 @@ def flexible_fit(problem: Problem, line: Array, turned: int | None = None) -> Ar
     lay = design.layout(thetas)
     frozen = np.zeros(lay.size, bool)
     frozen[lay.knots] = True
-    loose = free.changed(floors=NO_FLOORS)
+    loose = free.changed(min_segment=NO_MIN_SEGMENT)
     turning = partial(descend, smoothing=FLEXIBLE, tol=_TURNING_TOL, frozen=frozen)
     ends = turning(loose, thetas, maxiter=_TURNING_STEPS + problem.curve.d, radius=_SAME_TURN)
     ends = ends.take(np.isfinite(ends.values))
     if not problem.loss.quadratic:  # so far the fits solve only the approximation at the line
-        loose = problem.changed(floors=NO_FLOORS, constraints=UNCONSTRAINED)
+        loose = problem.changed(min_segment=NO_MIN_SEGMENT, constraints=UNCONSTRAINED)
         leaders = ends.thetas[np.argsort(ends.values, kind="stable")[:_CORRECTED]]
         ends = turning(loose, leaders, maxiter=_CORRECTING_STEPS)
     return ends.best().theta

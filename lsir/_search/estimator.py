@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._options import Settings
-from .._problem.floors import Floors
+from .._problem.min_segment import MinSegment
 from .._problem.overlap import with_spanned
 from .._problem.problem import Problem
 from .._problem.restrictions import conditions_on, with_positive_unit
@@ -36,7 +36,7 @@ from .task import (
 )
 
 _POLISHED_AWAY = 1.0  # chi-squared units: a count beaten by less is polished too
-_BARE_FLOOR = 2  # rows, for a given count that no default floor has room for
+_FEWEST_ROWS = 2  # rows, for a given count that no default min_segment has room for
 
 
 def estimate(
@@ -114,14 +114,16 @@ def _estimate(task: Task) -> Solution:
 
 
 def _with_room(task: Task, count: int) -> Task:
-    """Lower default floors as far as a count needs that no search will place."""
-    problem, floors = task.problem, task.problem.curve.floors
-    if not floors.soft or floors.capacity(problem.curve.n_counted) > count:
+    """Lower the default min_segment as far as a count needs that no search will place."""
+    problem, min_segment = task.problem, task.problem.curve.min_segment
+    if not min_segment.soft or min_segment.capacity(problem.curve.n_counted) > count:
         return task
     share = problem.curve.n_counted // (count + 1)
-    rows = max(share * 2 // 3, _BARE_FLOOR)
-    floors = Floors(min(floors.end, rows), min(floors.inner, rows), floors.ties)
-    return replace(task, problem=problem.changed(floors=floors))
+    rows = max(share * 2 // 3, _FEWEST_ROWS)
+    min_segment = MinSegment(
+        min(min_segment.end, rows), min(min_segment.inner, rows), min_segment.ties
+    )
+    return replace(task, problem=problem.changed(min_segment=min_segment))
 
 
 def _known_count(task: Task, count: int) -> Solution:

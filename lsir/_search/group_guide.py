@@ -8,7 +8,7 @@ from .._problem.constraints import UNCONSTRAINED
 from .._problem.curve import Group, pooled
 from .._problem.design import Design
 from .._problem.effort import PILOT_GROUPS, PILOT_ROWS
-from .._problem.floors import NO_FLOORS
+from .._problem.min_segment import NO_MIN_SEGMENT
 from .._problem.own_rows import on_own_rows
 from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit
@@ -44,7 +44,12 @@ def _smooth(problem: Problem, directions: Array) -> tuple[Problem, Array]:
         for curve in problem.curves
     ]
     loose = [
-        replace(curve, floors=NO_FLOORS, constraints=UNCONSTRAINED, group=Group(*curve.group[:2]))
+        replace(
+            curve,
+            min_segment=NO_MIN_SEGMENT,
+            constraints=UNCONSTRAINED,
+            group=Group(*curve.group[:2]),
+        )
         for curve in problem.curves
         if curve.group is not None
     ]
@@ -104,8 +109,10 @@ def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
 
 def first_guide(problem: Problem) -> tuple[Problem, Array]:
     """Return a smooth curve for each group, along the best direction."""
-    whole = problem.with_curves([replace(pooled(problem.curves, problem.n), floors=NO_FLOORS)])
-    sample = split(whole.changed(floors=problem.lead.floors), len(_SHARES))[1] or whole
+    whole = problem.with_curves(
+        [replace(pooled(problem.curves, problem.n), min_segment=NO_MIN_SEGMENT)]
+    )
+    sample = split(whole.changed(min_segment=problem.lead.min_segment), len(_SHARES))[1] or whole
     smooth = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
     eta, direction = whole.design.fitted(smooth, FLEXIBLE), smooth[-whole.curve.d :]
     local = problem.linearised_at(eta)[0]

@@ -190,7 +190,7 @@ def _with_groups(
         if searched.constraints.lower is None:
             constraints = replace(constraints, lower=None, upper=None)
         curves[j] = replace(
-            given[j], form=searched.form, floors=searched.floors, constraints=constraints
+            given[j], form=searched.form, min_segment=searched.min_segment, constraints=constraints
         )
         counts[j] = fit.layout.n_knots
     return Solution(problem.with_curves(curves, counts), np.concatenate([linear, *blocks]))

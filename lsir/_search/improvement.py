@@ -20,11 +20,11 @@ from .placement import best_starts, deletions, insertions, relocations
 from .subsample import split
 
 UNSMOOTHED = (0.0,)  # the bandwidths of a descent with the exact hinge
-LEAST_SHORTFALL = 0.5  # charges for a short segment, or every fit would give a row or two to noise
+LEAST_SHORTFALL = 0.5  # penalties for a short segment, or every fit would give some rows to noise
 _LARGEST_ERROR = 0.1  # index standard deviations; a wider bandwidth blurs neighbouring knots
 _WIDEST_STEP = 0.5
-_WEAK = 3  # a knot is weak if it gains less than this many times its charge
-_MIGHT_PAY = 0.7  # the share of its charge that a missing knot must promise
+_WEAK = 3  # a knot is weak if it gains less than this many times its penalty
+_MIGHT_PAY = 0.7  # the share of its penalty that a missing knot must promise
 _LEAST_GAIN = 0.5  # chi-squared units, for another round of exchanges
 
 
@@ -55,20 +55,20 @@ def at_least_as_good(fits: Trials, smaller: Trials, starts: Array) -> Trials:
     return replace(improved(fits, starts, UNSMOOTHED), rough=fits.rough)
 
 
-def in_doubt(fits: Trials, charge: float, larger: Trials | None = None) -> bool:
+def in_doubt(fits: Trials, penalty: float, larger: Trials | None = None) -> bool:
     """Whether a converged fit has a weak knot, or room for one that might pay, as in a `larger`.
 
     Otherwise the loss has one deep minimum, and further starts would only find it again.
     """
     problem = fits.problem
-    if any(problem.gain(p.predicted, fits.value) <= _WEAK * charge for p in deletions(fits)):
+    if any(problem.gain(p.predicted, fits.value) <= _WEAK * penalty for p in deletions(fits)):
         return True
     if larger is not None:
-        return problem.gain(fits.value, larger.value) > _MIGHT_PAY * charge
+        return problem.gain(fits.value, larger.value) > _MIGHT_PAY * penalty
     added = insertions(
         split(problem, fits.n_knots)[0], fits.theta, depth=1, keep=1, reached=fits.value
     )
-    return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * charge for p in added)
+    return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * penalty for p in added)
 
 
 def with_knots_exchanged(fits: Trials) -> Trials:
@@ -107,22 +107,26 @@ def with_steps_partitioned(fits: Trials) -> Trials:
 def segments_at_minimum_size(fits: Trials) -> Array:
     """Flag the segments that have hardly more rows than they must."""
     curve = fits.problem.lead
-    return fits.problem.segment_sizes(fits.theta) <= curve.floors.required(fits.n_knots) + curve.d
+    return (
+        fits.problem.segment_sizes(fits.theta) <= curve.min_segment.required(fits.n_knots) + curve.d
+    )
 
 
-def with_shorter_segments(fits: Trials, smaller: Trials, charge: float) -> Trials:
+def with_shorter_segments(fits: Trials, smaller: Trials, penalty: float) -> Trials:
     """Retry with a smaller min_segment, if that is the default, and keep a fit that pays for it.
 
-    It pays a knot's charge for each halving. Without this, Ames's prices lose 52 chi-squared units.
+    It pays a knot's penalty for each halving. Without this, Ames's prices lose 52 in chi-squared.
     """
     problem, count, curve = fits.problem, fits.n_knots, fits.problem.lead
     # Segments that were shortened for fewer knots must not make more knots fit worse.
     needed = fits.value > smaller.value
     anew = needed or problem.effort.every_count
-    idle = fits.rough and problem.gain(smaller.value, fits.value) < charge
-    if not curve.floors.soft or not (anew or (not idle and segments_at_minimum_size(fits).any())):
+    idle = fits.rough and problem.gain(smaller.value, fits.value) < penalty
+    if not curve.min_segment.soft or not (
+        anew or (not idle and segments_at_minimum_size(fits).any())
+    ):
         return fits
-    loose, added = problem.with_lead(floors=curve.lowest_floors), []
+    loose, added = problem.with_lead(min_segment=curve.lowest_min_segment), []
     starts = [fits.theta] if np.isfinite(fits.value) else []
     if anew:
         added = insertions(loose, smaller.theta, depth=count - smaller.n_knots, keep=PLACES)
@@ -134,10 +138,10 @@ def with_shorter_segments(fits: Trials, smaller: Trials, charge: float) -> Trial
     if found.value >= fits.value:
         return fits
     sizes = problem.segment_sizes(found.theta)
-    if not (shortfall := curve.floors.shortfall(sizes)):
+    if not (shortfall := curve.min_segment.shortfall(sizes)):
         return found.under(problem)
-    lowered = curve.floors.below(sizes, curve.freedom)
+    lowered = curve.min_segment.below(sizes, curve.freedom)
     lowered = replace(lowered, halvings=max(shortfall, LEAST_SHORTFALL))
-    found = found.under(problem.with_lead(floors=lowered))
+    found = found.under(problem.with_lead(min_segment=lowered))
     pays = needed or Rule().weigh(Evidence(problem), fits, found, 0.0).margin > 0
     return found if pays else fits

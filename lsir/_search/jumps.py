@@ -12,12 +12,12 @@ from .._solvers.continuation import refine
 from .._solvers.linear import fit_slopes
 from .._solvers.trials import Trials, fits_at
 from .._types import Array
-from .count import Rule, bic_charge
+from .count import Rule, bic_penalty
 from .evidence import Evidence
 from .improvement import bandwidths
 from .placement import insertions
 
-# In the charges of a plain knot: what a jump must gain over a bend that it would replace, and
+# In the penalties of a plain knot: what a jump must gain over a bend that it would replace, and
 # over any bends for the user of a continuous fit to hear of it.
 _JUMP_OVER_BEND, _FAR_BETTER = 1.0, 1.5
 
@@ -29,9 +29,9 @@ def with_idle_jumps(problem: Problem, theta: Array) -> tuple[Problem, Array]:
     return stepped, np.insert(theta, lay.knots.start, np.zeros(lay.n_knots))
 
 
-def _beats(evidence: Evidence, rule: Rule, better: Trials, other: Trials, charge: float) -> bool:
-    """Whether a fit gains this charge over another, after the rule's allowances."""
-    return rule.weigh(evidence, other, better, charge).margin > 0
+def _beats(evidence: Evidence, rule: Rule, better: Trials, other: Trials, penalty: float) -> bool:
+    """Whether a fit gains this penalty over another, after the rule's allowances."""
+    return rule.weigh(evidence, other, better, penalty).margin > 0
 
 
 def _as_bend(fits: Trials, knot: int) -> Trials:
@@ -44,7 +44,7 @@ def _as_bend(fits: Trials, knot: int) -> Trials:
 
 def with_fewest_jumps(stepped: Trials, rule: Rule) -> Trials:
     """Turn the jumps that do not pay into bends, all but the last."""
-    unit = bic_charge(stepped.problem.size, rule.bic_constant)
+    unit = bic_penalty(stepped.problem.size, rule.bic_constant)
     evidence = Evidence(stepped.problem, rule.dependence)
     while len(jumps := stepped.problem.curve.stepping(stepped.n_knots)) > 1:
         trial = min((_as_bend(stepped, knot) for knot in jumps), key=lambda fits: fits.value)
@@ -58,30 +58,30 @@ def jumps_pay(bent: Trials, stepped: Trials, rule: Rule) -> bool:
     """Whether a fit with jumps is worth more than the best continuous one."""
     if not stepped.n_knots:
         return False
-    problem, unit = stepped.problem, bic_charge(stepped.problem.size, rule.bic_constant)
+    problem, unit = stepped.problem, bic_penalty(stepped.problem.size, rule.bic_constant)
     evidence, jumps = Evidence(problem, rule.dependence), problem.curve.stepping(stepped.n_knots)
     # A jump is one more parameter, and must do more to take the place of a single bend.
     surplus = bent.n_knots - stepped.n_knots
     replacing = max(len(jumps) - abs(surplus), 0)
-    charge = rule.charge(bent.problem, 0, stepped.n_knots) - rule.charge(
+    penalty = rule.penalty(bent.problem, 0, stepped.n_knots) - rule.penalty(
         bent.problem, 0, bent.n_knots
     )
-    charge += unit * (len(jumps) / 2 + replacing * (_JUMP_OVER_BEND - 1 / 2))
+    penalty += unit * (len(jumps) / 2 + replacing * (_JUMP_OVER_BEND - 1 / 2))
     tuned_alike = replace(bent.problem, loss=problem.loss)
     other = fits_at(*with_idle_jumps(tuned_alike, bent.theta))
-    if charge <= 0:  # with fewer parameters, it loses only by as much as those are worth
-        return not _beats(evidence, rule, other, stepped, -charge)
-    return _beats(evidence, rule, stepped, other, charge)
+    if penalty <= 0:  # with fewer parameters, it loses only by as much as those are worth
+        return not _beats(evidence, rule, other, stepped, -penalty)
+    return _beats(evidence, rule, stepped, other, penalty)
 
 
 def knot_that_jumps(problem: Problem, theta: Array, rule: Rule) -> int | None:
     """Return a knot of a continuous fit in whose place a jump, anywhere, fits far better."""
-    lay, charge = problem.layout(theta), _FAR_BETTER * bic_charge(problem.size)
+    lay, penalty = problem.layout(theta), _FAR_BETTER * bic_penalty(problem.size)
     problem, theta = with_idle_jumps(problem.pooling(True), theta)
     # What a jump adds to all the knots is the most that it can gain in place of one.
     value = float(problem.values(theta[None])[0])
     added = insertions(problem, theta, depth=1, keep=1, reached=value)
-    if not added or problem.gain(value, added[0].predicted) < charge:
+    if not added or problem.gain(value, added[0].predicted) < penalty:
         return None
     bent, trials, local = fits_at(problem, theta), [], problem.linearised(theta, EXACT)[0]
     for knot in range(lay.n_knots):
@@ -90,4 +90,4 @@ def knot_that_jumps(problem: Problem, theta: Array, rule: Rule) -> int | None:
             start = fit_slopes(local, proposal.theta[None], EXACT)[0]
             trials.append((knot, fits_at(problem, start[0])))
     knot, best = min(trials, key=lambda trial: trial[1].value, default=(0, bent))
-    return knot if _beats(Evidence(problem, rule.dependence), rule, best, bent, charge) else None
+    return knot if _beats(Evidence(problem, rule.dependence), rule, best, bent, penalty) else None

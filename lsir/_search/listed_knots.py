@@ -7,12 +7,12 @@ from scipy.stats import qmc
 
 from .._problem.constraints import UNCONSTRAINED
 from .._problem.effort import KEPT, batch_size
-from .._problem.floors import Floors
+from .._problem.min_segment import MinSegment
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._solvers.continuation import refine
 from .._solvers.linear import fit_slopes
-from .._solvers.objective import keep_floors
+from .._solvers.objective import keep_min_segment
 from .._solvers.trials import Trials
 from .._types import Array
 from .count import Rule
@@ -57,9 +57,11 @@ def with_listed_knots(
     shares = qmc.Halton(len(limits.lower), scramble=False).random(_SETS + 1)[1:]
     blanks = _placed(problem, directions, np.full((1, len(limits.lower)), 0.5))
     blanks = np.vstack([blanks, *_placed(problem, directions[: not limits.fixes_all], shares)])
-    lowered = [curve.lowest_floors, Floors(1, 1, curve.floors.ties)] if lenient else []
-    for floors in curve.floors, *lowered:
-        problem = problem.with_lead(floors=floors)
+    lowered = (
+        [curve.lowest_min_segment, MinSegment(1, 1, curve.min_segment.ties)] if lenient else []
+    )
+    for min_segment in curve.min_segment, *lowered:
+        problem = problem.with_lead(min_segment=min_segment)
         local = problem.linearised_at(eta)[0]
         if len(starts := _best(local, blanks)):
             break
@@ -88,7 +90,7 @@ def _placed(problem: Problem, directions: Array, shares: Array) -> Array:
     if limits.fixes_all:
         return problem.design.blank(directions, directions @ limits.lower.T)
     for b in directions:
-        values = np.sort(b @ problem.lead.floor_variables)
+        values = np.sort(b @ problem.lead.counted_variables)
         low = np.fmax.accumulate(np.append(values[0], limits.lower @ b))[1:]
         high = np.fmin.accumulate(np.append(limits.upper @ b, values[-1])[::-1])[:0:-1]
         first, last = values.searchsorted(low), values.searchsorted(high)
@@ -100,7 +102,7 @@ def _placed(problem: Problem, directions: Array, shares: Array) -> Array:
 
 def _best(local: Problem, blanks: Array) -> Array:
     """Fit the blanks that min_segment allows by least squares, and return the best."""
-    blanks = blanks[[keep_floors(local, theta[None], theta[None])[0][0] for theta in blanks]]
+    blanks = blanks[[keep_min_segment(local, theta[None], theta[None])[0][0] for theta in blanks]]
     if not len(blanks):
         return blanks
     sample = local if local.lead.constraints.fixes_all else split(local, 0)[1] or local

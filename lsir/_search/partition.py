@@ -6,7 +6,7 @@ knot. Other coefficients are held as a fit has them, so its places are only star
 
 import numpy as np
 
-from .._problem.floors import TIE_TOLERANCE
+from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._problem.tails import gains
@@ -38,19 +38,19 @@ def best_partition(problem: Problem, theta: Array) -> Array | None:
     sums = np.array([weighted[:, piece] @ columns[:, piece].T for piece in pieces])
     sums = np.concatenate([0 * sums[:1], sums.cumsum(axis=0)]).transpose(1, 2, 0)
     scores, grams = sums[:, -1], sums[:, :-1]
-    floor, size = _NO_VARIANCE * grams.max() + TINY, len(edges)
+    negligible, size = _NO_VARIANCE * grams.max() + TINY, len(edges)
     # For so many knots below an edge: the most that the rows below it can gain, and the last knot.
     best, last = np.full((lay.n_knots + 1, size), -np.inf), np.zeros((lay.n_knots + 1, size), int)
     for start in range(1, size, _AT_ONCE):
         tick()
         ends = np.arange(start, min(start + _AT_ONCE, size))
         below = slice(ends[-1])
-        needed = np.full((len(ends), ends[-1]), curve.floors.inner)
-        needed[:, 0] = needed[ends == size - 1] = curve.floors.end
+        needed = np.full((len(ends), ends[-1]), curve.min_segment.inner)
+        needed[:, 0] = needed[ends == size - 1] = curve.min_segment.end
         usable = counted[ends, None] - counted[below] >= needed
         usable &= distinct[ends, None] - distinct[below] >= curve.fewest_values
         segment = (each[..., ends, None] - each[..., None, below] for each in (scores, grams))
-        gain = np.where(usable, gains(next(segment), next(segment), usable, floor), -np.inf)
+        gain = np.where(usable, gains(next(segment), next(segment), usable, negligible), -np.inf)
         best[0, ends] = gain[:, 0]
         for count in range(1, lay.n_knots + 1):
             totals = best[count - 1, below] + gain

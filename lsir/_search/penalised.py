@@ -75,7 +75,7 @@ def admm_start(problem: Problem, n_knots: int) -> Array:
 def admm_path(task: Task, lams: list[float] | None) -> Solution:
     """Run the paper's algorithm at each lambda, always from the same start."""
     problem, penalty_at = task.problem, task.settings.penalty_at
-    most = min(task.most, problem.curve.floors.capacity(problem.curve.n_counted))
+    most = min(task.most, problem.curve.min_segment.capacity(problem.curve.n_counted))
     start = admm_start(problem, most) if task.start is None else task.start
     if lams is not None:
         solutions = [solved(task, problem, start, penalty_at(lam)) for lam in lams]

@@ -57,8 +57,8 @@ def _apart(sets: Array, falls: Array, gap: float, keep: int) -> list[tuple[float
 class _Remainder:
     """What the hinges of a scan can still gain, after the places that each chain has picked."""
 
-    def __init__(self, gram: Array, score: Array, size: int, floor: float) -> None:
-        hinges, self.floor = len(score) // size, floor
+    def __init__(self, gram: Array, score: Array, size: int, negligible: float) -> None:
+        hinges, self.negligible = len(score) // size, negligible
         self.gram = gram.reshape(hinges, size, hinges, size)
         self.score = score.reshape(hinges, 1, size)
         self.variance = np.einsum("aibi->abi", self.gram)[:, :, None]
@@ -71,7 +71,7 @@ class _Remainder:
             score, variance = score.repeat(len(pick), axis=1), variance.repeat(len(pick), axis=2)
         for hinge in range(len(score)):
             own = variance[hinge, hinge, chain, pick][:, None]
-            root = np.where(alive[:, None] & (own > self.floor), np.sqrt(np.abs(own)), np.inf)
+            root = np.where(alive[:, None] & (own > self.negligible), np.sqrt(np.abs(own)), np.inf)
             row = self.gram[hinge, pick].transpose(1, 0, 2)
             row = (row - sum(old * old[hinge, chain, pick][:, None] for old in self.factors)) / root
             self.factors.append(row)
@@ -82,7 +82,7 @@ class _Remainder:
 
 def _total_gains(remainders: list[_Remainder], usable: Array) -> Array:
     """Return twice the fall in loss at each place, or -1 where no scan can use it."""
-    each = [gains(own.score, own.variance, usable, own.floor) for own in remainders]
+    each = [gains(own.score, own.variance, usable, own.negligible) for own in remainders]
     if len(each) == 1:
         return each[0]
     return np.where(np.max(each, axis=0) < 0, -1, np.maximum(each, 0).sum(axis=0))
@@ -90,8 +90,8 @@ def _total_gains(remainders: list[_Remainder], usable: Array) -> Array:
 
 def best_sets(gram: Array, score: Array, columns: int, depth: int) -> list[Array]:
     """Return the best set of 1, ..., `depth` places, given the products of their columns."""
-    size, floor = len(score) // columns, _NO_VARIANCE * gram.diagonal().max()
-    remainder, anywhere = _Remainder(gram, score, size, floor), np.ones(size, bool)
+    size, negligible = len(score) // columns, _NO_VARIANCE * gram.diagonal().max()
+    remainder, anywhere = _Remainder(gram, score, size, negligible), np.ones(size, bool)
     return [own for _, own in _chains([remainder], np.arange(size), anywhere, 1, depth, 1, False)]
 
 
@@ -147,7 +147,7 @@ def insertions(
 
     The new slope changes start at zero, so that no proposal is worse than `theta`. With
     `refit`, for a least-squares problem and no knots so far, all coefficients are solved for.
-    `reached` is the loss of a converged `theta`: a floor may forbid the gain that its next
+    `reached` is the loss of a converged `theta`: min_segment may forbid the gain that its next
     step promises.
     """
     curve, lay, proposals = problem.lead, problem.layout(theta), []
@@ -157,8 +157,10 @@ def insertions(
         return []
     scan, every = scans[0], curve.is_sharp and problem.effort.fine
     allowed = scan.allowed & (scan.grid >= between[0]) & (scan.grid <= between[1])
-    remainders = [_Remainder(each.gram, each.score, len(scan.grid), each.floor) for each in scans]
-    exact, inner = curve.d == 1 and problem.effort.fine, curve.floors.inner
+    remainders = [
+        _Remainder(each.gram, each.score, len(scan.grid), each.negligible) for each in scans
+    ]
+    exact, inner = curve.d == 1 and problem.effort.fine, curve.min_segment.inner
     for gain, places in _chains(remainders, scan.ranks, allowed, inner, depth, keep, every, exact):
         hinges = (places + np.arange(0, len(scan.score), len(scan.grid))[:, None]).ravel()
         base, changes = theta, np.zeros(len(hinges))
@@ -203,7 +205,7 @@ def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | Non
     if not (scans := scans_along(problem, theta)):
         return None
     (scan,) = scans
-    variance = np.maximum(scan.gram.diagonal(), scan.floor)
+    variance = np.maximum(scan.gram.diagonal(), scan.negligible)
     surplus = np.maximum(np.abs(scan.score) - toll, 0) * scan.allowed
     best = [(surplus**2 / variance).argmax()]
     # A small start leaves the fit as it is, and fixes the sign that the penalty needs.

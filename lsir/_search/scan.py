@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.constraints import UNCONSTRAINED, Constraints
-from .._problem.floors import TIE_TOLERANCE, rows_below
+from .._problem.min_segment import TIE_TOLERANCE, rows_below
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.products import blocks
@@ -40,7 +40,7 @@ def grid_along(problem: Problem, index: Array) -> Array:
     size = _FINE_GRID if curve.d == curve.form.degree == 1 else _COARSE_GRID
     size += _MORE_WITH_A_SKETCH * (problem.sketch is not None)
     size = min(size, max(_MOST_HINGES // curve.form.columns, _FEWEST_PLACES))
-    end = curve.floors.end * n / curve.n_counted
+    end = curve.min_segment.end * n / curve.n_counted
     ranks = np.flatnonzero(values[1:] - values[:-1] > TIE_TOLERANCE) + 1
     ranks = ranks[curve.fewest_values - 1 if curve.is_sharp else 1 :]
     ranks = ranks[: len(ranks) - (curve.fewest_values - 1) * curve.is_sharp]
@@ -97,7 +97,7 @@ class Scan(NamedTuple):
     allowed: Array
     gram: Array
     score: Array
-    floor: float
+    negligible: float
     value: float
     step: Array
     spill: Array
@@ -107,7 +107,7 @@ class Scan(NamedTuple):
 def _scans_of_groups(problem: Problem, theta: Array) -> list[Scan]:
     """Scan groups that share their knots. The first scan speaks of the places on all their rows."""
     curve, lay, scans = problem.lead, problem.layout(theta).lead, []
-    index = np.sort(theta[lay.direction] @ curve.floor_variables)
+    index = np.sort(theta[lay.direction] @ curve.counted_variables)
     if not len(grid := grid_along(problem, index)):
         return []
     eta, shared = with_effects(problem, theta), SharedTerms(problem, problem.design.linear)
@@ -115,7 +115,7 @@ def _scans_of_groups(problem: Problem, theta: Array) -> list[Scan]:
         part = OwnRows.of(problem, theta, j, eta, shared.free_on(np.asarray(group.rows)))
         scans.append(scan_at(part.problem, part.theta, part.own_places(grid), 0))
     ranks, value = index.searchsorted(grid, "right"), float(problem.values(theta[None])[0])
-    allowed = _clear_of(ranks, rows_below(index, theta[lay.knots]), curve.floors.inner)
+    allowed = _clear_of(ranks, rows_below(index, theta[lay.knots]), curve.min_segment.inner)
     return [scans[0]._replace(grid=grid, ranks=ranks, allowed=allowed, value=value), *scans[1:]]
 
 
@@ -133,10 +133,10 @@ def scans_along(problem: Problem, theta: Array) -> list[Scan]:
         shared = None if problem.coupling is None else problem.local(problem.design.fitted(theta))
         sample = sampled(problem, problem.sketch, shared)
     direction = theta[problem.layout(theta).direction]
-    if not len(grid := grid_along(problem, np.dot(direction, sample.curve.floor_variables))):
+    if not len(grid := grid_along(problem, np.dot(direction, sample.curve.counted_variables))):
         return []
     share = sample.n / problem.n
-    scan = scan_at(sample, theta, grid, share * problem.curve.floors.inner)
+    scan = scan_at(sample, theta, grid, share * problem.curve.min_segment.inner)
     if sample is problem:
         return [scan]
     rowwise = problem if shared is None else problem.frozen(shared)
@@ -179,7 +179,7 @@ def scan_at(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
     by_base, ranks = sums[:-1].reshape(size, k + 1 + size, -1), problem.n - sums[-1]
     products = products_with(loaded, by_base)
     gram, cross = gram_of(loaded, by_base[:, k:-1]), products[:k]
-    floor = _NO_VARIANCE * gram.diagonal().max() + TINY
+    negligible = _NO_VARIANCE * gram.diagonal().max() + TINY
     if problem.coupling is not None:
         hinges = shared.centred(
             lambda rows: curve.columns_at(index[rows] - grid[:, None], rows), len(gram)
@@ -209,7 +209,7 @@ def scan_at(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
         _clear_of(ranks, rows_below(index, theta[lay.knots]), inner),
         gram - cross.T @ spill,
         products[-1] - step @ cross,
-        floor,
+        negligible,
         value - 0.5 * step @ score,
         step,
         spill,

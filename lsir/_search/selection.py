@@ -14,7 +14,7 @@ from .improvement import LEAST_SHORTFALL, bandwidths, segments_at_minimum_size
 from .placement import deletions
 from .stepwise import Stepwise
 
-_NARROW_WIN = 0.5  # a count beaten by less than this share of the charge may yet hold
+_NARROW_WIN = 0.5  # a count beaten by less than this share of the penalty may yet hold
 
 
 class Choice(NamedTuple):
@@ -63,8 +63,8 @@ def _contenders(counts: list[int], contests: list[Contest]) -> list[int]:
     """Return the winner, then the counts that a better fit could put in its place."""
     first = winner(contests)
     best, beaten = contests[first], zip(counts[:first], contests, strict=False)
-    narrowly = [k for k, contest in beaten if contest.margin < _NARROW_WIN * contest.charge]
-    nearly = [int(best.rival)] if best.margin > -CLOSE * best.charge else []
+    narrowly = [k for k, contest in beaten if contest.margin < _NARROW_WIN * contest.penalty]
+    nearly = [int(best.rival)] if best.margin > -CLOSE * best.penalty else []
     return [counts[first], *narrowly, *nearly]
 
 
@@ -78,7 +78,7 @@ def _end_knots_at_minimum_size(fits: dict[int, Trials], count: int) -> list[int]
 
 
 def _without_a_knot(choice: Choice, rule: Rule, suspects: list[int]) -> Choice:
-    """Drop a knot at the minimum segment size, unless it gains half a charge more than usual.
+    """Drop a knot at the minimum segment size, unless it gains half a penalty more than usual.
 
     Such a knot may follow a few noisy rows. Those rows drag every fit that lacks it, which the
     test takes for a missing knot, so the test has no say here. They may even draw a true knot to
@@ -94,8 +94,11 @@ def _without_a_knot(choice: Choice, rule: Rule, suspects: list[int]) -> Choice:
         if 0 < problem.gain(rest.value, smaller.value) < DROP_CHI2:
             rest = smaller
         halvings = max(larger.shortfall, smaller.shortfall + LEAST_SHORTFALL)
-        floors = replace(larger.problem.lead.floors, halvings=halvings)
-        trial = fits | {count - 1: rest, count: larger.under(larger.problem.changed(floors=floors))}
+        min_segment = replace(larger.problem.lead.min_segment, halvings=halvings)
+        trial = fits | {
+            count - 1: rest,
+            count: larger.under(larger.problem.changed(min_segment=min_segment)),
+        }
         contests = rule.contests(choice.evidence, list(trial.values()), untested=count - 1)
         if list(trial)[winner(contests)] == count - 1:
             return Choice(trial, count - 1, choice.evidence, untested=count - 1)

@@ -1,4 +1,4 @@
-"""What the options mean for a standardised problem: its floors, constraints and smoothing."""
+"""What the options mean for a standardised problem: its min_segment, constraints and smoothing."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from .._options import Settings
 from .._problem.constraints import Constraints
 from .._problem.curve import Curve, pooled
-from .._problem.floors import Floors, default_floors, most_ties
+from .._problem.min_segment import MinSegment, default_min_segment, most_ties
 from .._problem.problem import Problem
 from .._problem.smoothing import Smoothing, bandwidth_rate
 from .._types import Array, Rows
@@ -17,15 +17,15 @@ from .._types import Array, Rows
 _WHOLE, _MOST_REPEATS = 1e-9, 1e6
 
 
-def usual_floors(problem: Problem, curve: Curve) -> tuple[int, int]:
-    """Return the default floors, which rise with absorbed effects and with the degree."""
-    end, inner = default_floors(round(curve.n_counted * problem.dilution), curve.d)
+def usual_min_segment(problem: Problem, curve: Curve) -> tuple[int, int]:
+    """Return the default min_segment, which rises with absorbed effects and with the degree."""
+    end, inner = default_min_segment(round(curve.n_counted * problem.dilution), curve.d)
     extra = curve.form.columns - 1
     return end + extra, inner + extra
 
 
 def constrain(problem: Problem, settings: Sequence[Settings]) -> Problem:
-    """Give each curve the form, the floors and the constraints that its settings ask for."""
+    """Give each curve the form, min_segment and the constraints that its settings ask for."""
     curves: list[Curve] = []
     for index in problem.design.indices:
         each = [problem.curves[j] for j in index]
@@ -41,7 +41,7 @@ def constrain(problem: Problem, settings: Sequence[Settings]) -> Problem:
 
 
 def _informative(problem: Problem, curve: Curve, settings: Settings) -> Array | None:
-    """Flag the rows that count towards the floors, unless all do."""
+    """Flag the rows that count towards min_segment, unless all do."""
     # A switch shows even in the rows of a level whose index is constant.
     if problem.coupling is None or (settings.switch and problem.absorbed):
         return None
@@ -67,28 +67,30 @@ def _constrained(problem: Problem, curve: Curve, settings: Settings) -> Curve:
     constraints = Constraints(settings.flat_segments, settings.shape or (), level_at=level_at)
     if curve.borrows_knots:
         return replace(curve, constraints=constraints)
-    end, inner = usual_floors(problem, curve)
+    end, inner = usual_min_segment(problem, curve)
     if settings.min_segment is not None:
         end = inner = _rows_in(settings.min_segment, curve.n_counted)
     elif settings.fixes_knots:
         end = inner = 1
-    ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(curve.d))), curve.floor_variables))
+    ties = most_ties(np.dot(np.exp(-np.sqrt(np.arange(curve.d))), curve.counted_variables))
     if settings.knots:
         lower, upper = map(curve.axes.first_axis, settings.knot_limits.T)
         shift = curve.given_shift * np.sign(curve.unit)
         constraints = replace(constraints, lower=lower + shift, upper=upper + shift)
-    floors = Floors(end, inner, ties, soft=settings.min_segment is None and not settings.knots)
-    return replace(curve, floors=floors, constraints=constraints)
+    min_segment = MinSegment(
+        end, inner, ties, soft=settings.min_segment is None and not settings.knots
+    )
+    return replace(curve, min_segment=min_segment, constraints=constraints)
 
 
 def room_for_knots(problem: Problem) -> int:
     """Return the most knots that the rows allow, leaving more of them than parameters."""
     curve, groups = problem.lead, len(problem.curves)
-    floors = curve.lowest_floors if curve.floors.soft else curve.floors
+    min_segment = curve.lowest_min_segment if curve.min_segment.soft else curve.min_segment
     per_knot = groups * curve.form.columns + 1 - curve.constraints.fixes_all
     held = curve.form.degree * len(curve.constraints.flat) + (not curve.form.bends)
     spare = problem.size - problem.design.p - curve.d - groups * (curve.form.degree - held)
-    return max(min(floors.capacity(curve.n_counted), spare // per_knot), 0)
+    return max(min(min_segment.capacity(curve.n_counted), spare // per_knot), 0)
 
 
 def default_width(problem: Problem, settings: Settings, rows: Rows = slice(None)) -> float:

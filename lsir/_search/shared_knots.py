@@ -6,7 +6,7 @@ import numpy as np
 
 from .._options import Settings
 from .._problem.effort import STEPS
-from .._problem.floors import TIE_TOLERANCE
+from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT

@@ -20,8 +20,8 @@ from .placement import Proposal
 from .stepwise import Stepwise
 from .subsample import split
 
-_PILOT_CHARGE = 0.5  # of the usual one, since all the rows will show more knots than a pilot does
-_CLEAR_BEND = 4  # charges' worth of gain, above which a pilot has surely seen the direction
+_PILOT_PENALTY = 0.5  # of the usual one, since all the rows will show more knots than a pilot does
+_CLEAR_BEND = 4  # penalties' worth of gain, above which a pilot has surely seen the direction
 # A smoothed loss is tuned again, at most this often, while a fit cuts its noise to this share.
 _MOST_TUNINGS, _MUCH_QUIETER = 6, 0.7
 
@@ -62,11 +62,11 @@ def begin(
         pilot.run(most, listing=False)
         problem = problem.tuned(guide)
         line = fit_line(problem, tol=ROUGH_TOL, start=line)[0]
-        top = max(pilot.leader(_PILOT_CHARGE), problem.curve.fewest_knots)
+        top = max(pilot.leader(_PILOT_PENALTY), problem.curve.fewest_knots)
         carried = [fits.theta for count, fits in pilot.fits.items() if 0 < count <= top]
         proposals = [proposed(problem, theta, problem.n / subsample.n) for theta in carried]
         bend = subsample.gain(pilot.fits[0].value, pilot.largest.value)
-        if problem.curve.d > 1 and bend < _CLEAR_BEND * pilot.charge:
+        if problem.curve.d > 1 and bend < _CLEAR_BEND * pilot.penalty:
             proposals += seeds(problem, flexible_fit(problem, line, turned=1), FLEXIBLE, most)
     proposals += [proposed(problem, theta) for theta in starts]
     if problem.curve.is_plain:

@@ -2,9 +2,9 @@
 
 1. Add a knot to the best fit so far, at each of its most promising places, and refit.
 2. While deleting a knot improves on the best fit with fewer, do so.
-3. Go on while some larger count is predicted to gain half of its charge.
+3. Go on while some larger count is predicted to gain half of its penalty.
 
-Gains are in chi-squared units, in which a knot's charge is about 13 at n = 1,000.
+Gains are in chi-squared units, in which a knot's penalty is about 13 at n = 1,000.
 """
 
 from collections.abc import Iterable
@@ -31,10 +31,10 @@ from .improvement import (
 )
 from .placement import Proposal, best_starts, deletions, insertions
 
-_WITHIN_REACH = 0.5  # a count could win if it is predicted to gain this share of its charge
+_WITHIN_REACH = 0.5  # a count could win if it is predicted to gain this share of its penalty
 _FORECAST_ERROR = 0.1  # the share of a predicted gain that may not come true
-_OUTDONE = 3  # a count cannot win if a larger one is predicted to beat it by so many charges
-_CLEARLY_BETTER = 0.5  # charges, that a deletion must promise while knots are still being added
+_OUTDONE = 3  # a count cannot win if a larger one is predicted to beat it by so many penalties
+_CLEARLY_BETTER = 0.5  # penalties, that a deletion must promise while knots are still being added
 _LOOKAHEAD = 2  # knots added at once, since a bump needs two before either pays
 _ROUGH_STARTS, _ROUGH_STEPS = 2, 3  # for a count that cannot win
 
@@ -50,16 +50,16 @@ class Stepwise:
         self.fits, self.tried = {0: without_knots}, 0
         self._proposals = list(proposals)
         self._fewest = self.problem.lead.fewest_knots
-        self.charge = rule.charge(self.problem, self._fewest + 1, self._fewest + 2)
+        self.penalty = rule.penalty(self.problem, self._fewest + 1, self._fewest + 2)
 
     @property
     def largest(self) -> Trials:
         return self.fits[max(self.fits)]
 
     def _score(self, value: float, count: int, share: float = 1) -> float:
-        """Return the criterion, before any allowance for the errors, at a share of the charge."""
+        """Return the criterion, before any allowance for the errors, at a share of the penalty."""
         problem, rule = self.problem, self.rule
-        return rule.misfit(problem, value) + share * rule.charge(problem, 0, count)
+        return rule.misfit(problem, value) + share * rule.penalty(problem, 0, count)
 
     def leader(self, share: float = 1) -> int:
         return min(self.fits, key=lambda count: self._score(self.fits[count].value, count, share))
@@ -103,7 +103,7 @@ class Stepwise:
         self._delete_a_knot(count + 1, 0)
         fits = with_steps_partitioned(self.fits[count])
         worthwhile = thorough and (self.problem.lead.d == 1 or count > 1)
-        if worthwhile and in_doubt(fits, self.charge, self.fits.get(count + 1)):
+        if worthwhile and in_doubt(fits, self.penalty, self.fits.get(count + 1)):
             fits = with_knots_exchanged(fits)
         self.fits[count] = fits
         self._regrow(count)
@@ -119,7 +119,7 @@ class Stepwise:
         added = insertions(problem, smaller.theta, depth=depth, keep=PLACES, reached=reached)
         fits = self._refitted(count, [*self._proposals, *added])
         fits = at_least_as_good(fits, smaller, best_starts(added, count, 1))
-        fits = with_shorter_segments(fits, smaller, self.charge)
+        fits = with_shorter_segments(fits, smaller, self.penalty)
         # The older forecasts are taken to be as hopeful for larger counts as they were for this.
         forecasts = [p.predicted for p in self._proposals if p.n_knots == count]
         error = fits.value - min(forecasts, default=np.inf)
@@ -157,18 +157,21 @@ class Stepwise:
         return refine(problem, start, widths, steps=STEPS, keep=1)
 
     def _cannot_win(self, count: int, predicted: float, proposals: list[Proposal]) -> bool:
-        """Whether a count is predicted to fall far short of its charge, or to be far outdone.
+        """Whether a count is predicted to fall far short of its penalty, or to be far outdone.
 
         Without this shortcut, a fit with twelve knots would converge eleven smaller ones first.
         """
         problem, smaller = self.problem, self.largest
         if smaller.n_knots < self._fewest:
             return False
-        if problem.gain(smaller.value, predicted) < _WITHIN_REACH * self.charge:
+        if problem.gain(smaller.value, predicted) < _WITHIN_REACH * self.penalty:
             return True
         for larger in (p for p in proposals if p.n_knots > count):
             doubted = larger.predicted + _FORECAST_ERROR * (smaller.value - larger.predicted)
-            if problem.gain(predicted, doubted) > (_OUTDONE + larger.n_knots - count) * self.charge:
+            if (
+                problem.gain(predicted, doubted)
+                > (_OUTDONE + larger.n_knots - count) * self.penalty
+            ):
                 return True
         return False
 
@@ -190,7 +193,7 @@ class Stepwise:
     def _delete_a_knot(self, count: int, margin: float) -> bool:
         """Try to improve the fit with one knot fewer, and say whether that succeeded.
 
-        A deletion is refitted if it is predicted to do so by `margin` charges.
+        A deletion is refitted if it is predicted to do so by `margin` penalties.
         """
         larger, smaller = self.fits.get(count), self.fits.get(count - 1)
         if larger is None or smaller is None or smaller.problem.is_line(smaller.theta):
@@ -199,7 +202,7 @@ class Stepwise:
         geometry, widths = problem.layout(smaller.theta).geometry, bandwidths(problem)
         for fewer in deletions(larger):
             elsewhere = np.abs(fewer.theta - smaller.theta)[geometry].max() > widths[0]
-            if elsewhere and problem.gain(smaller.value, fewer.predicted) > margin * self.charge:
+            if elsewhere and problem.gain(smaller.value, fewer.predicted) > margin * self.penalty:
                 starts.append(fewer.theta)
         found = improved(smaller, np.array(starts), widths[-2:])
         if gained := found.value < smaller.value:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem.coupling import Local
 from .._problem.effort import PILOT_ROWS, subsample_rows
-from .._problem.floors import Floors, default_floors
+from .._problem.min_segment import MinSegment, default_min_segment
 from .._problem.overlap import SPANNED, net_products
 from .._problem.problem import Problem
 from .._solvers.linear import ROUGH_TOL, fit_line
@@ -62,7 +62,7 @@ def _misleads(problem: Problem, rows: Array) -> bool:
 
 def split(problem: Problem, knots: int) -> tuple[Problem, Problem | None]:
     """Return the problem, with a sketch if it needs one, and a pilot if it is large."""
-    curve, floors, n = problem.lead, problem.lead.floors, problem.n
+    curve, min_segment, n = problem.lead, problem.lead.min_segment, problem.n
     worth = min(problem.size, curve.n_counted)
     rows, sketched = subsample_rows(n, worth, curve.d, problem.design.p, knots)
     if not rows or problem.design.has_groups:
@@ -73,11 +73,11 @@ def split(problem: Problem, knots: int) -> tuple[Problem, Problem | None]:
     pilot = sampled(problem, chosen)
     if 2 * pilot.size < PILOT_ROWS or pilot.n == n:  # as when effects absorb most of its rows
         return problem, None
-    defaults = default_floors(pilot.curve.n_counted)
+    defaults = default_min_segment(pilot.curve.n_counted)
     end, inner = (
-        max(round(floor * pilot.n / n), min(floor, default))
-        for floor, default in zip((floors.end, floors.inner), defaults, strict=True)
+        max(round(fewest * pilot.n / n), min(fewest, default))
+        for fewest, default in zip((min_segment.end, min_segment.inner), defaults, strict=True)
     )
     if sketched:
         problem = replace(problem, sketch=np.sort(choose(sketched)))
-    return problem, pilot.changed(floors=Floors(end, inner, floors.ties))
+    return problem, pilot.changed(min_segment=MinSegment(end, inner, min_segment.ties))

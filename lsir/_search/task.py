@@ -8,7 +8,7 @@ import numpy as np
 
 from .._options import Settings
 from .._problem.effort import KEPT
-from .._problem.floors import TIE_TOLERANCE
+from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.overlap import identified
 from .._problem.penalties import Penalty
 from .._problem.problem import Problem
@@ -64,11 +64,11 @@ class NoRoomError(ValueError):
 
 def no_room(problem: Problem, count: int) -> NoRoomError:
     curve = problem.lead
-    floors = curve.lowest_floors if curve.floors.soft else curve.floors
+    min_segment = curve.lowest_min_segment if curve.min_segment.soft else curve.min_segment
     rows = problem.counted_name
     return NoRoomError(
         f"There is no room for {count} knot(s): each segment needs at least "
-        f"{floors.end} {rows} and two distinct index values, and the model needs "
+        f"{min_segment.end} {rows} and two distinct index values, and the model needs "
         f"more {rows} than parameters ({problem.size} {rows}, {problem.n_free(count)} "
         "parameters). Ask for fewer knots (n_knots), or lower min_segment."
     )
@@ -123,7 +123,7 @@ def tabulated(
         "n_knots": [own.n_knots for own in fits],
         "loss": [own.value for own in fits],
         "bic": [rule.bic(own) for own in fits],
-        **{name: [float(getattr(own, name)) for own in contests] for name in CONTEST_COLUMNS},
+        **dict(zip(CONTEST_COLUMNS, np.array(contests, float).T.tolist(), strict=False)),
         "chosen": [position == best for position in range(len(fits))],
     }
 
@@ -134,7 +134,7 @@ def chosen(path: Path, column: str) -> Any:
 
 def finished(task: Task, fitted: Solution, path: Path) -> Solution:
     lam, count = chosen(path, "lam"), chosen(path, "n_knots")
-    if count and not np.isfinite(fitted.objective):  # no floor rules out a straight line
+    if count and not np.isfinite(fitted.objective):  # min_segment rules out no straight line
         raise no_room(fitted.problem, count)
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
     fitted = replace(fitted, penalty=penalty, paths=[path])
@@ -177,24 +177,24 @@ def tuned(task: Task, starts: Array) -> tuple[Problem, Array]:
 
 
 def allowing_start(task: Task) -> Task:
-    """Let default floors give way to a start that the user has placed inside them.
+    """Let the default min_segment give way to a start that the user has placed inside it.
 
-    An earlier fit that rested against a floor can be inside it by rounding alone. It is moved out.
+    An earlier fit that rested against it can be inside by rounding alone, and is moved out.
     """
-    problem, floors = task.problem, task.problem.curve.floors
+    problem, min_segment = task.problem, task.problem.curve.min_segment
     assert task.start is not None
     lay = problem.layout(task.start)
 
     def too_short(theta: Array) -> Array:
-        return problem.segment_sizes(theta) < floors.required(lay.n_knots)
+        return problem.segment_sizes(theta) < min_segment.required(lay.n_knots)
 
-    if not (floors.soft and lay.n_knots and (short := too_short(task.start)).any()):
+    if not (min_segment.soft and lay.n_knots and (short := too_short(task.start)).any()):
         return task
     moved = task.start.copy()
     moved[lay.knots] -= _ROUNDED * np.diff(short.astype(int))
     if not too_short(moved).any():
         return replace(task, start=moved)
-    return replace(task, problem=problem.changed(floors=problem.curve.lowest_floors))
+    return replace(task, problem=problem.changed(min_segment=problem.curve.lowest_min_segment))
 
 
 def from_start(task: Task) -> tuple[Problem, Array]:

@@ -11,7 +11,7 @@ from .._types import Array
 from .continuation import narrower
 from .descent import ROUNDING
 from .linear import fit_line, fit_slopes
-from .objective import Objective, keep_floors, unit_directions
+from .objective import Objective, keep_min_segment, unit_directions
 from .solution import Solution
 
 _INNER_ITERATIONS = 50
@@ -83,7 +83,7 @@ class _Cycles:
         )
         for _ in range(_MOST_CUTS):
             trial = unit_directions((start + step)[None], self.lay)
-            if keep_floors(self.problem, trial, start[None])[0][0]:
+            if keep_min_segment(self.problem, trial, start[None])[0][0]:
                 self._move_to(trial[0])
                 if self.value <= before[0] * (1 + ROUNDING):
                     return
@@ -107,7 +107,7 @@ def solve(
         return Solution(
             problem, theta, smoothing, penalty, float(problem.values(theta[None])[0]), converged, 0
         )
-    if not keep_floors(problem, unit_directions(theta[None], lay), theta[None])[0][0]:
+    if not keep_min_segment(problem, unit_directions(theta[None], lay), theta[None])[0][0]:
         return Solution(problem, theta, smoothing, penalty, np.inf, False, 0)
     if not theta[lay.changes].all():
         theta = fit_slopes(problem, theta[None], smoothing)[0][0]

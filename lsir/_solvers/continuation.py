@@ -11,7 +11,7 @@ from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
 from .descent import descend
 from .linear import fit_slopes, steadied
-from .objective import keep_floors
+from .objective import keep_min_segment
 from .programme import solve
 from .relocation import free_steps, relocated
 from .trials import Trials, distinct
@@ -94,7 +94,7 @@ def refine(
 def refit_coefficients(problem: Problem, start: Array) -> Trials:
     """Take one step in the coefficients alone: the least that ranks a start on many rows."""
     thetas = start[None].copy()
-    allowed = keep_floors(problem, thetas, thetas)[0]
+    allowed = keep_min_segment(problem, thetas, thetas)[0]
     if problem.is_constrained or not problem.loss.quadratic or not allowed[0]:
         return refine(problem, thetas, [0.0], steps=1, keep=1, relocate=False)
     thetas, values, information = fit_slopes(problem, thetas, EXACT)

@@ -10,7 +10,7 @@ from .._problem.smoothing import Smoothing
 from .._progress import tick
 from .._types import Array
 from .linear import regular
-from .objective import Objective, keep_floors, unit_directions
+from .objective import Objective, keep_min_segment, unit_directions
 from .programme import MET, on_coefficients, restore, shortfalls
 from .steps import Steps
 from .trials import Trials
@@ -20,7 +20,7 @@ _WILD, _SHRINK, _SHRINKS = 3, 0.6, 14
 _GENTLE_SHRINKS = 6  # after these, the factor itself shrinks
 _SMALLEST_STEP = 1e-13  # rounding, on the standardised scale
 ROUNDING = 1e-14  # the relative rise in a loss that rounding can explain
-# Against a floor, or with a row on the edge of a smoothed jump, the minimum is at a corner,
+# Against min_segment, or with a row on the edge of a smoothed jump, the minimum is at a corner,
 # where steps do not shrink to zero. There a fit has converged once this many steps together
 # gain less than this, in chi-squared units.
 _CORNER_STEPS, _CORNER_GAIN = 10, 2e-3
@@ -96,7 +96,7 @@ def descend(
     `held` has one more constraint row for each fit. A fit stops early when it looks
     set to end more than `give_up` chi-squared units above the best, when its next step
     ends within `radius` of a better fit's, and under a penalty, when a slope change
-    reaches zero. A start that the floors do not allow ends with an infinite value.
+    reaches zero. A start that min_segment does not allow ends with an infinite value.
     `objective` stands in for the problem's own.
     """
     lay, thetas = problem.layout(starts), starts.copy()
@@ -105,14 +105,14 @@ def descend(
         frozen = sharp if frozen is None else frozen | sharp
     steps = Steps(objective, starts, newton, frozen, held)
     steps.constrain(thetas, slice(None))
-    allowed = keep_floors(problem, unit_directions(thetas, lay), thetas)[0]
+    allowed = keep_min_segment(problem, unit_directions(thetas, lay), thetas)[0]
     if steps.varies and shortfalls(on_coefficients(problem, thetas)).max() > MET:
         metric = regular(problem, problem.expand(thetas, smoothing, geometry=False).information)
         allowed &= restore(problem, thetas, metric)
     values, scores, information = _into_range(objective, thetas)
     values[~allowed] = np.inf
     converged, live = np.zeros(len(starts), bool), np.flatnonzero(np.isfinite(values))
-    iteration, earlier, pressed = 0, values.copy(), False
+    iteration, earlier, limited = 0, values.copy(), False
 
     while live.size and (newton or iteration < maxiter):
         tick()
@@ -123,10 +123,10 @@ def descend(
         done = gain <= tol**2 * noise
         if newton:
             done |= np.abs(step).max(axis=1) < _SMALLEST_STEP
-            pressed |= stopped or problem.has_steps
+            limited |= stopped or problem.has_steps
             if (iteration + 1) % _CORNER_STEPS == 0:
-                done |= pressed & (2 * (earlier[live] - values[live]) < _CORNER_GAIN * noise)
-                earlier, pressed = values.copy(), False
+                done |= limited & (2 * (earlier[live] - values[live]) < _CORNER_GAIN * noise)
+                earlier, limited = values.copy(), False
         converged[live] = done
         if give_up < np.inf:
             done |= values[live] - _OUTLOOK * gain > least + 0.5 * give_up * noise
@@ -143,7 +143,7 @@ def descend(
 
         if penalty is not None and (trial[:, lay.changes] * theta[:, lay.changes] < 0).any():
             trial = _stop_at_zero(theta, trial, lay)
-            allowed = keep_floors(problem, trial, theta)[0]
+            allowed = keep_min_segment(problem, trial, theta)[0]
         trial, allowed = steps.completed(trial, allowed)
         value, score, hessian = objective.expand(trial)
         better = allowed & (value <= values[live] * (1 + ROUNDING))

@@ -11,8 +11,8 @@ the oracle estimator, equation (2).
 import numpy as np
 
 from .._problem.curve import Curve
-from .._problem.floors import TIE_TOLERANCE
 from .._problem.layout import LINEAR, Layout
+from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.penalties import HINGE_SD, Penalty
 from .._problem.problem import Expansion, Problem
 from .._problem.smoothing import Smoothing
@@ -104,8 +104,8 @@ def unit_directions(thetas: Array, lay: Layout) -> Array:
     return thetas
 
 
-def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, Array | None]:
-    """Move the knots of `trial`, in place, to where the floors allow them.
+def keep_min_segment(problem: Problem, trial: Array, current: Array) -> tuple[Array, Array | None]:
+    """Move the knots of `trial`, in place, to where min_segment allows them.
 
     Returns which fits are allowed, and for the knots that had to move, rows c such
     that c @ theta = 0 keeps each on the observation it was stopped at.
@@ -117,7 +117,7 @@ def keep_floors(problem: Problem, trial: Array, current: Array) -> tuple[Array, 
         elif curve.shares_knots:
             trial[:, block][:, lay.knots] = leading
             continue
-        own = _keep_floors(curve, lay, trial[:, block], current[:, block], allowed)
+        own = _keep_min_segment(curve, lay, trial[:, block], current[:, block], allowed)
         if own is not None:
             pins.append(np.zeros((*own.shape[:2], trial.shape[1])))
             pins[-1][:, :, block] = own
@@ -134,7 +134,7 @@ def _within_bounds(curve: Curve, b: Array, knots: list[float]) -> bool:
     ).any()
 
 
-def _keep_floors(
+def _keep_min_segment(
     curve: Curve, lay: Layout, trial: Array, current: Array, allowed: Array
 ) -> Array | None:
     """Do so for one curve, clearing the flags in `allowed`."""
@@ -142,7 +142,7 @@ def _keep_floors(
         allowed &= trial[:, lay.direction] @ curve.unit > 0
     if curve.constraints.lower is not None:
         curve.constraints.clip(trial, lay)
-    if not curve.floors or not lay.n_knots:
+    if not curve.min_segment or not lay.n_knots:
         return None
     if curve.is_sharp and not curve.constraints.continuous:
         allowed &= [curve.has_room(knots) for knots in trial[:, lay.knots]]
@@ -151,7 +151,7 @@ def _keep_floors(
     wanted, now, pins = trial[:, lay.knots].tolist(), current[:, lay.knots].tolist(), None
     for i, index in curve.suspects(directions, trial[:, lay.knots], allowed):
         values = index if curve.d == 1 else np.sort(index)
-        knots = curve.floors.project(values, wanted[i], now[i], flat)
+        knots = curve.min_segment.project(values, wanted[i], now[i], flat)
         if knots is None or not _within_bounds(curve, directions[i], knots):
             allowed[i] = False
         elif knots != wanted[i] and not curve.constraints.fixes_all:
@@ -161,6 +161,6 @@ def _keep_floors(
                 if curve.d == 1:
                     point = knots[m] * directions[i]
                 else:
-                    point = curve.floor_variables[:, np.abs(index - knots[m]).argmin()]
+                    point = curve.counted_variables[:, np.abs(index - knots[m]).argmin()]
                 pins[i, m, lay.knots.start + m], pins[i, m, lay.direction] = 1, -point
     return pins

@@ -213,7 +213,7 @@ def _converge(objective: Objective, theta: Array, precision: Precision) -> Trial
 def _in_turn(objective: Objective, theta: Array, precision: Precision) -> Array:
     """Move the knots and direction of one curve at a time.
 
-    Steps share their damping, so a curve that fails against a floor slows all others to a crawl.
+    Steps share their damping, so a curve that min_segment stops slows all others to a crawl.
     """
     problem, lay = objective.problem, objective.lay
     for index in problem.design.indices:
@@ -287,7 +287,7 @@ def _unsmoothed(
         else:
             start = _closing_in(problem, theta, simple, reached, narrow)
         found = _newton(problem, start, narrow, precision, None)
-        # Many knots against their floors can stop a descent short of where it began.
+        # Many knots against min_segment can stop a descent short of where it began.
         before, after = problem.values(np.array([theta, found.theta]))
         if found.converged and after <= before * (1 + ROUNDING):
             theta, reached = found.theta, narrow
@@ -304,7 +304,7 @@ def _closing_in(
     for j in simple:
         (curve, block, lay), width = parts[j], wide.of(j).width
         own = start[block]
-        values = curve.floor_variables[0] if curve.shares_knots else curve.index[0]
+        values = curve.counted_variables[0] if curve.shares_knots else curve.index[0]
         gaps = own[lay.knots, None] - own[lay.direction] * values
         gaps = gaps[np.arange(lay.n_knots), np.abs(gaps).argmin(axis=1)]
         own[lay.knots] -= gaps * (np.abs(gaps) < width) * (1 - narrow.of(j).width / width)

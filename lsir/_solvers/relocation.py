@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._problem.curve import Curve
 from .._problem.effort import batch_size
-from .._problem.floors import TIE_TOLERANCE
+from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.products import blocks
@@ -42,16 +42,20 @@ class Profile(NamedTuple):
 
 
 def _allowed(curve: Curve, places: Array, knots: Array, knot: int, anywhere: bool) -> Array:
-    """Flag the places for a knot that the floors and its bounds allow beside the other knots."""
+    """Flag the places for a knot that min_segment and its bounds allow beside the other knots."""
     edges = np.array([-np.inf, *np.delete(knots, knot), np.inf])
     segment = edges.searchsorted(places) - 1
     (rows, values), (edge_rows, edge_values) = curve.shares(places), curve.shares(edges)
-    floors = np.array(
-        [curve.floors.end, *[curve.floors.inner] * (len(edges) - 2), curve.floors.end]
+    min_segment = np.array(
+        [
+            curve.min_segment.end,
+            *[curve.min_segment.inner] * (len(edges) - 2),
+            curve.min_segment.end,
+        ]
     )
     allowed = np.full(len(places), True) if anywhere else segment == knot
     for edge in segment, segment + 1:
-        allowed &= np.abs(rows - edge_rows[edge]) >= floors[edge]
+        allowed &= np.abs(rows - edge_rows[edge]) >= min_segment[edge]
         allowed &= np.abs(values - edge_values[edge]) >= curve.fewest_values
     lower, upper, b = curve.constraints.lower, curve.constraints.upper, np.sign(curve.unit)
     if lower is not None and upper is not None:
@@ -102,7 +106,7 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     bases = curve.bases(index, rows)
     weighted, size = bases * weights, len(bases)
     columns = np.vstack([bases, resid[rows], others[:, rows]])
-    floor = _NO_VARIANCE * (weighted * bases).sum(axis=1).max() + TINY
+    negligible = _NO_VARIANCE * (weighted * bases).sum(axis=1).max() + TINY
     explained = []  # sums whose squares are what a factor explains of the tail columns
     if local.coupling is not None:
         codes, each = local.coupling.factors[0][rows], local.coupling.loadings[:, rows]
@@ -119,7 +123,7 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
         tails = loaded @ sums[:, :, last[inside] - part.start].transpose(2, 0, 1)
         cross = tails[:, :, size + 1 :]
         variance = tails[:, :, :size] @ loaded.swapaxes(1, 2) - cross @ cross.swapaxes(1, 2)
-        found[inside] = gains(tails[:, :, size].T, variance.T, np.array(True), floor)
+        found[inside] = gains(tails[:, :, size].T, variance.T, np.array(True), negligible)
     places, found = places[::-1], found[::-1]
     return Profile(places[found >= 0], found[found >= 0], _is_exact(problem, theta))
 
@@ -134,7 +138,7 @@ def _profile_of_groups(
 ) -> Profile:
     """Add up what each group that has this knot gains on its own rows."""
     curve, (block, lay) = problem.curves[position], problem.layout(theta).parts[position]
-    every = np.unique(curve.floor_variables[0] * np.sign(curve.unit[0]))
+    every = np.unique(curve.counted_variables[0] * np.sign(curve.unit[0]))
     places = curve.step_between(every[:-1], every[1:])
     places = places[_allowed(curve, places, theta[block][lay.knots], knot, anywhere)]
     eta, total = with_effects(problem, theta), np.zeros(len(places))

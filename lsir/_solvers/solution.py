@@ -112,7 +112,7 @@ class Solution:
 
     @property
     def counted_index(self) -> Array:
-        """The same on the rows that count towards the floors."""
+        """The same on the rows that count towards min_segment."""
         counted = self.problem.lead.counted
         return self.index if counted is None else self.index[counted]
 

@@ -1,16 +1,16 @@
-"""One damped step for each fit of a batch, within the constraints and the floors."""
+"""One damped step for each fit of a batch, within the constraints and min_segment."""
 
 import numpy as np
 from scipy import linalg
 
 from .._problem.constraints import Conditions
-from .._problem.floors import TIE_TOLERANCE
+from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.problem import STIFFNESS
 from .._problem.products import times
 from .._problem.restrictions import conditions_on, equality_rows, tie_rows
 from .._types import TINY, Array
 from .linear import GEOMETRY_PRIOR, fit_slopes, regular, ridge
-from .objective import Objective, keep_floors, unit_directions
+from .objective import Objective, keep_min_segment, unit_directions
 from .programme import obeying, restore, solve
 
 _NEWTON_PRIOR = 1e-6  # only keeps the matrix regular
@@ -23,7 +23,7 @@ _LENGTHEN, _SHORTEN = 2, 0.4  # the same on the whole step, where coefficients c
 # The terms of a polynomial can all but cancel. Rounding then hides a chi-squared gain so small.
 _LOST = 1e-8
 _KEPT_PROMISE = 1e-3  # the least share of its promised gain that such a step must bring
-_AT_THE_FLOOR = 100 * TIE_TOLERANCE  # the distance from a row of a knot that rests against it
+_AT_THE_LIMIT = 100 * TIE_TOLERANCE  # the distance from a row of a knot that rests against it
 _NO_MOVE = 1e-24  # the square of a move that rounding could explain
 
 
@@ -52,8 +52,8 @@ def _solve(matrix: Array, right: Array, conditions: Conditions | None) -> Array:
 
 
 def _resting(pins: Array, theta: Array) -> Array | None:
-    """Return the pins of the knots that were at their floor already, if some were and some not."""
-    resting = pins * (np.abs(pins @ theta[:, :, None]) < _AT_THE_FLOOR)
+    """Return the pins of the knots that were at min_segment already, if some were and some not."""
+    resting = pins * (np.abs(pins @ theta[:, :, None]) < _AT_THE_LIMIT)
     return resting if 0 < np.count_nonzero(resting) < np.count_nonzero(pins) else None
 
 
@@ -93,7 +93,7 @@ class Steps:
     def propose(
         self, live: Array, theta: Array, score: Array, matrix: Array, noise: float
     ) -> tuple[Array, Array, Array, bool]:
-        """Return trial fits, their steps, which are allowed, and whether a floor stopped any."""
+        """Return trial fits, their steps, which are allowed, and if min_segment stopped any."""
         problem, part = self.objective.problem, self.objective.lay.coefficients
         if not self.varies:
             return self._propose(live, theta, score, matrix, noise, None)
@@ -157,14 +157,14 @@ class Steps:
             matrix[j] = _with_second_order(matrix[j], self._second_order[i])
 
         def tried(step: Array) -> tuple[Array, Array, Array | None]:
-            """Take a step, which is tidied in place, as far as the floors allow."""
+            """Take a step, which is tidied in place, as far as min_segment allows."""
             if self.newton:  # the stiff rows give a little, which would show at a tight tolerance
                 step -= (rescaling @ step[:, :, None])[:, :, 0]
             if frozen is not None:
                 step[:, frozen] = 0
             self.constrain(step, live)
             trial = unit_directions(theta + step, lay)
-            return trial, *keep_floors(problem, trial, theta)
+            return trial, *keep_min_segment(problem, trial, theta)
 
         def with_pins(pins: Array) -> Array:
             """Solve with these knots pinned, so that the rest adapt to them."""

@@ -13,7 +13,7 @@ from .._types import Array
 class Trials:
     """Where each fit of a batch ended, with its objective and Gauss-Newton Hessian.
 
-    They obey the floors of `problem`. A batch is `rough` if it has had only a glance.
+    They obey min_segment of `problem`. A batch is `rough` if it has had only a glance.
     """
 
     problem: Problem
@@ -41,7 +41,7 @@ class Trials:
 
     @property
     def shortfall(self) -> float:
-        return self.problem.lead.floors.halvings
+        return self.problem.lead.min_segment.halvings
 
     @property
     def _parts(self) -> tuple[Array, ...]:
@@ -61,7 +61,7 @@ class Trials:
         return self.take(slice(first, first + 1))
 
     def under(self, problem: Problem) -> "Trials":
-        """Return the same fits, as those of a problem with other floors."""
+        """Return the same fits, as those of a problem with another min_segment."""
         return self if problem is self.problem else replace(self, problem=problem)
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._limits import MAX_INDICES
-from .._problem.floors import Floors
 from .._problem.layout import evaluated, pieces
+from .._problem.min_segment import MinSegment
 from .._problem.products import blocks
 from .._problem.smoothing import EXACT
 from .._solvers.descent import descend
@@ -25,7 +25,7 @@ _CLIPPED = 2.5  # standard deviations, beyond which a variable adds nothing to s
 _CLEAR, _WIDEST_LINE = 9, 12  # the chi-squared of a variable in the straight line's index, and most
 _SHORTLIST, _TURNED = 12, 3  # moves whose noise is measured, and new indices that are turned
 _TURNING_STEPS, _TURNING_TOL = 4, 1.0
-_WITHIN_REACH = 0.5  # of its charge, that a new index must promise before it is turned
+_WITHIN_REACH = 0.5  # of its penalty, that a new index must promise before it is turned
 
 
 class Move(NamedTuple):
@@ -35,12 +35,12 @@ class Move(NamedTuple):
     position: int
     ridge: Ridge
     gain: float
-    charge: float
+    penalty: float
 
     @property
     def promise(self) -> float:
-        """Ranks moves by their surplus, and those that fall short by their share of the charge."""
-        return max(self.gain - self.charge, 0) + min(self.gain / self.charge, 1)
+        """Ranks moves by their surplus, and those that fall short by their share of the penalty."""
+        return max(self.gain - self.penalty, 0) + min(self.gain / self.penalty, 1)
 
     def applied(self, structure: Structure) -> Structure:
         if self.position == len(structure.ridges):  # a new index does not tie its variables' slopes
@@ -65,7 +65,7 @@ class Grower:
         self._fixed: dict[tuple[int, ...], list[tuple[Ridge, Array]]] = {}
 
     def _places(self, ridge: Ridge, count: int, rows: Array) -> Array:
-        """Return places at even shares of the rows, as far as the floors and the knots allow."""
+        """Return places at even shares of the rows, as far as min_segment and the knots allow."""
         if (curve := self.space.curve(ridge.variables)) is None:
             return np.empty(0)
         if curve.counted is not None:
@@ -73,16 +73,16 @@ class Grower:
         values = np.sort(
             ridge.weights @ self.space.variables[np.ix_(np.array(ridge.variables), rows)]
         )
-        floor = int(np.ceil(curve.floors.end * len(rows) / curve.n_counted))
-        if len(values) <= 2 * floor:
+        fewest = int(np.ceil(curve.min_segment.end * len(rows) / curve.n_counted))
+        if len(values) <= 2 * fewest:
             return np.empty(0)
         shares = (np.arange(count) + 0.5 * (count < _PLACES)) / (count - (count >= _PLACES))
-        places = np.unique(values[(floor + shares * (len(values) - 2 * floor - 1)).astype(int)])
+        places = np.unique(values[(fewest + shares * (len(values) - 2 * fewest - 1)).astype(int)])
         below, inner = (
             values.searchsorted(places, "right"),
-            floor * curve.floors.inner / curve.floors.end,
+            fewest * curve.min_segment.inner / curve.min_segment.end,
         )
-        roomy = (below >= floor) & (len(values) - below >= floor)
+        roomy = (below >= fewest) & (len(values) - below >= fewest)
         roomy &= (np.abs(below - values.searchsorted(ridge.knots, "right")[:, None]) >= inner).all(
             axis=0
         )
@@ -188,14 +188,14 @@ class Grower:
             *self._knots(tangent, additive),
             *([] if additive else self._variables(tangent)),
         ]:
-            charge = space.bends_cost(structure.with_ridge(position, ridge).ridges) - paid
-            found.append((Move(action, position, ridge, gain, charge), column))
+            penalty = space.bends_cost(structure.with_ridge(position, ridge).ridges) - paid
+            found.append((Move(action, position, ridge, gain, penalty), column))
         if not (found := sorted(found, key=lambda own: -own[0].promise)[:_SHORTLIST]):
             return []
         inflations = tangent.inflations(tangent.beyond(np.array([column for _, column in found])))
         moves, turned = [], 0
         for (move, _), inflation in zip(found, inflations.tolist(), strict=True):
-            hopeful = move.gain * tangent.scale_up > _WITHIN_REACH * move.charge * inflation
+            hopeful = move.gain * tangent.scale_up > _WITHIN_REACH * move.penalty * inflation
             if (
                 move.action == "new index"
                 and len(move.ridge.variables) > 1
@@ -212,8 +212,10 @@ class Grower:
         curve = space.curve(move.ridge.variables)
         assert curve is not None
         if local.n < space.base.n:
-            rows = max(int(curve.floors.end * local.n / space.base.n), 1)
-            curve = replace(curve.take(tangent.rows), floors=Floors(rows, rows, curve.floors.ties))
+            rows = max(int(curve.min_segment.end * local.n / space.base.n), 1)
+            curve = replace(
+                curve.take(tangent.rows), min_segment=MinSegment(rows, rows, curve.min_segment.ties)
+            )
         problem = replace(local, design=replace(tangent.given, curves=(curve,)))
         start = np.append(np.zeros(problem.design.p), space.block(move.ridge, curve))
         start, before, _ = fit_slopes(problem, start[None], EXACT)

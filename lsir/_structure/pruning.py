@@ -44,7 +44,7 @@ def _wald(rows: Array, theta: Array, cov: Array) -> float:
     return float(values @ solve(rows @ cov @ rows.T, values))
 
 
-def idle_straight_terms(space: Space, model: Model, charge: float) -> list[int]:
+def idle_straight_terms(space: Space, model: Model, penalty: float) -> list[int]:
     """Return the straight terms that, dropped one by one, each lose under `charge` a column."""
     problem, noise = model.fits.problem, model.fits.problem.noise(model.fits.value)
     information = steadied(problem, model.fits.theta, model.fits.information[0], noise)
@@ -56,7 +56,7 @@ def idle_straight_terms(space: Space, model: Model, charge: float) -> list[int]:
         solved = solve(information[np.ix_(kept, kept)], right)
         theta, inverse = solved[:, 0], solved[:, 1:]
         losses = {j: _wald(r[:, kept], theta, noise * inverse) / len(r) for j, r in left.items()}
-        if losses[weakest := min(losses, key=losses.__getitem__)] >= charge:
+        if losses[weakest := min(losses, key=losses.__getitem__)] >= penalty:
             break
         kept &= ~left.pop(weakest).any(axis=0)
         dropped.append(weakest)

@@ -14,8 +14,8 @@ from .tangent import Tangent
 
 _FEW_INDICES = 4  # a model with more is no exact account, and not worth a second round
 _TRIED = 3  # moves or cuts that may fail in a row
-_WITHIN_REACH = 0.85  # of its charge that a move must promise, and its inverse for a cut
-_ROWS_PER_COLUMN = 10  # with fewer, straight terms that do not even pay AIC's charge are left out
+_WITHIN_REACH = 0.85  # of its penalty that a move must promise, and its inverse for a cut
+_ROWS_PER_COLUMN = 10  # with fewer, straight terms that do not even pay AIC's penalty are left out
 _AIC = 2.0
 _MISLED = 2  # times the loss that Wald tests have allowed for
 _LINE_STEPS = 20
@@ -23,12 +23,12 @@ _ALL_ROWS = "continued on all rows"
 
 
 class Step(NamedTuple):
-    """What was done, to which candidates, and its gain and charge. Those of a cut are negative."""
+    """What was done, to which candidates, and its gain and penalty. Those of a cut are negative."""
 
     action: str
     subject: tuple[int, ...]
     gain: float
-    charge: float
+    penalty: float
 
 
 class Search:
@@ -103,26 +103,26 @@ class Search:
         space, model = self.space, self.model
         tick(f"{sum(len(ridge.knots) for ridge in model.structure.ridges)} knot(s) so far")
         for move in self._grower.moves(Tangent(space, model), additive)[:_TRIED]:
-            if move.gain < _WITHIN_REACH * move.charge:
+            if move.gain < _WITHIN_REACH * move.penalty:
                 break
             larger = space.fit(move.applied(model.structure), model.eta)
             if larger is not None and (contest := space.weigh(model, larger)).margin > 0:
                 self.steps.append(
-                    Step(move.action, move.ridge.variables, contest.gain, contest.charge)
+                    Step(move.action, move.ridge.variables, contest.gain, contest.penalty)
                 )
                 self.model = larger
                 return True
         return False
 
-    def _drop_straight_terms(self, charge: float) -> None:
+    def _drop_straight_terms(self, penalty: float) -> None:
         """Drop the idle ones at once, unless a refit shows that some were needed.
 
         Their Wald tests mislead where an index spans them, and then they go one cut at a time.
         """
-        model, idle = self.model, idle_straight_terms(self.space, self.model, charge)
+        model, idle = self.model, idle_straight_terms(self.space, self.model, penalty)
         if idle:
             self._refit(model.structure._replace(straight=model.structure.straight - {*idle}))
-            allowed = charge * sum(len(self.space.columns[j]) for j in idle)
+            allowed = penalty * sum(len(self.space.columns[j]) for j in idle)
             if self.space.base.gain(self.model.fits.value, model.fits.value) > _MISLED * allowed:
                 self.model = model
 
@@ -151,7 +151,7 @@ class Search:
                 continue
             smaller = space.fit(cut.structure, model.eta)
             if smaller is not None and (contest := space.weigh(smaller, model)).margin <= 0:
-                self.steps += [Step(cut.action, cut.subject, -contest.gain, -contest.charge)] * (
+                self.steps += [Step(cut.action, cut.subject, -contest.gain, -contest.penalty)] * (
                     not straight
                 )
                 self.model = smaller

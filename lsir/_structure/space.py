@@ -13,10 +13,10 @@ from .._problem.axes import Axes
 from .._problem.curve import Curve
 from .._problem.design import Design
 from .._problem.effort import STRUCTURE_ROWS
-from .._problem.floors import Floors
+from .._problem.min_segment import MinSegment
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT, Smoothing
-from .._search.count import Contest, Rule, bic_charge
+from .._search.count import Contest, Rule, bic_penalty
 from .._search.evidence import Evidence
 from .._search.setup import constrain
 from .._search.subsample import chooser, sampled
@@ -26,7 +26,7 @@ from .._solvers.trials import Trials
 from .._types import Array
 
 _STEPS, _TOL = 4, 1.0  # of a refit; the second is in standard errors
-# In the charges of a knot, which has two parameters: a straight term, a variable in an index, and
+# In the penalties of a knot, which has two parameters: a straight term, a variable in an index, and
 # on top of that the second variable, which was picked from many pairs.
 _STRAIGHT, _VARIABLE, _PAIR = 0.5, 0.5, 0.3
 _ANY_IDLE = 0.1  # the most chance that some candidate without an effect stays as a straight term
@@ -113,8 +113,8 @@ class Space:
 
     @cached_property
     def unit(self) -> float:
-        """The charge of a knot."""
-        return bic_charge(self.base.size, self.rule.bic_constant)
+        """The penalty of a knot."""
+        return bic_penalty(self.base.size, self.rule.bic_constant)
 
     @property
     def straight_cost(self) -> float:
@@ -172,10 +172,10 @@ class Space:
                 curve = Curve(whiten @ self.variables[list(variables)], axes=axes)
                 curve = constrain(self.base.with_curves([curve]), [self.settings]).curve
                 # An index that can turn to any few rows needs as many at its ends as inside.
-                floors = curve.floors
-                end = floors.inner if curve.d > 1 else floors.end
+                min_segment = curve.min_segment
+                end = min_segment.inner if curve.d > 1 else min_segment.end
                 self._curves[variables] = replace(
-                    curve, floors=Floors(end, floors.inner, floors.ties)
+                    curve, min_segment=MinSegment(end, min_segment.inner, min_segment.ties)
                 )
         return self._curves[variables]
 
@@ -228,5 +228,5 @@ class Space:
         evidence = Evidence(larger.fits.problem, self.rule.dependence)
         evidence.remember(smaller.fits.theta, smaller.eta)
         evidence.remember(larger.fits.theta, larger.eta)
-        charge = self.cost(larger.structure) - self.cost(smaller.structure)
-        return self.rule.weigh(evidence, smaller.fits, larger.fits, charge)
+        penalty = self.cost(larger.structure) - self.cost(smaller.structure)
+        return self.rule.weigh(evidence, smaller.fits, larger.fits, penalty)

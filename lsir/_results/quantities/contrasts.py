@@ -9,9 +9,9 @@ from statsmodels.genmod.families import links
 
 from ..._analysis.allowances import (
     alternatives,
-    drift_of_hinges,
     hinges,
     may_lack_a_knot,
+    sensitivity_to_hinges,
     spare_knots_of,
 )
 from ..._analysis.curve import FittedCurve
@@ -105,12 +105,12 @@ def band(
     ratio = relative and ratio_name(fit) is not None
     link = None if ratio or not relative else fit.outcome.link
     levelled = bool(fit.record.effects) and (link is not None or not relative)
-    if levelled and (drift := fit.drift) is not None:
+    if levelled and (sensitivity := fit.sensitivity) is not None:
         shares = _shares_of_effects(curve)
         each = zip(shares, fit.record.effects, fit.sample.groups, strict=True)
         eta += sum(own @ effects[factor.codes] for own, effects, factor in each)
-        gradients += drift.mean_gradient(shares)
-        own_error = 0.0 if relative else drift.error_of_a_sum(shares)
+        gradients += sensitivity.mean_gradient(shares)
+        own_error = 0.0 if relative else sensitivity.error_of_a_sum(shares)
     heights, slopes = (eta, 1) if link is None else (link.inverse(eta), link.inverse_deriv(eta))
 
     def compared(found: Array) -> Array:
@@ -128,8 +128,8 @@ def band(
         if weight == 1 and may_lack_a_knot(other) and matters:
             index = other.index(columns)
             added = hinges(other, index, spare_knots_of(other).places)
-            if levelled and (drift := drift_of_hinges(other)) is not None:
-                added += drift.mean_gradient(shares)[:, None]
+            if levelled and (sensitivity := sensitivity_to_hinges(other)) is not None:
+                added += sensitivity.mean_gradient(shares)[:, None]
             points = np.array([index[:-1], 0 * index[:-1] + index[-1]]) if relative else index
             spare = alternatives(other, points, gradients, compared(added * slopes), errors)
             reach = np.maximum(reach, spare.reach(alpha))

@@ -15,7 +15,7 @@ from ..._inference.covariance import covariance
 from ..._inference.knot_intervals import KnotTests, limit_from_a_bound
 from ..._inference.step_intervals import Ratios, accepted, ratios
 from ..._problem.curve import pooled
-from ..._problem.floors import TIE_TOLERANCE
+from ..._problem.min_segment import TIE_TOLERANCE
 from ..._progress import reporting
 from ..._search.conditional import cov_along
 from ..._solvers.two_stage import reduced_form

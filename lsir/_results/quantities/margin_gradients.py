@@ -21,21 +21,21 @@ Rates = dict[int, Array | float]  # how some columns rise with a variable: by 1,
 class Averaging(NamedTuple):
     """The rows' weights, what is added to their predictor, and the link, if any.
 
-    `drift` is the derivative of that `offset` in theta, as (parameters, rows), if it has one.
+    `sensitivity` is the derivative of that `offset` in theta, as (parameters, rows), if it has one.
     `own_error` gives the error, given theta, of the sum of the offsets times some numbers.
     The effect on each row counts `rates` times.
     """
 
     weights: Array
     offset: Array | float
-    drift: Array | None
+    sensitivity: Array | None
     link: Any
     own_error: Callable[[Array], float]
     rates: Array | float = 1.0
 
     def jacobian(self, design: Design, theta: Array, rows: slice) -> Array:
         jacobian = design.jacobian(theta, EXACT, rows)
-        return jacobian if self.drift is None else jacobian + self.drift[:, rows]
+        return jacobian if self.sensitivity is None else jacobian + self.sensitivity[:, rows]
 
 
 def _through(link: Any, eta: Array) -> tuple[Array, Array, Array]:

@@ -15,15 +15,15 @@ TIE_TOLERANCE = 1e-11
 _LONG_ROW = 5_000  # from here, counting one knot at a time is quicker
 
 
-# The default floors. The method page gives the reasons.
+# The default sizes. The method page gives the reasons.
 _ROWS_PER_ROOT_N = 0.75
 _FEWEST_ROWS = 3  # two rows are fitted exactly, whatever they are
 _NARROW_INDEX = 3
 _ROWS_PER_EXTRA_VARIABLE = 5
-_LEEWAY = 2 / 3  # a floor that gives way falls to this share of the segment that needed it
+_LEEWAY = 2 / 3  # a minimum that gives way falls to this share of the segment that needed it
 
 
-def default_floors(n: int, d: int = 1) -> tuple[int, int]:
+def default_min_segment(n: int, d: int = 1) -> tuple[int, int]:
     """Return the default fewest rows in an end segment and in an inner one.
 
     With many index variables (d), turning the index can pick the rows of a short segment.
@@ -61,11 +61,11 @@ def most_ties(values: Array) -> int:
 
 
 @dataclass(frozen=True)
-class Floors:
-    """Row floors for end and inner segments. Each also needs two distinct index values.
+class MinSegment:
+    """The fewest rows in end and inner segments. Each also needs two distinct index values.
 
-    `ties` bounds the rows that share an index value. `soft` floors are defaults,
-    which give way to evidence. A fit pays a knot's charge for each of their `halvings`.
+    `ties` bounds the rows that share an index value. `soft` sizes are defaults,
+    which give way to evidence. A fit pays a knot's penalty for each of their `halvings`.
     """
 
     end: int
@@ -77,10 +77,10 @@ class Floors:
     def __bool__(self) -> bool:
         return self.end > 0
 
-    def lowest(self, d: int) -> "Floors":
-        """Return how far soft floors can give way, if a segment has d parameters of its own."""
+    def lowest(self, d: int) -> "MinSegment":
+        """Return how far soft minima can give way, if a segment has d parameters of its own."""
         rows = min(_FEWEST_ROWS + d - 1, self.end)
-        return Floors(rows, rows, self.ties)
+        return MinSegment(rows, rows, self.ties)
 
     def capacity(self, n: int) -> int:
         """Return the most knots that n rows allow."""
@@ -98,20 +98,20 @@ class Floors:
         return flags
 
     def shortfall(self, sizes: Array) -> float:
-        """Return how many times the floors must be halved, segment by segment, to allow these."""
+        """Return how many times the sizes must be halved, segment by segment, to allow these."""
         return float(np.log2(np.maximum(self.required(len(sizes) - 1) / sizes, 1)).sum())
 
-    def below(self, sizes: Array, d: int) -> "Floors":
-        """Return floors that leave segments of these sizes some room to move."""
+    def below(self, sizes: Array, d: int) -> "MinSegment":
+        """Return minima that leave segments of these sizes some room to move."""
         end = _LEEWAY * min(sizes[0], sizes[-1])
         inner = _LEEWAY * sizes[1:-1].min(initial=sizes.sum())
         least = self.lowest(d).end
         end, inner = np.clip([end, inner], least, [self.end, self.inner])
-        return Floors(int(end), int(inner), self.ties)
+        return MinSegment(int(end), int(inner), self.ties)
 
-    def _first_place(self, values: Sequence[float], left: float, floor: int) -> float:
+    def _first_place(self, values: Sequence[float], left: float, fewest: int) -> float:
         """Return the lowest place for a knot whose left neighbour is at `left`."""
-        if (last := bisect_right(values, left) + floor - 1) >= len(values):
+        if (last := bisect_right(values, left) + fewest - 1) >= len(values):
             return np.inf
         second = bisect_left(
             values, values[bisect_left(values, left - 2 * TIE_TOLERANCE)] + TIE_TOLERANCE
@@ -120,8 +120,8 @@ class Floors:
             return np.inf
         return max(values[last] + TIE_TOLERANCE, values[second] - TIE_TOLERANCE)
 
-    def _last_place(self, values: Sequence[float], right: float, floor: int) -> float:
-        if (first := bisect_right(values, right) - floor) < 0:
+    def _last_place(self, values: Sequence[float], right: float, fewest: int) -> float:
+        if (first := bisect_right(values, right) - fewest) < 0:
             return -np.inf
         second = bisect_left(
             values, values[bisect_left(values, right + 2 * TIE_TOLERANCE) - 1] - TIE_TOLERANCE
@@ -163,4 +163,4 @@ class Floors:
         return knots if first - 2 * TIE_TOLERANCE <= knots[0] < np.inf else None
 
 
-NO_FLOORS = Floors(0, 0)
+NO_MIN_SEGMENT = MinSegment(0, 0)
