@@ -26,6 +26,7 @@ STIFFNESS = 1e7
 
 # Added to each row's curvature, as a share of the mean, so that no working response explodes.
 _LEAST_CURVATURE = 1e-3
+_DENSE_WORK = 1e7  # products, up to which sparse ones for groups cost more than they save
 
 
 class Expansion(NamedTuple):
@@ -263,7 +264,7 @@ class Problem:
         """
         (size, k), p = thetas.shape, self.design.p
         k = k if geometry else self.design.layout(thetas).n_coefficients
-        if self.coupling is not None or self.design.has_groups:
+        if self.coupling is not None or (self.design.has_groups and self.n * k * k > _DENSE_WORK):
             one = self._expand_groups if self.design.has_groups else self._expand_coupled
             each = [one(theta, smoothing, k) for theta in thetas]
             return Expansion(*map(np.array, zip(*each, strict=True)))

@@ -215,8 +215,8 @@ def turned_round(problem: Problem, line: Array) -> Array | None:
     The first variable's weight must stay positive, so that variable all but drops out.
     """
     lay = problem.layout(line)
-    signs = dict(map(SHAPES.__getitem__, problem.curve.constraints.shape))
-    if problem.curve.d == 1 or signs.get(1, 0) * line[lay.slope] >= 0:
+    signs = dict(map(SHAPES.__getitem__, problem.lead.constraints.shape))
+    if problem.lead.d == 1 or problem.design.has_groups or signs.get(1, 0) * line[lay.slope] >= 0:
         return None
     axis, turned = problem.curve.unit / np.linalg.norm(problem.curve.unit), line.copy()
     b = axis * (axis @ line[lay.direction] + _LEAST_FIRST_WEIGHT) - line[lay.direction]

@@ -9,19 +9,16 @@ from .._problem.min_segment import MinSegment
 from .._problem.overlap import with_spanned
 from .._problem.problem import Problem
 from .._problem.restrictions import conditions_on, with_positive_unit
-from .._solvers.linear import ROUGH_TOL, fit_line
+from .._solvers.linear import fit_line
 from .._solvers.programme import MET, shortfalls
 from .._solvers.solution import Solution
-from .._solvers.trials import Trials
 from .._types import Array
 from .count import Contest, Rule, winner
 from .jumps import jumps_pay, with_fewest_jumps
-from .listed_knots import listed_directions, with_listed_knots
+from .listed_knots import with_listed_knots
 from .path import unshrunk_lambdas
 from .penalised import admm_path, admm_start, given_path
-from .selection import Choice, choose, with_count
-from .starts import search
-from .stepwise import Stepwise
+from .selection import search
 from .task import (
     Task,
     exactly,
@@ -55,7 +52,10 @@ def estimate(
     `thorough`, no larger count is tried. Unless `polished`, the search's best fit
     is returned as it is.
     """
-    problem = with_spanned(problem)
+    if problem.lead.shares_knots:  # one design serves all counts, and there is no test
+        problem, rule = problem.with_curves(problem.curves, ()), replace(rule, test=None)
+    else:
+        problem = with_spanned(problem)
     if settings.solver == "admm" and problem.curve.spanned == problem.curve.d:
         raise ValueError(
             "solver='admm' needs a slope along the index that no other term spans. Use "
@@ -64,11 +64,8 @@ def estimate(
     task = Task(problem, settings, rule, start, like, thorough, polished)
     if settings.jump == "auto":
         return _bends_or_jumps(task)
-    if (
-        start is not None
-        or not problem.curve.constraints.has_inequalities
-        or not problem.effort.fine
-    ):
+    bounded = problem.lead.constraints.has_inequalities and not problem.design.has_groups
+    if start is not None or not bounded or not problem.effort.fine:
         return _estimate(task)
     # A free fit that happens to obey the inequalities is the answer, and any other is a start.
     # With many rows, the two searches have no shallow minima to part at.
@@ -115,15 +112,15 @@ def _estimate(task: Task) -> Solution:
 
 def _with_room(task: Task, count: int) -> Task:
     """Lower the default min_segment as far as a count needs that no search will place."""
-    problem, min_segment = task.problem, task.problem.curve.min_segment
-    if not min_segment.soft or min_segment.capacity(problem.curve.n_counted) > count:
+    problem, min_segment = task.problem, task.problem.lead.min_segment
+    if not min_segment.soft or min_segment.capacity(problem.lead.n_counted) > count:
         return task
-    share = problem.curve.n_counted // (count + 1)
+    share = problem.lead.n_counted // (count + 1)
     rows = max(share * 2 // 3, _FEWEST_ROWS)
     min_segment = MinSegment(
         min(min_segment.end, rows), min(min_segment.inner, rows), min_segment.ties
     )
-    return replace(task, problem=problem.changed(min_segment=min_segment))
+    return replace(task, problem=problem.with_lead(min_segment=min_segment))
 
 
 def _known_count(task: Task, count: int) -> Solution:
@@ -131,29 +128,21 @@ def _known_count(task: Task, count: int) -> Solution:
     if count and (count > task.room or not searched):
         task = _with_room(task, count)
     problem = task.problem
-    if count > task.room and problem.curve.constraints.lower is None:
+    if count > task.room and problem.lead.constraints.lower is None:
         raise no_room(problem, count)
     if problem.n_free(count) >= problem.size:
         raise no_room(problem, count)
     if task.start is not None:
         problem, starts = from_start(task)
-    elif not count and problem.curve.is_plain:
+    elif not count and problem.lead.is_plain and not problem.design.has_groups:
         problem, starts = tuned(task, fit_line(problem)[0][None])
-    elif problem.curve.constraints.lower is not None:
-        line, lenient = fit_line(problem, tol=ROUGH_TOL)[0], task.settings.min_segment is None
-        eta, directions = problem.design.fitted(line), listed_directions(problem, line)
-        listed = with_listed_knots(problem, eta, directions, task.starts, lenient)
+    elif problem.lead.constraints.lower is not None:
+        listed = with_listed_knots(task)
         problem, starts = tuned(replace(task, problem=listed.problem), listed.thetas)
     elif task.settings.solver == "admm":
         starts = admm_start(problem, count)[None]
     else:
-
-        def finish(stepwise: Stepwise) -> tuple[Trials | None, Trials | None]:
-            fits = with_count(stepwise, count, task.most, task.room, task.thorough)
-            return fits, fits
-
-        if (fits := search(problem, task.rule, task.most, task.starts, finish)) is None:
-            raise no_room(problem, count)
+        fits = search(task).fits[count]
         problem, starts = fits.problem, leaders(fits)
     solution = solved(task, problem, starts, local=task.start is not None)
     path = tabulated(task.rule, [np.nan], [exactly(solution)], [Contest()], 0)
@@ -165,15 +154,9 @@ def _default_path(task: Task) -> Solution:
 
     A shrunk fit with the same count has a larger loss, so no criterion would prefer it.
     """
-    rule = task.rule
-
-    def finish(stepwise: Stepwise) -> tuple[Choice, Trials]:
-        choice = choose(stepwise, task.most, task.room, task.thorough)
-        return choice, choice.fits[choice.n_knots]
-
-    if task.most < task.problem.curve.fewest_knots:
-        raise no_room(task.problem, task.problem.curve.fewest_knots)
-    choice = search(task.problem, rule, task.most, task.starts, finish)
+    if task.most < task.problem.lead.fewest_knots:
+        raise no_room(task.problem, task.problem.lead.fewest_knots)
+    rule, choice = task.rule, search(task)
     fits, problem = list(choice.fits.values()), choice.evidence.problem
     solutions: dict[int, Solution] = {}
     # Polishing moves the loss a little, which can change a close choice.
@@ -185,7 +168,7 @@ def _default_path(task: Task) -> Solution:
             break
         solutions[j] = solved(task, fits[j].problem, leaders(fits[j]), local=False)
         # A smoothed loss is sharpened too, and a step that turns is blurred, unlike in the rivals.
-        if not problem.loss.is_smoothed and (problem.curve.is_sharp or not problem.has_steps):
+        if not problem.loss.is_smoothed and (problem.lead.is_sharp or not problem.has_steps):
             fits[j] = replace(fits[j], values=exactly(solutions[j]).values)
         if tested:
             fits[j] = replace(fits[j], thetas=solutions[j].theta[None])

@@ -121,3 +121,12 @@ def first_guide(problem: Problem) -> tuple[Problem, Array]:
     free, starts = _smooth(problem, direction[None] * np.sign(direction @ whole.curve.unit or 1))
     theta = fit_slopes(local.with_curves(free.curves, free.design.counts), starts, EXACT)[0][0]
     return free, with_positive_unit(theta, free)
+
+
+def lines_of_groups(problem: Problem) -> tuple[Problem, Array]:
+    """Return the problem tuned to those curves, and straight lines along their direction."""
+    free, theta = first_guide(problem)
+    problem, direction = replace(problem, loss=free.tuned(theta).loss), theta[-problem.lead.d :]
+    blank = problem.design.blank(direction[None], np.empty((1, 0)))
+    local = problem.linearised_at(free.design.fitted(theta))[0]
+    return problem, fit_slopes(local, blank, EXACT)[0][0]

@@ -23,7 +23,6 @@ from .estimator import estimate
 from .group_guide import along_direction, first_guide
 from .improvement import UNSMOOTHED, bandwidths
 from .setup import room_for_knots
-from .shared_knots import with_shared_knots
 from .shared_terms import SharedTerms
 from .task import NoRoomError, exactly, tabulated
 
@@ -55,14 +54,16 @@ def estimate_groups(
     `guide` is a fit of them that joins the starts, or without `search` is merely improved.
     """
     problem = problem.pooling(True)
+    if problem.lead.shares_knots:
+        hints: dict[str, Any] = (
+            {} if guide is None else {"like" if search else "start": guide.theta}
+        )
+        return estimate(problem, settings[0], rule, polished=False, **hints)
     if guide is None:
         guided, theta = first_guide(problem)
     else:
         guided = replace(guide.problem, loss=problem.loss)
         theta = with_positive_unit(guide.theta, guided)
-    if problem.lead.shares_knots:
-        given = guide is not None
-        return with_shared_knots(problem, settings[0], rule, Solution(guided, theta), given, search)
     found: dict[int, tuple[OwnRows, Solution]] = {}
     fitted, stale = Solution(guided, theta), list(range(len(settings)))
     hint = None if guide is None else "like" if search else "start"

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.effort import KEPT, PLACES, STEPS, batch_size
+from .._problem.effort import KEPT, PLACES, batch_size
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
-from .._solvers.continuation import DROP_CHI2, refine
+from .._solvers.continuation import DROP_CHI2
 from .._solvers.linear import fit_slopes
 from .._solvers.trials import Trials, distinct
 from .._types import Array
@@ -17,6 +17,7 @@ from .directions import equally_spaced_start, seeds
 from .evidence import Evidence
 from .partition import best_partition
 from .placement import best_starts, deletions, insertions, relocations
+from .shared_knots import refined
 from .subsample import split
 
 UNSMOOTHED = (0.0,)  # the bandwidths of a descent with the exact hinge
@@ -41,7 +42,7 @@ def improved(fits: Trials, starts: Array, widths: Sequence[float]) -> Trials:
     """Descend from some starts, and return the best distinct fits, old or new."""
     if not len(starts):
         return fits
-    found = refine(fits.problem, starts, widths, steps=STEPS, keep=KEPT)
+    found = refined(fits.problem, starts, widths)
     return distinct(fits.joined(found), bandwidths(fits.problem)[-1], DROP_CHI2, KEPT)
 
 
@@ -133,7 +134,7 @@ def with_shorter_segments(fits: Trials, smaller: Trials, penalty: float) -> Tria
         fresh = seeds(loose, smaller.theta, EXACT, count) if problem.effort.every_count else []
         starts += list(best_starts([*added, *fresh], count, problem.effort.starts))
     starts = starts or list(equally_spaced_start(loose, smaller.theta, count))
-    found = refine(loose, np.array(starts), bandwidths(problem)[-2:], steps=STEPS, keep=KEPT)
+    found = refined(loose, np.array(starts), bandwidths(problem)[-2:])
     found = at_least_as_good(found, smaller, best_starts(added, count, 1)).best()
     if found.value >= fits.value:
         return fits

@@ -10,14 +10,12 @@ from .._problem.problem import Problem
 from .._solvers.linear import fit_line
 from .._solvers.polish import Precision
 from .._solvers.solution import Path, Solution
-from .._solvers.trials import Trials
 from .._types import Array
 from .count import Contest, winner
 from .directions import equally_spaced, flexible_fit
 from .evidence import Evidence
 from .path import best_penalised
-from .starts import search
-from .stepwise import Stepwise
+from .selection import search
 from .task import (
     Task,
     allowing_start,
@@ -25,7 +23,6 @@ from .task import (
     finished,
     from_start,
     leaders,
-    no_room,
     solved,
     tabulated,
 )
@@ -42,15 +39,7 @@ def given_path(task: Task, lams: list[float]) -> Solution:
         solutions = [solved(task, problem, start, penalty) for penalty in penalties]
         return _among(task, problem, lams, solutions)
 
-    def finish(stepwise: Stepwise) -> tuple[list[Trials], Trials]:
-        stepwise.extend(task.most)
-        counts = [count for count in stepwise.fits if count >= task.settings.fewest_knots]
-        for count in counts:
-            stepwise.conclude(count, task.most, thorough=task.thorough)
-        return [stepwise.fits[count] for count in counts], stepwise.largest
-
-    if not (each := search(task.problem, task.rule, task.most, [], finish)):
-        raise no_room(task.problem, task.settings.fewest_knots)
+    each = list(search(task).fits.values())
     unshrunk = [
         (
             solved(task, fits.problem, leaders(fits), local=False),

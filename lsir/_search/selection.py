@@ -5,16 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.effort import STEPS
-from .._solvers.continuation import DROP_CHI2, refine
+from .._solvers.continuation import DROP_CHI2
 from .._solvers.trials import Trials
 from .count import CLOSE, Contest, Rule, winner
 from .evidence import Evidence
 from .improvement import LEAST_SHORTFALL, bandwidths, segments_at_minimum_size
 from .placement import deletions
+from .shared_knots import refined
+from .starts import begin
 from .stepwise import Stepwise
+from .task import Task, no_room
 
 _NARROW_WIN = 0.5  # a count beaten by less than this share of the penalty may yet hold
+# A smoothed loss is tuned again, at most this often, while a fit cuts its noise to this share.
+_MOST_TUNINGS, _MUCH_QUIETER = 6, 0.7
 
 
 class Choice(NamedTuple):
@@ -29,26 +33,43 @@ class Choice(NamedTuple):
     untested: int | None = None
 
 
-def with_count(search: Stepwise, count: int, most: int, room: int, thorough: bool) -> Trials | None:
-    """Return the best fit with `count` knots, or None if min_segment allows none.
+def search(task: Task) -> Choice:
+    """Search, and again if the fit shows that the loss was smoothed for far more noise."""
+    by_rule = task.settings.n_knots is None and task.settings.lam is None
+    starts, guide = task.starts, None
+    for _ in range(_MOST_TUNINGS):
+        stepwise = begin(task.problem, task.rule, task.most, starts, guide).search
+        choice = _choose(stepwise, task) if by_rule else _with_given_counts(stepwise, task)
+        problem, guide = stepwise.problem, choice.fits[choice.n_knots].theta
+        if problem.tuned(guide).noise(0) >= _MUCH_QUIETER * problem.noise(0):
+            break
+        starts = [*task.starts, guide]
+    return choice
 
-    If `thorough`, the search runs as in `choose`, so that both find the same fit.
-    """
-    if thorough:
-        search.run(most, listing=False)
-    search.conclude(count, room, thorough=thorough)
-    return search.fits.get(count)
+
+def _with_given_counts(search: Stepwise, task: Task) -> Choice:
+    """Conclude the user's count, or for the user's lambdas all that the curve can have."""
+    count = task.settings.n_knots
+    wanted = range(task.settings.fewest_knots, task.most + 1) if count is None else [count]
+    if task.thorough:  # so that a count has the same fit whether it is given or chosen
+        search.run(task.most, listing=False)
+    search.extend(max(wanted, default=0))
+    for count in wanted:
+        search.conclude(count, thorough=task.thorough)
+    if not (fits := {count: search.fits[count] for count in wanted if count in search.fits}):
+        raise no_room(task.problem, count or task.settings.fewest_knots)
+    return Choice(fits, max(fits), Evidence(search.problem))
 
 
-def choose(search: Stepwise, most: int, room: int, thorough: bool) -> Choice:
+def _choose(search: Stepwise, task: Task) -> Choice:
     """Conclude the count that the rule takes, and its close rivals, until the choice stands."""
-    search.run(most)
+    search.run(task.most)
     rule, evidence = search.rule, Evidence(search.problem, search.rule.dependence)
     concluded, pending = set[int](), [search.leader()]
     while pending:
-        search.conclude(pending[0], room if thorough else most, thorough=thorough)
+        search.conclude(pending[0], thorough=task.thorough)
         concluded.add(pending[0])
-        fits = {count: search.fits[count] for count in sorted(search.fits) if count <= most}
+        fits = {count: search.fits[count] for count in sorted(search.fits) if count <= task.most}
         contests = rule.contests(evidence, list(fits.values()))
         chosen = list(fits)[winner(contests)]
         suspects = _end_knots_at_minimum_size(fits, chosen) if rule.is_default else []
@@ -88,7 +109,7 @@ def _without_a_knot(choice: Choice, rule: Rule, suspects: list[int]) -> Choice:
     for knot in suspects:
         larger, smaller = fits[count], fits[count - 1]
         problem, start = smaller.problem, deletions(larger)[knot].theta
-        rest = refine(problem, start[None], bandwidths(problem)[-2:], steps=STEPS, keep=1)
+        rest = refined(problem, start[None], bandwidths(problem)[-2:])
         if np.isinf(rest.value):
             continue
         if 0 < problem.gain(rest.value, smaller.value) < DROP_CHI2:

@@ -1,100 +1,76 @@
-"""Groups that share their knots, which the stepwise search places as it does one curve's."""
+"""Knots that groups share. A group passes straight through any at which it cannot tell a change."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from .._options import Settings
-from .._problem.effort import STEPS
+from .._problem.curve import Curve
+from .._problem.effort import KEPT, STEPS
+from .._problem.layout import Layout
 from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.problem import Problem
-from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT
-from .._solvers.continuation import refine
+from .._solvers.continuation import DROP_CHI2, refine
 from .._solvers.linear import fit_slopes
-from .._solvers.solution import Solution
-from .._solvers.trials import Trials
+from .._solvers.objective import keep_min_segment
+from .._solvers.trials import Trials, distinct, fits_at
 from .._types import Array
-from .count import Rule, winner
-from .evidence import Evidence
-from .improvement import bandwidths
-from .listed_knots import with_listed_knots
-from .placement import insertions
-from .selection import choose, with_count
-from .starts import proposed
-from .stepwise import Stepwise
-from .task import Task, exactly, no_room, tabulated
 
 _FEWEST_VALUES = 2  # of a group, in a segment that has a slope of its own
+_ON_A_BEND = 1e-8  # a value this close to a bend is in both of its segments
+_DIGITS = 6  # a change that is 0 to so many is not in use
 
 
-def with_shared_knots(
-    problem: Problem, settings: Settings, rule: Rule, guide: Solution, is_start: bool, search: bool
-) -> Solution:
-    """Fit along the `guide`. If it `is_start`, that joins the starts, or is the only one."""
-    loss, lay, eta = guide.problem.tuned(guide.theta).loss, guide.layout.lead, guide.own_eta
-    problem = replace(problem.with_curves(problem.curves, ()), loss=loss)
-    task = Task(problem, settings, replace(rule, test=None), None, None, True, False)
-    direction, known = guide.theta[None, lay.direction], settings.n_knots
-
-    def start_with(knots: Array) -> Array:
-        blank = problem.design.blank(direction, knots[None])
-        return fit_slopes(problem.linearised_at(eta)[0], blank, EXACT)[0][0]
-
-    def converged(start: Array) -> Trials:
-        return refine(problem, start[None], bandwidths(problem), steps=STEPS, keep=1)
-
-    starts, fits = [start_with(guide.theta[lay.knots])] if is_start else [], list[Trials]()
-    evidence = Evidence(problem, rule.dependence)
-    if not search:
-        fits = [converged(starts[0])]
-    elif problem.lead.constraints.lower is not None:
-        fits = [with_listed_knots(problem, eta, direction, starts, settings.min_segment is None)]
-    elif (known or problem.lead.fewest_knots) <= task.room:
-        # The straight lines may not show the direction, so the first scan is along the guide's.
-        lines = start_with(np.empty(0))
-        proposals = insertions(problem, lines, depth=task.most, keep=problem.effort.starts)
-        proposals += [proposed(problem, start) for start in starts]
-        stepwise = Stepwise(converged(lines), proposals, task.rule)
-        if known is None:
-            choice = choose(stepwise, task.most, task.room, True)
-            fits, evidence = list(choice.fits.values()), choice.evidence
-        elif (found := with_count(stepwise, known, task.most, task.room, True)) is not None:
-            fits = [found]
-    if not fits or np.isinf(fits[0].value):
-        raise no_room(problem, known or problem.lead.fewest_knots)
-    # Each count competes as it would be reported, without the bends that a group cannot tell.
-    solutions = [_without_empty_segments(own) for own in fits]
-    fits = [exactly(own) for own in solutions]
-    best = winner(contests := task.rule.contests(evidence, fits))
-    path = tabulated(task.rule, [np.nan] * len(fits), fits, contests, best)
-    return replace(solutions[best], paths=[path] * len(problem.curves))
-
-
-def _skipped(values: Array, knots: Array, fewest: int) -> tuple[int, ...]:
-    """Return the knots that leave a group too few distinct values to fit a segment."""
+def _skipped(curve: Curve, block: Array, lay: Layout) -> tuple[int, ...]:
+    """Return the knots that leave a group too few distinct values. It keeps its largest changes."""
+    index = block[lay.direction] @ curve.index
+    values = np.sort(index if curve.counted is None else index[curve.counted])
     values = values[np.diff(values, prepend=-np.inf) > TIE_TOLERANCE]
-    start, skipped = 0, []
-    for m, below in enumerate(values.searchsorted(knots + TIE_TOLERANCE / 2, "right").tolist()):
-        if min(below - start, len(values) - below) < fewest:
-            skipped.append(m)
-        else:
-            start = below
-    return tuple(skipped)
+    on_it = 0 if curve.form.has_steps else _ON_A_BEND
+    edges = np.array([*block[lay.knots], -np.inf, np.inf]) + TIE_TOLERANCE / 2
+    first, last = values.searchsorted([edges - on_it, edges + on_it], "right")
+    fewest = max(_FEWEST_VALUES, curve.form.columns) if curve.form.bends else 1
+    sizes = np.abs(block[lay.by_knot]).sum(axis=0).round(_DIGITS)
+    kept, skipped = [-2, -1], list[int]()
+    for m in np.lexsort([np.abs(first + last - len(values))[:-2], -sizes]).tolist():
+        between = np.maximum(last[m] - first[kept], last[kept] - first[m])
+        (skipped if between.min() < fewest else kept).append(m)
+    return tuple(sorted(skipped))
 
 
-def _without_empty_segments(fits: Trials) -> Solution:
-    """Let each group pass straight through the knots at which it could not tell a change."""
-    problem, theta = fits.problem, with_positive_unit(fits.theta, fits.problem)
-    lay, curves = problem.layout(theta).lead, []
-    form = problem.lead.form
-    fewest = max(_FEWEST_VALUES, form.columns) if form.bends else 1
-    for curve in problem.curves:
-        own = curve.index if curve.counted is None else curve.index[:, curve.counted]
-        skipped = _skipped(np.sort(theta[lay.direction] @ own), theta[lay.knots], fewest)
-        curves.append(replace(curve, constraints=replace(curve.constraints, skipped=skipped)))
-    held = problem.with_curves(curves, problem.layout(theta).counts)
-    if any(curve.constraints.skipped for curve in curves):
-        start = fit_slopes(held.linearised(theta, EXACT)[0], theta[None], EXACT)[0]
-        theta = refine(held, start, bandwidths(held)[-1:], steps=STEPS, keep=1).theta
-    return Solution(held, theta, objective=float(held.values(theta[None])[0]))
+def _pattern(problem: Problem, theta: Array) -> list[tuple[int, ...]]:
+    return [_skipped(curve, theta[block], lay) for curve, block, lay in problem.parts(theta)]
+
+
+def with_skipped_knots(problem: Problem, theta: Array) -> Problem:
+    """Return the problem in which each group has no change at the knots of a fit that it skips."""
+    if not problem.lead.shares_knots:
+        return problem
+    curves = [
+        replace(curve, constraints=replace(curve.constraints, skipped=skipped))
+        for curve, skipped in zip(problem.curves, _pattern(problem, theta), strict=True)
+    ]
+    return problem.with_curves(curves, problem.layout(theta).counts)
+
+
+def refined(problem: Problem, starts: Array, widths: Sequence[float], steps: int = STEPS) -> Trials:
+    """Descend from some starts to the best distinct fits, in which groups skip what they must."""
+    fits = refine(problem, starts, widths, steps=steps, keep=KEPT)
+    shared = problem.lead.shares_knots and np.isfinite(fits.value)
+    if not shared or not any(any(_pattern(problem, theta)) for theta in fits.thetas):
+        return fits
+
+    def skipping(theta: Array) -> Trials:
+        held = with_skipped_knots(problem, theta)
+        return fits_at(held, fit_slopes(held.linearised(theta, EXACT)[0], theta[None], EXACT)[0][0])
+
+    starts = np.vstack([fits.thetas, starts])
+    allowed = keep_min_segment(problem, starts, starts)[0]
+    found = sorted(map(skipping, starts[allowed]), key=lambda trial: trial.value)
+    for first in found[: problem.effort.starts]:
+        moved = refine(first.problem, first.thetas, widths, steps=steps, keep=1)
+        same = _pattern(problem, moved.theta) == _pattern(problem, first.theta)
+        found.append(moved if same else skipping(moved.theta))
+    return distinct(reduce(Trials.joined, found).under(problem), widths[-1], DROP_CHI2, KEPT)

@@ -1,7 +1,7 @@
 """Where the stepwise search begins: the straight line, and knots along the best direction."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,23 +9,20 @@ from .._problem.effort import STEPS
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
 from .._progress import tick
-from .._solvers.continuation import refine
 from .._solvers.linear import ROUGH_TOL, fit_line
-from .._solvers.trials import Trials, fits_at
+from .._solvers.trials import fits_at
 from .._types import Array
 from .count import Rule
 from .directions import FLEXIBLE, equally_spaced_start, flexible_fit, seeds, turned_round
+from .group_guide import lines_of_groups
 from .improvement import UNSMOOTHED
 from .placement import Proposal
+from .shared_knots import refined
 from .stepwise import Stepwise
 from .subsample import split
 
 _PILOT_PENALTY = 0.5  # of the usual one, since all the rows will show more knots than a pilot does
 _CLEAR_BEND = 4  # penalties' worth of gain, above which a pilot has surely seen the direction
-# A smoothed loss is tuned again, at most this often, while a fit cuts its noise to this share.
-_MOST_TUNINGS, _MUCH_QUIETER = 6, 0.7
-
-Found = TypeVar("Found")
 
 
 class Beginning(NamedTuple):
@@ -49,7 +46,11 @@ def begin(
     """
     tick("finding directions")
     problem, subsample = split(problem.pooling(True), most)
-    if subsample is None:
+    if problem.design.has_groups:
+        problem, line = lines_of_groups(problem)
+        problem, guide = (problem, line) if guide is None else (problem.tuned(guide), guide)
+        proposals = seeds(problem, line, EXACT, most)
+    elif subsample is None:
         line = fit_line(problem, tol=ROUGH_TOL)[0]
         smooth = flexible_fit(problem, line)
         guide = smooth if guide is None else guide
@@ -64,43 +65,24 @@ def begin(
         line = fit_line(problem, tol=ROUGH_TOL, start=line)[0]
         top = max(pilot.leader(_PILOT_PENALTY), problem.curve.fewest_knots)
         carried = [fits.theta for count, fits in pilot.fits.items() if 0 < count <= top]
-        proposals = [proposed(problem, theta, problem.n / subsample.n) for theta in carried]
+        proposals = [_proposed(problem, theta, problem.n / subsample.n) for theta in carried]
         bend = subsample.gain(pilot.fits[0].value, pilot.largest.value)
         if problem.curve.d > 1 and bend < _CLEAR_BEND * pilot.penalty:
             proposals += seeds(problem, flexible_fit(problem, line, turned=1), FLEXIBLE, most)
-    proposals += [proposed(problem, theta) for theta in starts]
-    if problem.curve.is_plain:
+    proposals += [_proposed(problem, theta) for theta in starts]
+    if problem.is_line(line):
         return Beginning(Stepwise(fits_at(problem, line), proposals, rule), line, guide)
     guides = [line, guide]
     if (opposite := turned_round(problem, line)) is not None:
         guides.append(opposite)
         proposals += seeds(problem, opposite, EXACT, most)
     bases = np.vstack([equally_spaced_start(problem, theta, 0, FLEXIBLE) for theta in guides])
-    fits = refine(problem, bases, UNSMOOTHED, steps=2 * STEPS, keep=1)
-    return Beginning(Stepwise(fits, proposals, rule), line, guide)
+    without_knots = refined(problem, bases, UNSMOOTHED, 2 * STEPS).best()
+    return Beginning(Stepwise(without_knots, proposals, rule), line, guide)
 
 
-def proposed(problem: Problem, theta: Array, excess: float = 1) -> Proposal:
+def _proposed(problem: Problem, theta: Array, excess: float = 1) -> Proposal:
     """Propose a fit to other rows, which refitting should improve by `excess` a parameter."""
     count, value = problem.layout(theta).counts[0], problem.values(theta[None])[0]
     fall = 0.5 * problem.noise(value) * excess * problem.n_free(count)
     return Proposal(value - min(fall, value / 2), count, theta)
-
-
-def search(
-    problem: Problem,
-    rule: Rule,
-    most: int,
-    starts: list[Array],
-    finish: Callable[[Stepwise], tuple[Found, Trials | None]],
-) -> Found:
-    """Begin a search and `finish` it; again, if its fit shows that the loss needs retuning."""
-    stepwise = begin(problem, rule, most, starts).search
-    for _ in range(_MOST_TUNINGS):
-        found, fits = finish(stepwise)
-        if fits is None or not problem.loss.needs_tuning:
-            break
-        if stepwise.problem.tuned(fits.theta).noise(0) > _MUCH_QUIETER * stepwise.problem.noise(0):
-            break
-        stepwise = begin(problem, rule, most, [*starts, fits.theta], fits.theta).search
-    return found

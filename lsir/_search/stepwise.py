@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.effort import KEPT, PLACES, STEPS
+from .._problem.effort import PLACES
 from .._progress import tick
-from .._solvers.continuation import DROP_CHI2, refine, refit_coefficients
+from .._solvers.continuation import DROP_CHI2, refit_coefficients
 from .._solvers.trials import Trials
 from .._types import Array
 from .count import Rule
@@ -30,6 +30,8 @@ from .improvement import (
     with_steps_partitioned,
 )
 from .placement import Proposal, best_starts, deletions, insertions
+from .setup import room_for_knots
+from .shared_knots import refined
 
 _WITHIN_REACH = 0.5  # a count could win if it is predicted to gain this share of its penalty
 _FORECAST_ERROR = 0.1  # the share of a predicted gain that may not come true
@@ -91,13 +93,13 @@ class Stepwise:
         while self.tried < count:
             self._step_forward()
 
-    def conclude(self, count: int, room: int, *, thorough: bool = True) -> None:
+    def conclude(self, count: int, *, thorough: bool) -> None:
         """Make the best of a count that may be reported. If `thorough`, try one more knot first."""
         self.extend(count)
         if not count or count not in self.fits or self.fits[count].value <= self.problem.perfect:
             return
         if thorough:
-            self.extend(min(count + 1, room))
+            self.extend(min(count + 1, room_for_knots(self.problem)))
         if self.fits[count].rough:
             self._finish(count)
         self._delete_a_knot(count + 1, 0)
@@ -141,12 +143,12 @@ class Stepwise:
         if len(starts := best_starts(candidates, count, effort.starts)):
             rough = not effort.every_count and self._cannot_win(count, best, proposals)
             if not rough:
-                fits = refine(problem, starts, widths, steps=effort.steps, keep=KEPT)
+                fits = refined(problem, starts, widths, effort.steps)
             elif effort.sparing:
                 fits = refit_coefficients(problem, starts[0])
             else:
                 starts, middle = starts[:_ROUGH_STARTS], widths[-2:][:1]
-                fits = refine(problem, starts, middle, steps=_ROUGH_STEPS, keep=KEPT)
+                fits = refined(problem, starts, middle, _ROUGH_STEPS)
             # With next to no noise, smoothing the hinges can undo a quantile's start.
             start = problem.values(starts[:1])[0] if problem.loss.is_smoothed else np.inf
             if start < fits.value and problem.gain(fits.value, start) > DROP_CHI2:
@@ -154,7 +156,7 @@ class Stepwise:
             if np.isfinite(fits.value):
                 return replace(fits, rough=rough)
         start = equally_spaced_start(problem, smaller.theta, count)  # the best places left no room
-        return refine(problem, start, widths, steps=STEPS, keep=1)
+        return refined(problem, start, widths)
 
     def _cannot_win(self, count: int, predicted: float, proposals: list[Proposal]) -> bool:
         """Whether a count is predicted to fall far short of its penalty, or to be far outdone.

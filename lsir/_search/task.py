@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._options import Settings
-from .._problem.effort import KEPT
 from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.overlap import identified
 from .._problem.penalties import Penalty
@@ -15,7 +14,6 @@ from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit, without_direction
 from .._progress import tick
 from .._solvers import admm
-from .._solvers.continuation import refine
 from .._solvers.linear import ROUGH_TOL, fit_line
 from .._solvers.polish import Precision, polish
 from .._solvers.solution import Path, Solution
@@ -23,6 +21,7 @@ from .._solvers.trials import Trials
 from .._types import Array
 from .count import CONTEST_COLUMNS, Contest, Rule
 from .setup import default_width, room_for_knots, smoothing_for
+from .shared_knots import refined, with_skipped_knots
 
 _ADMM = Precision(maxiter=5000, tol=1e-5)
 _TUNINGS, _TUNING_STEPS = 3, 20  # of a smoothed loss, to a fit that the search did not provide
@@ -89,10 +88,11 @@ def solved(
     task: Task, problem: Problem, starts: Array, penalty: Penalty | None = None, local: bool = True
 ) -> Solution:
     settings, starts = task.settings, np.atleast_2d(starts)
-    smoothing, precision = smoothing_for(problem, [settings]), precision_for(settings)
     if not task.polished:
-        return Solution(problem, starts[0], objective=float(problem.values(starts[:1])[0]))
+        objective = float(problem.values(starts[:1])[0])
+        return Solution(with_skipped_knots(problem, starts[0]), starts[0], objective=objective)
     tick("polishing")
+    smoothing, precision = smoothing_for(problem, [settings]), precision_for(settings)
     if settings.solver == "admm":
         return admm.solve(problem, starts[0], smoothing, penalty, **vars(precision))
     each = [identified(problem, start) for start in starts]
@@ -137,7 +137,7 @@ def finished(task: Task, fitted: Solution, path: Path) -> Solution:
     if count and not np.isfinite(fitted.objective):  # min_segment rules out no straight line
         raise no_room(fitted.problem, count)
     penalty = None if np.isnan(lam) else task.settings.penalty_at(lam)
-    fitted = replace(fitted, penalty=penalty, paths=[path])
+    fitted = replace(fitted, penalty=penalty, paths=[path] * len(fitted.problem.curves))
     # Until it is polished, what follows must not depend on how the index was written.
     return reported(fitted) if task.polished else fitted
 
@@ -167,7 +167,7 @@ def tuned_to(problem: Problem, starts: Array, width: float) -> tuple[Problem, Ar
         if problem.is_line(starts):
             starts = fit_line(problem, tol=ROUGH_TOL, start=starts[0])[0][None]
         else:
-            starts = refine(problem, starts, [width], steps=_TUNING_STEPS, keep=KEPT).thetas
+            starts = refined(problem, starts, [width], _TUNING_STEPS).thetas
         problem = problem.tuned(starts[0])
     return problem, starts
 
@@ -181,9 +181,9 @@ def allowing_start(task: Task) -> Task:
 
     An earlier fit that rested against it can be inside by rounding alone, and is moved out.
     """
-    problem, min_segment = task.problem, task.problem.curve.min_segment
+    problem, min_segment = task.problem, task.problem.lead.min_segment
     assert task.start is not None
-    lay = problem.layout(task.start)
+    lay = problem.layout(task.start).lead
 
     def too_short(theta: Array) -> Array:
         return problem.segment_sizes(theta) < min_segment.required(lay.n_knots)
@@ -194,7 +194,7 @@ def allowing_start(task: Task) -> Task:
     moved[lay.knots] -= _ROUNDED * np.diff(short.astype(int))
     if not too_short(moved).any():
         return replace(task, start=moved)
-    return replace(task, problem=problem.changed(min_segment=problem.curve.lowest_min_segment))
+    return replace(task, problem=problem.with_lead(min_segment=problem.lead.lowest_min_segment))
 
 
 def from_start(task: Task) -> tuple[Problem, Array]:

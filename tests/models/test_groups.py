@@ -324,6 +324,24 @@ def test_a_group_passes_straight_through_a_shared_knot_beyond_its_rows(frame):
     )
 
 
+@quiet
+@pytest.mark.parametrize("seed", range(2))
+def test_the_search_foresees_the_knots_that_a_group_skips(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.integers(0, 9, 150), "g": np.arange(150) % 3})
+    data["y"] = rng.normal(size=(9, 3))[data.x, data.g] + rng.normal(0, 0.3, 150)
+    data = data[(data.g != 2) | (data.x < 5)]
+    losses = [
+        [
+            LSIR.from_formula("y ~ index(x, by=g, share='knots')", own).fit(n_knots=k).ssr
+            for k in (1, 2, 3)
+        ]
+        for own in (data, data.assign(x=-data.x))
+    ]
+    assert (np.diff(losses) <= 1e-6).all()
+    assert_allclose(*losses, rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("terms", "added"),
     [("g", []), ("0", list("abc")), ("I(g == 'b')", ["T.c"]), ("1", ["T.b", "T.c"])],
