@@ -391,9 +391,13 @@ class Problem:
 
     def tuned(self, theta: Array) -> "Problem":
         """Return the problem with the smoothing of its loss suited to this fit."""
+        return self.tuned_at(self.design.fitted(theta)) if self.loss.needs_tuning else self
+
+    def tuned_at(self, eta: Array) -> "Problem":
+        """Do as `tuned` does, for a predictor without the offset."""
         if not self.loss.needs_tuning:
             return self
-        return replace(self, loss=self.loss.tuned(self.y, self.predictor(theta), self.weights))
+        return replace(self, loss=self.loss.tuned(*self._rows_at(eta)))
 
     @property
     def nuisance(self) -> Any:
@@ -403,16 +407,16 @@ class Problem:
     def with_nuisance(self, nuisance: Any) -> "Problem":
         return replace(self, **{"loss" if isinstance(nuisance, Loss) else "coupling": nuisance})
 
-    def _for_nuisance(self, eta: Array) -> tuple[Array, Array, Array | None]:
+    def _rows_at(self, eta: Array) -> tuple[Array, Array, Array | None]:
         return self.y, eta if self.offset is None else eta + self.offset, self.weights
 
     def refitted(self, eta: Array) -> "Problem":
         """Return the problem with those parameters at their best for a predictor."""
-        return self.with_nuisance(self.nuisance.refitted(*self._for_nuisance(eta)))
+        return self.with_nuisance(self.nuisance.refitted(*self._rows_at(eta)))
 
     def misfit_at(self, eta: Array) -> float:
         """Return minus twice the log-likelihood of a predictor, at those parameters as they are."""
-        return self.nuisance.misfit_at(*self._for_nuisance(eta))
+        return self.nuisance.misfit_at(*self._rows_at(eta))
 
     @property
     def is_profiled(self) -> bool:

@@ -111,26 +111,19 @@ def equally_spaced_start(
     return fit_slopes(local, equally_spaced(problem, theta, n_knots), EXACT)[0]
 
 
-def stand_in(problem: Problem) -> Array:
+def stand_in(problem: Problem, n_indices: int) -> Array:
     """Return columns that can imitate this index's curve before any knot has been placed."""
-    curve, sample = problem.curve, split(problem, len(_SHARES))[1] or problem
-    direction = np.ones(1)
+    curve, direction = problem.curve, np.ones(1)
     if curve.d > 1:
+        sample = split(problem, len(_SHARES))[1] or problem
         direction = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])[-curve.d :]
-    return spanning(problem, direction, np.dot(direction, sample.curve.index))
+    return np.vstack([curve.variables(), hinges_along(problem, direction @ curve.index, n_indices)])
 
 
-def stand_in_width(problem: Problem) -> int:
-    return problem.curve.d + len(_SHARES)
-
-
-def spanning(problem: Problem, direction: Array, some_values: Array) -> Array:
-    """Return the index variables, and hinges at quantiles of some values along a direction."""
-    design = problem.design
-    many = problem.size > _ROWS_PER_COLUMN * (design.p + len(_SHARES))
-    knots = np.quantile(some_values, _SHARES if many else _SHARES[2:3])
-    hinges = np.maximum(np.dot(direction, problem.curve.index) - knots[:, None], 0)
-    return np.vstack([problem.curve.variables(), hinges])
+def hinges_along(problem: Problem, index: Array, n_indices: int) -> Array:
+    """Return hinges at quantiles of an index: only one, if the rows are few for so many indices."""
+    many = problem.size > _ROWS_PER_COLUMN * (problem.design.p + n_indices * len(_SHARES))
+    return np.maximum(index - np.quantile(index, _SHARES if many else [0.5])[:, None], 0)
 
 
 def seeds(problem: Problem, guide: Array, smoothing: Smoothing, most: int) -> list[Proposal]:

@@ -1,8 +1,7 @@
 """The estimator: a given count, the default choice, or a choice among given lambdas."""
 
 from dataclasses import replace
-
-import numpy as np
+from typing import Any
 
 from .._options import Settings
 from .._problem.min_segment import MinSegment
@@ -13,7 +12,7 @@ from .._solvers.linear import fit_line
 from .._solvers.programme import MET, shortfalls
 from .._solvers.solution import Solution
 from .._types import Array
-from .count import Contest, Rule, winner
+from .count import Rule, winner
 from .jumps import jumps_pay, with_fewest_jumps
 from .listed_knots import with_listed_knots
 from .path import unshrunk_lambdas
@@ -82,6 +81,17 @@ def estimate(
     return _estimate(replace(task, like=theta if like is None else like))
 
 
+def starting_from(fit: Solution | None, settings: Settings, searching: bool) -> dict[str, Any]:
+    """Return the keyword by which an earlier fit joins the starts, or is the only one."""
+    if (
+        fit is None
+        or settings.chooses_jumps
+        or settings.n_knots not in (None, fit.layout.counts[0])
+    ):
+        return {}
+    return {"like" if searching else "start": fit.theta}
+
+
 def _bends_or_jumps(task: Task) -> Solution:
     """Search with bends alone and with a jump at every knot, and keep the jumps that pay."""
     found, tasks = {}, {}
@@ -145,8 +155,7 @@ def _known_count(task: Task, count: int) -> Solution:
         fits = search(task).fits[count]
         problem, starts = fits.problem, leaders(fits)
     solution = solved(task, problem, starts, local=task.start is not None)
-    path = tabulated(task.rule, [np.nan], [exactly(solution)], [Contest()], 0)
-    return finished(task, solution, path)
+    return finished(task, solution, tabulated(task.rule, [exactly(solution)]))
 
 
 def _default_path(task: Task) -> Solution:
@@ -173,7 +182,7 @@ def _default_path(task: Task) -> Solution:
         if tested:
             fits[j] = replace(fits[j], thetas=solutions[j].theta[None])
     fits[best] = replace(fits[best], thetas=solutions[best].theta[None])
-    lams = [np.nan] * len(fits)
+    path = tabulated(rule, fits, contests, best)
     if task.settings.is_papers:
-        lams = unshrunk_lambdas(problem, fits, task.settings.penalty_at(1.0))
-    return finished(task, solutions[best], tabulated(rule, lams, fits, contests, best))
+        path["lam"] = unshrunk_lambdas(problem, fits, task.settings.penalty_at(1.0))
+    return finished(task, solutions[best], path)

@@ -15,6 +15,7 @@ from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT
 from .._solvers.descent import descend
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
+from .._solvers.solution import Solution
 from .._types import Array
 from .directions import FLEXIBLE, flexible_fit, signed
 from .shared_terms import SharedTerms
@@ -107,7 +108,7 @@ def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
     return ends.best().theta[lay.lead.direction]
 
 
-def first_guide(problem: Problem) -> tuple[Problem, Array]:
+def first_guide(problem: Problem) -> Solution:
     """Return a smooth curve for each group, along the best direction."""
     whole = problem.with_curves(
         [replace(pooled(problem.curves, problem.n), min_segment=NO_MIN_SEGMENT)]
@@ -120,13 +121,12 @@ def first_guide(problem: Problem) -> tuple[Problem, Array]:
         direction = _best_direction(local, eta, direction)
     free, starts = _smooth(problem, direction[None] * np.sign(direction @ whole.curve.unit or 1))
     theta = fit_slopes(local.with_curves(free.curves, free.design.counts), starts, EXACT)[0][0]
-    return free, with_positive_unit(theta, free)
+    return Solution(free, with_positive_unit(theta, free))
 
 
 def lines_of_groups(problem: Problem) -> tuple[Problem, Array]:
     """Return the problem tuned to those curves, and straight lines along their direction."""
-    free, theta = first_guide(problem)
-    problem, direction = replace(problem, loss=free.tuned(theta).loss), theta[-problem.lead.d :]
-    blank = problem.design.blank(direction[None], np.empty((1, 0)))
-    local = problem.linearised_at(free.design.fitted(theta))[0]
-    return problem, fit_slopes(local, blank, EXACT)[0][0]
+    guide = first_guide(problem)
+    problem = problem.tuned_at(guide.own_eta)
+    blank = problem.design.blank(guide.theta[None, -problem.lead.d :], np.empty((1, 0)))
+    return problem, fit_slopes(problem.linearised_at(guide.own_eta)[0], blank, EXACT)[0][0]

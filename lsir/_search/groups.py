@@ -1,91 +1,25 @@
-"""A curve for each group: the one search on each group's own rows, then joint steps."""
+"""Backfitting over groups, each of which is searched on its own rows."""
 
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._options import Settings
-from .._problem.curve import Curve
-from .._problem.effort import STEPS
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit
 from .._problem.smoothing import EXACT, Smoothing
 from .._progress import tick
-from .._solvers.continuation import refine
-from .._solvers.linear import fit_line, fit_slopes
+from .._solvers.linear import fit_line
 from .._solvers.solution import Solution
 from .._types import Array
-from .count import Contest, Rule
-from .estimator import estimate
-from .group_guide import along_direction, first_guide
-from .improvement import UNSMOOTHED, bandwidths
+from .backfitting import Backfitting
+from .count import Rule
+from .estimator import estimate, starting_from
+from .group_guide import first_guide
 from .setup import room_for_knots
 from .shared_terms import SharedTerms
 from .task import NoRoomError, exactly, tabulated
-
-_MOST_SWEEPS = 3
-_STALE = 4  # chi-squared units by which joint steps may move a group before it is searched again
-
-
-def joint_steps(problem: Problem, theta: Array, eta: Array) -> tuple[Array, float]:
-    """Refit curves that were searched apart, whose sum is near `eta`. Also returns the loss."""
-    starts = fit_slopes(problem.linearised_at(eta)[0], theta[None], EXACT)[0]
-    turning = any(curve.form.has_steps and curve.d > 1 for curve in problem.curves)
-    widths = bandwidths(problem)[0 if turning and problem.design.has_groups else -1 :]
-    fits = refine(problem, starts, widths, steps=2 * STEPS, keep=1)
-    if fits.value > problem.values(starts)[0]:  # smoothing has led away from a sharp minimum
-        fits = fits.joined(refine(problem, starts, UNSMOOTHED, steps=STEPS, keep=1)).best()
-    return fits.theta, fits.value
-
-
-def estimate_groups(
-    problem: Problem,
-    settings: Sequence[Settings],
-    rule: Rule,
-    guide: Solution | None = None,
-    *,
-    search: bool = True,
-) -> Solution:
-    """Fit the curves of one index, without polishing them.
-
-    `guide` is a fit of them that joins the starts, or without `search` is merely improved.
-    """
-    problem = problem.pooling(True)
-    if problem.lead.shares_knots:
-        hints: dict[str, Any] = (
-            {} if guide is None else {"like" if search else "start": guide.theta}
-        )
-        return estimate(problem, settings[0], rule, polished=False, **hints)
-    if guide is None:
-        guided, theta = first_guide(problem)
-    else:
-        guided = replace(guide.problem, loss=problem.loss)
-        theta = with_positive_unit(guide.theta, guided)
-    found: dict[int, tuple[OwnRows, Solution]] = {}
-    fitted, stale = Solution(guided, theta), list(range(len(settings)))
-    hint = None if guide is None else "like" if search else "start"
-    for _ in range(_MOST_SWEEPS):
-        eta, shared = with_effects(fitted.problem, fitted.theta), _shared_terms(fitted)
-        for j in stale:
-            tick(f"group {j + 1} of {len(settings)}")
-            free = shared.free_on(np.arange(problem.n)[problem.curves[j].rows])
-            own = OwnRows.of(fitted.problem, fitted.theta, j, eta, free)
-            own = replace(own, problem=replace(own.problem, loss=problem.loss))
-            found[j] = own, _search(own, problem.curves[j], settings[j], rule, hint, False)
-        rough = _with_groups(fitted, {j: found[j] for j in stale}, problem.curves)
-        joint = rough.problem.tuned(rough.theta)
-        theta, value = joint_steps(joint, rough.theta, rough.own_eta)
-        paths = [found[j][1].paths[0] for j in range(len(settings))]
-        before = with_effects(joint, rough.theta)
-        fitted = Solution(joint, with_positive_unit(theta, joint), objective=value, paths=paths)
-        if not search or not (stale := _moved(fitted, before)):
-            break
-        hint = "like"
-    _check_some_room(settings, fitted)
-    return fitted
 
 
 def are_separate(problem: Problem) -> bool:
@@ -96,35 +30,102 @@ def are_separate(problem: Problem) -> bool:
     return plain and single and lead.group is not None and p == len(problem.curves)
 
 
-def estimate_separately(
-    problem: Problem, settings: Sequence[Settings], rule: Rule
-) -> Solution | None:
-    """Fit and polish groups that `are_separate`, unless one is too small for its options."""
-    count, direction = len(settings), np.sign(problem.lead.unit)
-    problem = problem.with_curves(problem.curves, [0] * count)
-    blank = Solution(problem, along_direction(problem, direction, [np.empty(0)] * count))
-    found, eta = {}, np.zeros(problem.n)
-    for j, curve in enumerate(problem.curves):
-        tick(f"group {j + 1} of {count}")
-        own = OwnRows.of(problem, blank.theta, j, eta)
-        found[j] = own, _search(own, curve, settings[j], rule, None, True)
-        if np.isnan(found[j][1].objective):
+class OverGroups(Backfitting):
+    """The groups of a problem's only index, whose knots are their own."""
+
+    def take_apart(self, fitted: Solution | None) -> None:
+        fitted = fitted or first_guide(self.problem.pooling(True))
+        self.fitted = replace(fitted, theta=with_positive_unit(fitted.theta, fitted.problem))
+        self.eta, self.shared = (
+            with_effects(fitted.problem, fitted.theta),
+            _shared_terms(self.fitted),
+        )
+        self.rows: dict[int, OwnRows] = {}
+        self.found: dict[int, Solution] = {}
+
+    def given_others(self, j: int) -> Solution:
+        free = self.shared.free_on(np.asarray(self.problem.curves[j].rows))
+        self.rows[j] = OwnRows.of(self.fitted.problem, self.fitted.theta, j, self.eta, free)
+        return Solution(self.rows[j].problem, self.rows[j].theta)
+
+    def search(self, j: int, part: Solution, is_start: bool, polished: bool = False) -> Solution:
+        """A group without room for its knots gets a line, which has no objective."""
+        tick(f"group {j + 1} of {len(self.settings)}")
+        problem = replace(self.rows[j].like(self.problem.curves[j]), loss=self.problem.loss)
+        settings, rule, found = self.settings[j], self._rule_for(j), None
+        options = starting_from(part if is_start else None, settings, self.searching)
+        options |= {"polished": polished, "thorough": polished or settings.n_knots is not None}
+        if settings.n_knots == 0 or room_for_knots(problem) or settings.fixes_knots:
+            with suppress(NoRoomError):
+                found = estimate(problem, settings, rule, **options)
+        if found is None:
+            unlisted = replace(problem.curve.constraints, lower=None, upper=None)
+            line = Solution(problem.changed(constraints=unlisted), fit_line(problem)[0])
+            found = replace(line, paths=[tabulated(rule, [exactly(line)])])
+        self.found[j] = replace(found, theta=with_positive_unit(found.theta, found.problem))
+        return self.found[j]
+
+    def _rule_for(self, j: int) -> Rule:
+        rule, dilution = self.rule, self.rows[j].dilution
+        if rule.within is not None:
+            rule = rule.within(np.asarray(self.problem.curves[j].rows))
+        if dilution > 1 and rule.criterion == "test":
+            raise ValueError(
+                "criterion='test' tests each group on its own rows, which cannot estimate effects "
+                "whose small levels cross the groups. Leave criterion out."
+            )
+        # Effects that are held have taken up a part of the noise, and of any bend.
+        return replace(rule, caution=dilution**2, test=None) if dilution > 1 else rule
+
+    def joined(self) -> tuple[Solution, Array]:
+        problem, theta, lay = self.fitted.problem, self.fitted.theta, self.fitted.layout
+        linear, blocks = theta[lay.linear].copy(), [theta[block] for block, _ in lay.parts]
+        curves, counts, paths = (
+            list(problem.curves),
+            list(lay.counts),
+            dict(enumerate(self.fitted.paths)),
+        )
+        for j, fit in self.found.items():
+            given, searched = self.problem.curves[j], fit.problem.curve
+            blocks[j], rise = self.rows[j].block(fit.problem, fit.theta)
+            assert given.axes.dummy is not None
+            linear[: len(given.axes.dummy)] += rise * given.axes.dummy
+            limits = replace(given.constraints, continuous=searched.constraints.continuous)
+            if searched.constraints.lower is None:
+                limits = replace(limits, lower=None, upper=None)
+            given = replace(given, form=searched.form, min_segment=searched.min_segment)
+            curves[j], counts[j] = replace(given, constraints=limits), fit.layout.n_knots
+            paths[j] = fit.paths[0]
+        if (wanted := max(each.n_knots or 0 for each in self.settings)) and not any(counts):
+            raise NoRoomError(
+                f"No group has room for {wanted} knot(s). Ask for fewer, lower min_segment, or let "
+                "the groups pool their rows with share='knots'."
+            )
+        problem, theta = self.problem.with_curves(curves, counts), np.concatenate([linear, *blocks])
+        fitted = Solution(problem, theta, paths=list(paths.values()))
+        return fitted, fitted.own_eta
+
+    def separately(self) -> Solution | None:
+        """Fit and polish groups that `are_separate`, unless one is too small for its options."""
+        problem = self.problem.with_curves(self.problem.curves, [0] * len(self.settings))
+        blank = problem.design.blank(np.sign(problem.lead.unit)[None], np.empty((1, 0)))[0]
+        self.take_apart(Solution(problem, blank))
+        fits = [self.search(j, self.given_others(j), False, polished=True) for j in self.order]
+        if np.isnan(objective := sum(fit.objective for fit in fits)):
             return None
-    each = [
-        replace(fit.smoothing, width=fit.smoothing.width * own.sd)
-        if fit.smoothing.unit is None
-        else replace(fit.smoothing, unit=problem.lead.unit)
-        for own, fit in found.values()
-    ]
-    fits = [fit for _, fit in found.values()]
-    return replace(
-        _with_groups(blank, found, problem.curves),
-        smoothing=Smoothing.joined(each),
-        objective=sum(fit.objective for fit in fits),
-        converged=all(fit.converged for fit in fits),
-        iterations=max(fit.iterations for fit in fits),
-        paths=[fit.paths[0] for fit in fits],
-    )
+        smoothings = [
+            replace(fit.smoothing, width=fit.smoothing.width * self.rows[j].sd)
+            if fit.smoothing.unit is None
+            else replace(fit.smoothing, unit=problem.lead.unit)
+            for j, fit in enumerate(fits)
+        ]
+        return replace(
+            self.joined()[0],
+            smoothing=Smoothing.joined(smoothings),
+            objective=objective,
+            converged=all(fit.converged for fit in fits),
+            iterations=max(fit.iterations for fit in fits),
+        )
 
 
 def _shared_terms(fitted: Solution) -> SharedTerms:
@@ -137,81 +138,3 @@ def _shared_terms(fitted: Solution) -> SharedTerms:
         b = fitted.theta[fitted.layout.lead.direction]
         columns = np.vstack([columns, (np.eye(d) - np.outer(b, b)) @ np.asarray(turning)])
     return SharedTerms(problem, columns)
-
-
-def _search(
-    own: OwnRows, curve: Curve, settings: Settings, rule: Rule, hint: str | None, polished: bool
-) -> Solution:
-    """Search one group. If that has no room for its knots, it gets a line, with no objective."""
-    problem, options = own.like(curve), dict[str, Any]()
-    if rule.within is not None:
-        rule = rule.within(np.asarray(curve.rows))
-    if own.dilution > 1:  # effects that are held have taken up a part of the noise and of any bend
-        if rule.criterion == "test":
-            raise ValueError(
-                "criterion='test' tests each group on its own rows, which cannot estimate effects "
-                "whose small levels cross the groups. Leave criterion out."
-            )
-        rule = replace(rule, caution=own.dilution**2, test=None)
-    count = own.problem.layout(own.theta).n_knots
-    if hint and not settings.chooses_jumps and settings.n_knots in (None, count):
-        options[hint] = own.theta
-    thorough = polished or settings.n_knots is not None
-    if settings.n_knots == 0 or room_for_knots(problem) or settings.fixes_knots:
-        try:
-            found = estimate(
-                problem, settings, rule, thorough=thorough, polished=polished, **options
-            )
-            return replace(found, theta=with_positive_unit(found.theta, found.problem))
-        except NoRoomError:
-            pass
-    problem = problem.changed(
-        constraints=replace(problem.curve.constraints, lower=None, upper=None)
-    )
-    line = Solution(problem, fit_line(problem)[0])
-    return replace(line, paths=[tabulated(rule, [np.nan], [exactly(line)], [Contest()], 0)])
-
-
-def _with_groups(
-    fitted: Solution, found: dict[int, tuple[OwnRows, Solution]], given: Sequence[Curve]
-) -> Solution:
-    """Put what the search of some groups has found in a fit of all. `given` are their curves."""
-    problem, lay = fitted.problem, fitted.layout
-    linear, blocks = (
-        fitted.theta[lay.linear].copy(),
-        [fitted.theta[block] for block, _ in lay.parts],
-    )
-    curves, counts = list(problem.curves), list(lay.counts)
-    for j, (own, fit) in found.items():
-        blocks[j], rise = own.block(fit.problem, fit.theta)
-        dummy, searched = given[j].axes.dummy, fit.problem.curve
-        assert dummy is not None
-        linear[: len(dummy)] += rise * dummy
-        constraints = replace(given[j].constraints, continuous=searched.constraints.continuous)
-        if searched.constraints.lower is None:
-            constraints = replace(constraints, lower=None, upper=None)
-        curves[j] = replace(
-            given[j], form=searched.form, min_segment=searched.min_segment, constraints=constraints
-        )
-        counts[j] = fit.layout.n_knots
-    return Solution(problem.with_curves(curves, counts), np.concatenate([linear, *blocks]))
-
-
-def _moved(fitted: Solution, before: Array) -> list[int]:
-    """Return the groups whose predictor has changed by more than a constant since their search."""
-    problem, gaps = fitted.problem, with_effects(fitted.problem, fitted.theta) - before
-    curvature = problem.local(fitted.own_eta).curvature
-    weights, stale = np.ones(problem.n) if curvature is None else curvature, []
-    for j, curve in enumerate(problem.curves):
-        own, mass = gaps[curve.rows], weights[curve.rows]
-        squares = mass @ own**2 - (mass @ own) ** 2 / max(mass.sum(), np.finfo(float).tiny)
-        stale += [j] * bool(squares > _STALE * problem.noise(fitted.objective))
-    return stale
-
-
-def _check_some_room(settings: Sequence[Settings], fitted: Solution) -> None:
-    if (wanted := max(own.n_knots or 0 for own in settings)) and not fitted.layout.n_knots:
-        raise NoRoomError(
-            f"No group has room for {wanted} knot(s). Ask for fewer, lower min_segment, or let "
-            "the groups pool their rows with share='knots'."
-        )

@@ -95,7 +95,8 @@ def _judged(
     entrants = list(by_count.values())
     contests = rule.contests(Evidence(problem, rule.dependence), [fits[j] for j in entrants])
     best, outcomes = entrants[winner(contests)], dict(zip(entrants, contests, strict=True))
-    return tabulated(rule, lams, fits, [outcomes.get(j, Contest()) for j in range(len(fits))], best)
+    path = tabulated(rule, fits, [outcomes.get(j, Contest()) for j in range(len(fits))], best)
+    return path | {"lam": list(map(float, lams))}
 
 
 def _among(

@@ -24,6 +24,7 @@ from .setup import default_width, room_for_knots, smoothing_for
 from .shared_knots import refined, with_skipped_knots
 
 _ADMM = Precision(maxiter=5000, tol=1e-5)
+_ALONE = (Contest(),)  # a single fit has no rival
 _TUNINGS, _TUNING_STEPS = 3, 20  # of a smoothed loss, to a fit that the search did not provide
 _POLISH_GAIN = 2  # chi-squared units: the most that polishing is taken to add
 _ROUNDED = 100 * TIE_TOLERANCE  # how far a knot can move on its way through the user's units
@@ -111,18 +112,14 @@ def exactly(fitted: Solution) -> Trials:
 
 
 def tabulated(
-    rule: Rule,
-    lams: Sequence[float],
-    fits: Sequence[Trials],
-    contests: Sequence[Contest],
-    best: int,
+    rule: Rule, fits: Sequence[Trials], contests: Sequence[Contest] = _ALONE, best: int = 0
 ) -> Path:
-    """Return the fits that were tried, with their lambdas (NaN for none) and how they fared."""
+    """Return the fits that were tried and how they fared, so far without their lambdas."""
     return {
-        "lam": list(map(float, lams)),
-        "n_knots": [own.n_knots for own in fits],
-        "loss": [own.value for own in fits],
-        "bic": [rule.bic(own) for own in fits],
+        "lam": [np.nan] * len(fits),
+        "n_knots": [fit.n_knots for fit in fits],
+        "loss": [fit.value for fit in fits],
+        "bic": [rule.bic(fit) for fit in fits],
         **dict(zip(CONTEST_COLUMNS, np.array(contests, float).T.tolist(), strict=False)),
         "chosen": [position == best for position in range(len(fits))],
     }

@@ -14,9 +14,9 @@ from .._solvers.polish import polish
 from .._solvers.solution import Solution
 from .._solvers.two_stage import two_stage, with_first_stage
 from .._types import Array
-from .backfitting import estimate_all
 from .count import Rule
 from .directions import stand_in
+from .indices import estimate_all
 from .setup import smoothing_for
 from .subsample import split
 from .task import precision_for, reported
@@ -70,7 +70,7 @@ def _started(problem: Problem) -> Problem:
         for index in problem.design.indices
     ]
     lead = each[0].straightened()
-    columns = np.vstack([stand_in(own.straightened()) for own in each])[lead.curve.d :]
+    columns = np.vstack([stand_in(own.straightened(), 1) for own in each])[lead.curve.d :]
     smooth = lead.with_linear(np.vstack([lead.design.linear, columns]))
     theta = settled_line(split(smooth, 0)[1] or smooth, rough=True)[1]
     return problem.refitted(smooth.design.fitted(theta))
