@@ -14,7 +14,7 @@ from .._solvers.solution import Solution
 from .._solvers.trials import fits_at
 from .._types import TINY, Array
 from .count import Rule, bic_penalty
-from .improvement import UNSMOOTHED, bandwidths, in_doubt
+from .improvement import bandwidths, in_doubt
 
 _MOST_SWEEPS, _JOINT_STEPS = 4, 12
 _MOVED = 0.5  # of a knot's penalty: the change in a fit that can alter a search beside it
@@ -95,7 +95,5 @@ def _refitted(rough: Solution, eta: Array) -> Solution:
     turning = any(curve.form.has_steps and curve.d > 1 for curve in problem.curves)
     widths = bandwidths(problem)[0 if turning and problem.design.has_groups else -1 :]
     fits = refine(problem, starts, widths, steps=_JOINT_STEPS, keep=1)
-    if fits.value > problem.values(starts)[0]:  # smoothing has led away from a sharp minimum
-        fits = fits.joined(refine(problem, starts, UNSMOOTHED, steps=_JOINT_STEPS, keep=1)).best()
     theta = with_positive_unit(fits.theta, problem)
     return replace(rough, problem=problem, theta=theta, objective=fits.value)

@@ -187,19 +187,9 @@ def _in_own_form(problem: Problem, line: Array, turned: int | None) -> Array:
     directions, knots = found[:, lay.direction], found[:, lay.knots][:, 1::2]
     if problem.has_steps:  # which are known by the sign of the first variable
         directions = signed(problem, directions)
-        if problem.curve.multipliers is not None and problem.curve.d > 1:
-            directions = np.vstack([directions, _of_switches(local, eta)])
         knots = np.quantile(directions @ problem.curve.index, _SHARES[1:-1], axis=1).T
     thetas, values, _ = fit_slopes(local, design.blank(directions, knots), FLEXIBLE)
     return thetas[values.argmin()]
-
-
-def _of_switches(problem: Problem, eta: Array) -> Array:
-    """Return the direction along which each switching variable's slope in the residuals rises."""
-    curve, resid = problem.curve, problem.local(eta).resid
-    assert curve.multipliers is not None
-    centred = curve.multipliers - curve.multipliers.mean(axis=1, keepdims=True)
-    return signed(problem, (centred * resid) @ curve.index.T + TINY)
 
 
 def turned_round(problem: Problem, line: Array) -> Array | None:

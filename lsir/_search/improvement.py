@@ -73,17 +73,14 @@ def in_doubt(fits: Trials, penalty: float, larger: Trials | None = None) -> bool
 
 
 def with_knots_exchanged(fits: Trials) -> Trials:
-    """Move each knot to its best places, and place all anew, while that helps.
+    """Move each knot to its best places, while that helps.
 
     Along one variable a descent alone can miss the least squares by a row. Along several, three
     knots on RAND's visits to the doctor fit worse without this, and the count changes.
     """
     problem, count, curve = fits.problem, fits.n_knots, fits.problem.lead
-    listed = curve.constraints.lower is not None
     for _ in range(problem.effort.rounds):
-        before, proposals = fits.value, relocations(fits)
-        proposals += [] if listed else seeds(problem, fits.theta, EXACT, count)
-        starts = best_starts(proposals, count, batch_size(problem.n))
+        before, starts = fits.value, best_starts(relocations(fits), count, batch_size(problem.n))
         if problem.effort.fine and curve.d == 1:  # the grid's places are close to exact minima
             fits = improved(fits, starts, UNSMOOTHED)
         # With the best fit among them, starts that head for it or fall behind it stop early.

@@ -20,7 +20,6 @@ from .._types import Array
 from .count import Rule
 from .directions import equally_spaced_start
 from .improvement import (
-    UNSMOOTHED,
     at_least_as_good,
     bandwidths,
     improved,
@@ -122,11 +121,6 @@ class Stepwise:
         fits = self._refitted(count, [*self._proposals, *added])
         fits = at_least_as_good(fits, smaller, best_starts(added, count, 1))
         fits = with_shorter_segments(fits, smaller, self.penalty)
-        # The older forecasts are taken to be as hopeful for larger counts as they were for this.
-        forecasts = [p.predicted for p in self._proposals if p.n_knots == count]
-        error = fits.value - min(forecasts, default=np.inf)
-        if 0 < error < np.inf and not fits.rough:
-            self._proposals = [p._replace(predicted=p.predicted + error) for p in self._proposals]
         self._proposals = [p for p in [*self._proposals, *added] if p.n_knots > count]
         if np.isfinite(fits.value):
             self.fits[count] = fits
@@ -149,10 +143,6 @@ class Stepwise:
             else:
                 starts, middle = starts[:_ROUGH_STARTS], widths[-2:][:1]
                 fits = refined(problem, starts, middle, _ROUGH_STEPS)
-            # With next to no noise, smoothing the hinges can undo a quantile's start.
-            start = problem.values(starts[:1])[0] if problem.loss.is_smoothed else np.inf
-            if start < fits.value and problem.gain(fits.value, start) > DROP_CHI2:
-                fits = improved(fits, starts[:1], UNSMOOTHED)
             if np.isfinite(fits.value):
                 return replace(fits, rough=rough)
         start = equally_spaced_start(problem, smaller.theta, count)  # the best places left no room
