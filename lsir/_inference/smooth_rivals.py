@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, linalg, special
 
+from .._problem.coupling import Local
 from .._problem.problem import Problem
 from .._problem.restrictions import binding_rows
 from .._search.count import Rule
@@ -166,32 +167,51 @@ class _Contest:
         return starts
 
     def full_fit(self, start: _Start) -> tuple[Array, float]:
-        """Return a rival's predictor and loss, by Gauss-Newton steps in all its parameters."""
+        """Return a rival's predictor and loss, by Gauss-Newton steps in its direction and shape.
+
+        After each the coefficients are solved for, or steps in the shape would have to be tiny.
+        """
         problem, rival, linear = self.problem, start.rival, self.problem.design.linear
         along, across = self._index(problem), self.turns @ problem.curve.index
-        cuts = np.cumsum([len(linear), rival.size, len(across)])
 
-        def predictor(point: Array) -> Array:
-            gamma, slopes, turn, shape = np.split(point, cuts)
+        def basis(point: Array, moved: float = 0, reshaped: float = 0) -> Array:
+            turn, shape = point[: len(across)], point[len(across) :].sum()
             with np.errstate(all="ignore"):
-                return gamma @ linear + slopes @ rival.basis(along + turn @ across, shape.sum())
+                return rival.basis(along + turn @ across + moved, shape + reshaped)
 
-        def jacobian(point: Array) -> Array:
-            _, slopes, turn, shape = np.split(point, cuts)
-            index, own = along + turn @ across, float(shape.sum())
-            basis = rival.basis(index, own)
-
+        def rates(point: Array, curve: Array, slopes: Array) -> Array:
             def rate(moved: float, reshaped: float) -> Array:
-                with np.errstate(all="ignore"):
-                    change = slopes @ (rival.basis(index + moved, own + reshaped) - basis)
-                return np.nan_to_num(change / _DIFFERENCE)
+                return np.nan_to_num(slopes @ (basis(point, moved, reshaped) - curve) / _DIFFERENCE)
 
             turning = across * rate(_DIFFERENCE, 0) if len(across) else across
-            return np.vstack([linear, basis, turning, *(rate(0, _DIFFERENCE) for _ in shape)])
+            return np.vstack([turning, *(rate(0, _DIFFERENCE) for _ in point[len(across) :])])
 
-        shape = [] if rival.shape is None else [rival.shape]
-        point = np.concatenate([start.coefficients, np.zeros(len(across)), shape])
-        return _minimised(problem, predictor, jacobian, point)
+        point = np.append(np.zeros(len(across)), [] if rival.shape is None else rival.shape)
+        curve, coefficients, share = basis(point), start.coefficients, 1.0
+        local = problem.local(eta := coefficients @ np.vstack([linear, curve]))
+        for _ in range(_STEPS if np.isfinite(local.value) else 0):
+            columns = np.vstack([linear, curve, rates(point, curve, coefficients[len(linear) :])])
+            step = _solved(local.information(columns, rough=True), score := columns @ local.resid)
+            if step @ score < _CONVERGED * problem.noise(local.value):
+                break
+            shares = min(2 * share, 1) * 0.5 ** np.arange(_HALVINGS)
+            for share in shares:
+                tried = point + share * step[len(coefficients) :]
+                if np.isfinite(curve := basis(tried)).all():
+                    coefficients, closer = _projected(local, eta, np.vstack([linear, curve]), share)
+                    if (there := problem.local(closer)).value < local.value:
+                        break
+            else:
+                break
+            point, eta, local = tried, closer, there
+        return eta, local.value
+
+
+def _projected(local: Local, eta: Array, columns: Array, share: float) -> tuple[Array, Array]:
+    """Fit a `share` of the working residuals at `eta`. Returns coefficients and a predictor."""
+    products = local.information(np.vstack([columns, eta]), rough=True)[:-1]
+    coefficients = _solved(products[:, :-1], products[:, -1] + share * (columns @ local.resid))
+    return coefficients, coefficients @ columns
 
 
 def _best(starts: list[_Start]) -> list[_Start]:
@@ -199,28 +219,6 @@ def _best(starts: list[_Start]) -> list[_Start]:
     ranked = sorted(starts, key=lambda start: -start.lead)
     best = {(own.rival.name, own.rival.shape and own.rival.size): own for own in ranked}
     return sorted(best.values(), key=lambda start: start.lead)[:_FINALISTS]
-
-
-def _minimised(
-    problem: Problem,
-    predictor: Callable[[Array], Array],
-    jacobian: Callable[[Array], Array],
-    point: Array,
-) -> tuple[Array, float]:
-    local = problem.local(eta := predictor(point))
-    for _ in range(_STEPS if np.isfinite(local.value) else 0):
-        score = (columns := jacobian(point)) @ local.resid
-        step = _solved(local.information(columns, rough=True), score)
-        if step @ score < _CONVERGED * problem.noise(local.value):
-            break
-        for share in 0.5 ** np.arange(_HALVINGS):
-            tried = predictor(point + share * step)
-            if np.isfinite(tried).all() and (there := problem.local(tried)).value < local.value:
-                break
-        else:
-            break
-        point, eta, local = point + share * step, tried, there
-    return eta, local.value
 
 
 def has_rivals(fitted: Solution) -> bool:
@@ -233,13 +231,13 @@ def has_rivals(fitted: Solution) -> bool:
 def compare_smooth(fitted: Solution, rule: Rule, hopeless: float = np.inf) -> Comparison:
     """Compare the fit of one curve with its rivals, in the units of noise that `rule` has.
 
-    They are not fitted in full if the approximate lead is beyond `hopeless`.
+    A rival is not fitted in full if the approximate lead is beyond `hopeless`.
     """
     contest = _Contest(fitted)
     if (starts := contest.finalists())[0].lead > hopeless:
         return Comparison(starts[0].rival.name, starts[0].lead)
     knots, found = exactly(fitted), []
-    for start in starts:
+    for start in (start for start in starts if start.lead <= hopeless):
         eta, value = contest.full_fit(start)
         evidence, key = Evidence(fitted.problem, rule.dependence), start.coefficients
         evidence.remember(key, eta)
