@@ -85,7 +85,9 @@ def _contenders(counts: list[int], contests: list[Contest]) -> list[int]:
     first = winner(contests)
     best, beaten = contests[first], zip(counts[:first], contests, strict=False)
     narrowly = [k for k, contest in beaten if contest.margin < _NARROW_WIN * contest.penalty]
-    nearly = [int(best.rival)] if best.margin > -CLOSE * best.penalty else []
+    # Where the test has the last word, it asks the fits on the way to the rival too.
+    close = best.gain > (1 - CLOSE) * best.penalty
+    nearly = [k for k in counts[first + 1 :] if close and k <= best.rival]
     return [counts[first], *narrowly, *nearly]
 
 
