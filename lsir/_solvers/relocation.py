@@ -5,6 +5,7 @@ coefficient refitted. That is exact for least squares with at most one absorbed 
 Otherwise it ranks the places, and the best few are refitted.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._problem.effort import batch_size
 from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
-from .._problem.products import blocks
+from .._problem.products import blocks, whitening
 from .._problem.smoothing import EXACT
 from .._problem.tails import gains, loadings
 from .._progress import tick
@@ -28,6 +29,7 @@ _NO_VARIANCE = 1e-11  # share of the largest, at which a column is one that the 
 _STEPS, _TOL = 12, 0.01  # of a refit; the second is in standard errors
 _MOST_ROUNDS = 20
 _FEW_PLACES = 4
+_FEW_VALUES = 50  # up to so many, the rows between two places are summed by one matrix product
 _ROUNDED = 1e-7  # standard deviations; times a few seconds apart lose this much as days since 1970
 # In chi-squared units: how far a place's forecast may trail the best, and how far its refit.
 _WITHIN_REACH, _GIVE_UP = 4.0, 0.5
@@ -73,15 +75,37 @@ def _sums_within_levels(weighted: Array, codes: Array) -> tuple[Array, Array]:
     return after, after - weighted
 
 
+def _running_sums(
+    weighted: Array, columns: Array, explained: list[tuple[Array, Array]], last: Array
+) -> Iterator[tuple[slice, Array]]:
+    """Yield some places, with the products of both sets of columns up to the `last` row of each."""
+    size = len(weighted)
+    if 0 < len(last) <= _FEW_VALUES:
+        pieces = list(map(slice, [0, *last + 1], last + 1))
+        sums = np.array([weighted[:, rows] @ columns[:, rows].T for rows in pieces])
+        for after, before in explained:
+            sums[:, :, :size] -= [after[:, rows] @ after[:, rows].T for rows in pieces]
+            sums[:, :, :size] += [before[:, rows] @ before[:, rows].T for rows in pieces]
+        yield slice(None), sums.cumsum(axis=0)
+        return
+    carried = np.zeros((size, len(columns), 1))
+    for rows in blocks(weighted.shape[1], size * len(columns)):
+        products = weighted[:, None, rows] * columns[:, rows]
+        for after, before in explained:
+            products[:, :size] -= after[:, None, rows] * after[:, rows]
+            products[:, :size] += before[:, None, rows] * before[:, rows]
+        sums = carried + products.cumsum(axis=2)
+        carried, inside = sums[:, :, -1:], slice(*last.searchsorted([rows.start, rows.stop]))
+        yield inside, sums[:, :, last[inside] - rows.start].transpose(2, 0, 1)
+
+
 def _others(local: Problem, theta: Array, own: Array) -> tuple[Array, Array]:
     """Return orthonormal columns for a fit without the changes `own`, and its residuals."""
     basis = free_directions(local, theta, EXACT)
     basis = basis @ linalg.null_space(basis[own])
     columns = local.swept(np.vstack([basis.T @ local.design.jacobian(theta, EXACT), local.y]))
     gram = (columns if local.weights is None else columns * local.weights) @ columns.T
-    values, vectors = np.linalg.eigh(gram[:-1, :-1])
-    kept = values > _NO_VARIANCE * values.max(initial=0)
-    mix = (vectors[:, kept] / np.sqrt(values[kept])).T
+    mix = whitening(gram[:-1, :-1], np.full(len(gram) - 1, gram.diagonal()[:-1].max(initial=0)))
     others = mix @ columns[:-1]
     resid = columns[-1] - (mix @ gram[:-1, -1]) @ others
     if local.coupling is None or local.coupling.is_free:
@@ -111,16 +135,10 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     if local.coupling is not None:
         codes, each = local.coupling.factors[0][rows], local.coupling.loadings[:, rows]
         explained = [_sums_within_levels(weighted * own, codes) for own in each]
-    found, carried = np.empty(len(places)), np.zeros((size, len(columns), 1))
-    for part in blocks(problem.n, size * len(columns)):
-        products = weighted[:, None, part] * columns[:, part]
-        for after, before in explained:
-            products[:, :size] -= after[:, None, part] * after[:, part]
-            products[:, :size] += before[:, None, part] * before[:, part]
-        sums = carried + products.cumsum(axis=2)
-        carried, inside = sums[:, :, -1:], slice(*last.searchsorted([part.start, part.stop]))
+    found = np.empty(len(places))
+    for inside, sums in _running_sums(weighted, columns, explained, last):
         loaded = loadings(curve.form, places[inside]).transpose(1, 0, 2)
-        tails = loaded @ sums[:, :, last[inside] - part.start].transpose(2, 0, 1)
+        tails = loaded @ sums
         cross = tails[:, :, size + 1 :]
         variance = tails[:, :, :size] @ loaded.swapaxes(1, 2) - cross @ cross.swapaxes(1, 2)
         found[inside] = gains(tails[:, :, size].T, variance.T, np.array(True), negligible)
