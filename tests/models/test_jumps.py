@@ -585,3 +585,19 @@ def test_many_columns_may_switch_where_few_places_are_tried(values, options):
     d["y"] = 2 * (d.x > 5) + rng.normal(0, 0.5, 2400)
     res = LSIR.from_formula("y ~ index(x, degree=0, switch=C(g))", d).fit(**options)
     assert res.ssr == pytest.approx(smf.ols("y ~ C(g) * I(x > 5)", d).fit().ssr)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("absent", "lost"), [("c", ["g[T.c]"]), ("a", ["level", "g[T.b]", "g[T.c]"])]
+)
+def test_a_regime_without_a_level_has_no_estimate_for_it(absent, lost):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(0, 2, 300), "g": rng.choice(list("abc"), 300)})
+    data = data.assign(y=3 * (data.x > 1) + rng.normal(size=300)).query("g != @absent or x < 1")
+    res = LSIR.from_formula("y ~ index(x, degree=0, switch=g)", data).fit(knots=[1], cov_type="HC1")
+    with pytest.warns(LSIRWarning, match=r"g\[T.c\].* cannot be estimated"):
+        table = res.regimes()
+    assert table.index[table.estimate.isna()].tolist() == [(1, term) for term in lost]
+    below = smf.ols("y ~ g", data[data.x < 1]).fit()
+    assert_allclose(table.estimate[0], below.params, atol=1e-6)

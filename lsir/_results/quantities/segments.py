@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from ..._analysis.allowances import slope_errors, unbound_errors
 from ..._analysis.curve import FittedCurve
@@ -17,7 +18,7 @@ from ..._analysis.record import errors_of, without_round_off
 from ..._checks import choice, warn
 from ..._problem.layout import derivative, evaluated, pieces
 from ..._problem.products import times
-from ..._types import Array
+from ..._types import TINY, Array
 from .knot_limits import ALL, line_of, place_on_line
 from .points import Estimates, rates_of, rises_beside, warn_of_terms_left_behind
 from .sections import check_all
@@ -25,6 +26,8 @@ from .wald import critical_value, wald_columns
 
 SIDES = "start", "end"
 TOO_FEW = "a segment in which a group has too few values has no estimates, and shows NaN."
+_MERGE = "Merge rare levels, or raise min_segment."
+_COLLINEAR = 1e-10  # a share of the largest singular value
 
 
 class Slopes(NamedTuple):
@@ -169,6 +172,25 @@ def segment_table(
     return curve.dated(table, "start", "end").rename_axis("segment")
 
 
+def _confounded(curve: FittedCurve) -> Array:
+    """Flag, by segment, the level and the switching terms that its rows cannot tell apart."""
+    sample, form = curve.fit.sample, curve.settings.form
+    flags = np.zeros((curve.n_knots + 1, 1 + form.switches), bool)
+    if not (form.switches and sample.n):
+        return flags
+    data = sample.columns[:, curve.rows]
+    switches = data[sample.switches[curve.index_position]]
+    columns = np.vstack([np.full(data.shape[1], float(form.jump)), switches])
+    columns /= np.abs(columns).max(axis=1, keepdims=True) + TINY
+    order = np.split(curve.index(data).argsort(), np.cumsum(curve.record.segment_rows)[:-1])
+    for segment, rows in enumerate(order):
+        unseen = linalg.null_space(np.linalg.qr(columns[:, rows].T, "r"), _COLLINEAR)
+        flags[segment] = np.square(unseen).sum(axis=1) > _COLLINEAR
+    flags[:, 0] &= form.jump
+    # A group that passes straight through a knot has one regime on both sides.
+    return flags & (not curve.record.skipped)
+
+
 def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
     """Return a row for each segment and term, with the segment's ends as numbers."""
     fit, terms = curve.fit, ["level", *(curve.settings.switch or ())]
@@ -181,9 +203,11 @@ def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
         found = rises_beside(curve, rates)
         values.append(fit.cleaned(*found))
         errors.append(fit.errors(found.gradients))
-    estimates, spreads = (
-        np.where(curve.estimable, own, np.nan).T.ravel() for own in (values, errors)
-    )
+    if (confounded := _confounded(curve)).any():
+        names = listed([terms[j] for j in np.flatnonzero(confounded.any(axis=0))])
+        warn(f"{names} cannot be estimated in some segment, and show NaN there. {_MERGE}")
+    known = curve.estimable & ~confounded.T
+    estimates, spreads = (np.where(known, table, np.nan).T.ravel() for table in (values, errors))
     return pd.DataFrame(
         {name: np.repeat(own, len(terms)) for name, own in _places(curve).items()}
         | {"estimate": estimates}
