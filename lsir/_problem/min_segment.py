@@ -20,7 +20,7 @@ _ROWS_PER_ROOT_N = 0.75
 _FEWEST_ROWS = 3  # two rows are fitted exactly, whatever they are
 _NARROW_INDEX = 3
 _ROWS_PER_EXTRA_VARIABLE = 5
-_LEEWAY = 2 / 3  # a minimum that gives way falls to this share of the segment that needed it
+LEEWAY = 2 / 3  # a minimum that gives way falls to this share of the segment that needed it
 
 
 def default_min_segment(n: int, d: int = 1) -> tuple[int, int]:
@@ -103,8 +103,8 @@ class MinSegment:
 
     def below(self, sizes: Array, d: int) -> "MinSegment":
         """Return minima that leave segments of these sizes some room to move."""
-        end = _LEEWAY * min(sizes[0], sizes[-1])
-        inner = _LEEWAY * sizes[1:-1].min(initial=sizes.sum())
+        end = LEEWAY * min(sizes[0], sizes[-1])
+        inner = LEEWAY * sizes[1:-1].min(initial=sizes.sum())
         least = self.lowest(d).end
         end, inner = np.clip([end, inner], least, [self.end, self.inner])
         return MinSegment(int(end), int(inner), self.ties)

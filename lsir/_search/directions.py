@@ -111,13 +111,18 @@ def equally_spaced_start(
     return fit_slopes(local, equally_spaced(problem, theta, n_knots), EXACT)[0]
 
 
+def smooth_direction(problem: Problem) -> Array:
+    """Return that of the best smooth fit, which with many rows is to a subsample."""
+    if problem.curve.d == 1:
+        return np.ones(1)
+    sample = split(problem, len(_SHARES))[1] or problem
+    return flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])[-problem.curve.d :]
+
+
 def stand_in(problem: Problem, n_indices: int) -> Array:
     """Return columns that can imitate this index's curve before any knot has been placed."""
-    curve, direction = problem.curve, np.ones(1)
-    if curve.d > 1:
-        sample = split(problem, len(_SHARES))[1] or problem
-        direction = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])[-curve.d :]
-    return np.vstack([curve.variables(), hinges_along(problem, direction @ curve.index, n_indices)])
+    index = smooth_direction(problem) @ problem.curve.index
+    return np.vstack([problem.curve.variables(), hinges_along(problem, index, n_indices)])
 
 
 def hinges_along(problem: Problem, index: Array, n_indices: int) -> Array:
@@ -196,6 +201,7 @@ def turned_round(problem: Problem, line: Array) -> Array | None:
     """Return a line along which a monotone curve can slope, if `line` slopes the wrong way.
 
     The first variable's weight must stay positive, so that variable all but drops out.
+    Without this start, such a fit ends flat, and worse by hundreds of chi-squared units.
     """
     lay = problem.layout(line)
     signs = dict(map(SHAPES.__getitem__, problem.lead.constraints.shape))

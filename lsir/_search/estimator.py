@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._options import Settings
-from .._problem.min_segment import MinSegment
+from .._problem.min_segment import LEEWAY, MinSegment
 from .._problem.overlap import with_spanned
 from .._problem.problem import Problem
 from .._problem.restrictions import conditions_on, with_positive_unit
@@ -32,7 +32,7 @@ from .task import (
 )
 
 _POLISHED_AWAY = 1.0  # chi-squared units: a count beaten by less is polished too
-_FEWEST_ROWS = 2  # rows, for a given count that no default min_segment has room for
+_FEWEST_ROWS = 2  # in a segment, for a given count that no default min_segment has room for
 
 
 def estimate(
@@ -83,11 +83,9 @@ def estimate(
 
 def starting_from(fit: Solution | None, settings: Settings, searching: bool) -> dict[str, Any]:
     """Return the keyword by which an earlier fit joins the starts, or is the only one."""
-    if (
-        fit is None
-        or settings.chooses_jumps
-        or settings.n_knots not in (None, fit.layout.counts[0])
-    ):
+    if fit is None or settings.chooses_jumps:
+        return {}
+    if settings.n_knots not in (None, fit.layout.counts[0]):  # as for a group that had no room
         return {}
     return {"like" if searching else "start": fit.theta}
 
@@ -122,15 +120,12 @@ def _estimate(task: Task) -> Solution:
 
 def _with_room(task: Task, count: int) -> Task:
     """Lower the default min_segment as far as a count needs that no search will place."""
-    problem, min_segment = task.problem, task.problem.lead.min_segment
-    if not min_segment.soft or min_segment.capacity(problem.lead.n_counted) > count:
+    curve, usual = task.problem.lead, task.problem.lead.min_segment
+    if not usual.soft or usual.capacity(curve.n_counted) > count:
         return task
-    share = problem.lead.n_counted // (count + 1)
-    rows = max(share * 2 // 3, _FEWEST_ROWS)
-    min_segment = MinSegment(
-        min(min_segment.end, rows), min(min_segment.inner, rows), min_segment.ties
-    )
-    return replace(task, problem=problem.with_lead(min_segment=min_segment))
+    rows = max(int(curve.n_counted // (count + 1) * LEEWAY), _FEWEST_ROWS)
+    lowered = MinSegment(min(usual.end, rows), min(usual.inner, rows), usual.ties)
+    return replace(task, problem=task.problem.with_lead(min_segment=lowered))
 
 
 def _known_count(task: Task, count: int) -> Solution:

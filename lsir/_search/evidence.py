@@ -9,8 +9,10 @@ which is the dispersion if the errors are independent with equal variance. A kno
 that follows noise shrinks the residuals around it, so r is enlarged as for HC3 and CRV3.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,6 +32,8 @@ _HEAVY_ROW, _HEAVY_CLUSTER = 1e-3, 5e-3
 
 _STRETCHES, _STRETCH_ROWS = 10, 100  # of the index, whose variances are compared, and their rows
 
+Value = TypeVar("Value")
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -41,40 +45,35 @@ class Evidence:
     problem: Problem
     dependence: Dependence = INDEPENDENT
     pvalues: dict[tuple[bytes, float], float] = field(default_factory=dict)
-    _predictors: dict[bytes, Array] = field(default_factory=dict)
-    _scores: dict[bytes, Local] = field(default_factory=dict)
-    _profiles: dict[bytes, tuple[float, float]] = field(default_factory=dict)
-    _quietest: dict[bytes, float] = field(default_factory=dict)
-    _sandwiches: dict[bytes, float] = field(default_factory=dict)
+    _known: dict[tuple[str, bytes], Any] = field(default_factory=dict)
+
+    def _once(self, name: str, theta: Array, work: Callable[[Array], Value]) -> Value:
+        if (key := (name, theta.tobytes())) not in self._known:
+            self._known[key] = work(theta)
+        return self._known[key]
 
     def _eta(self, theta: Array) -> Array:
-        if (key := theta.tobytes()) not in self._predictors:
-            self._predictors[key] = self.problem.design.fitted(theta)
-        return self._predictors[key]
+        return self._once("predictor", theta, self.problem.design.fitted)
 
     def remember(self, theta: Array, eta: Array) -> None:
         """Take note of a fit's predictor, which lets a smaller fit be of another design."""
-        self._predictors[theta.tobytes()] = eta
+        self._known["predictor", theta.tobytes()] = eta
 
     def _scores_of(self, theta: Array) -> Local:
-        if (key := theta.tobytes()) not in self._scores:
-            self._scores[key] = self.problem.local(self._eta(theta))
-        return self._scores[key]
+        return self._once("scores", theta, lambda theta: self.problem.local(self._eta(theta)))
 
     def profile(self, theta: Array) -> float:
         """Return minus twice a fit's log-likelihood, with the nuisance parameters refitted."""
-        return self._profiled(theta)[0]
+        return self._once("profile", theta, self._profiled)[0]
 
     def excess(self, theta: Array) -> float:
         """Return Pearson's statistic over n for that likelihood, which only outliers make large."""
-        return self._profiled(theta)[1]
+        return self._once("profile", theta, self._profiled)[1]
 
     def _profiled(self, theta: Array) -> tuple[float, float]:
-        if (key := theta.tobytes()) not in self._profiles:
-            problem = self.problem.refitted(eta := self._eta(theta))
-            excess = 1.0 if problem.loss.quadratic else problem.local(eta).pearson / problem.n
-            self._profiles[key] = problem.misfit_at(eta), excess
-        return self._profiles[key]
+        problem = self.problem.refitted(eta := self._eta(theta))
+        excess = 1.0 if problem.loss.quadratic else problem.local(eta).pearson / problem.n
+        return problem.misfit_at(eta), excess
 
     def pooled(self, theta: Array, value: float) -> float:
         """Return the unit for equal variances: Pearson's statistic over n."""
@@ -89,12 +88,7 @@ class Evidence:
         A bend there is that much surer than its gain says. Other losses than the squared error
         model their variances, and get 1.
         """
-        problem = self.problem
-        if not problem.loss.quadratic:
-            return 1.0
-        if (key := theta.tobytes()) not in self._quietest:
-            self._quietest[key] = self._least_share(theta)
-        return self._quietest[key]
+        return self._once("quiet", theta, self._least_share) if self.problem.loss.quadratic else 1
 
     def _least_share(self, theta: Array) -> float:
         problem = self.problem
@@ -107,13 +101,14 @@ class Evidence:
 
     def sandwich(self, smaller: Trials, larger: Trials, better: Trials) -> float:
         """Return the unit for any variances and this dependence, from the `better` fit's scores."""
-        if (key := smaller.theta.tobytes() + b"|" + larger.theta.tobytes()) not in self._sandwiches:
-            information = larger.information[0]
+
+        def work(_: Array) -> float:
+            information, local = larger.information[0], self._scores_of(better.theta)
             if larger.rough or not self.problem.effort.sparing:
                 information = self.problem.expand(larger.thetas[:1], EXACT).information[0]
-            local = self._scores_of(better.theta)
-            self._sandwiches[key] = self._sandwich(smaller.theta, larger.theta, information, local)
-        return self._sandwiches[key]
+            return self._sandwich(smaller.theta, larger.theta, information, local)
+
+        return self._once("sandwich", np.append(smaller.theta, larger.theta), work)
 
     def _sandwich(self, smaller: Array, larger: Array, information: Array, local: Local) -> float:
         problem, every = self.problem, slice(None)

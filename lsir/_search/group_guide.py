@@ -17,7 +17,7 @@ from .._solvers.descent import descend
 from .._solvers.linear import ROUGH_TOL, fit_line, fit_slopes
 from .._solvers.solution import Solution
 from .._types import Array
-from .directions import FLEXIBLE, flexible_fit, signed
+from .directions import FLEXIBLE, flexible_fit, signed, smooth_direction
 from .shared_terms import SharedTerms
 from .subsample import split
 
@@ -25,17 +25,6 @@ _SHARES = np.array([0.2, 0.5, 0.8])  # of a group's rows, below the knots of its
 _ROWS_PER_COLUMN = 6  # a group with fewer has a straight line
 _OWN_DIRECTIONS, _TURNED = 3, 2  # groups that suggest a direction, and directions that are turned
 _TURNING_STEPS, _TURNING_TOL = 10, 0.5
-
-
-def along_direction(problem: Problem, direction: Array, knots: list[Array]) -> Array:
-    """Return a fit with each curve's knots along one direction, and no coefficients."""
-    blocks = [
-        np.concatenate(
-            [np.zeros(curve.form.degree + curve.form.columns * len(own)), own, direction]
-        )
-        for curve, own in zip(problem.curves, knots, strict=True)
-    ]
-    return np.concatenate([np.zeros(problem.design.p), *blocks])
 
 
 def _smooth(problem: Problem, directions: Array) -> tuple[Problem, Array]:
@@ -55,11 +44,11 @@ def _smooth(problem: Problem, directions: Array) -> tuple[Problem, Array]:
         if curve.group is not None
     ]
     problem = problem.with_curves(loose, map(len, shares))
-    starts = []
-    for b in directions:
-        knots = [np.quantile(b @ c.index, own) for c, own in zip(loose, shares, strict=True)]
-        starts.append(along_direction(problem, b, knots))
-    return problem, np.array(starts)
+    starts = np.zeros((len(directions), problem.design.layout_with(*map(len, shares)).size))
+    for (curve, block, lay), below in zip(problem.parts(starts), shares, strict=True):
+        starts[:, block][:, lay.knots] = np.quantile(directions @ curve.index, below, axis=1).T
+        starts[:, block][:, lay.direction] = directions
+    return problem, starts
 
 
 def _pilot(local: Problem, resid: Array) -> Problem:
@@ -80,13 +69,11 @@ def _pilot(local: Problem, resid: Array) -> Problem:
     return replace(local, design=design, y=local.y[rows], weights=weights[rows], coupling=None)
 
 
-def _direction_of(problem: Problem) -> Array:
-    smooth = flexible_fit(problem, fit_line(problem, tol=ROUGH_TOL)[0])
-    return smooth[problem.layout(smooth).direction]
-
-
 def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
-    """Turn the index of the pooled rows, and those of some groups, whose slopes may cancel."""
+    """Turn the index of the pooled rows, and those of some groups.
+
+    Where the groups' slopes cancel, the pooled rows alone lose every knot in a third of samples.
+    """
     near = local.local(eta)
     pilot = _pilot(replace(local, y=local.y - near.shift), local.y - near.shift - eta)
     shared, candidates = SharedTerms(pilot, pilot.design.linear), [first]
@@ -95,7 +82,7 @@ def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
         rows = curve.group.rows
         own = on_own_rows(pilot, curve, np.zeros(len(rows)), shared.free_on(rows))[0]
         if own.n > _ROWS_PER_COLUMN * (own.design.p + curve.d):
-            candidates.append(_direction_of(own))
+            candidates.append(smooth_direction(own))
     pilot, starts = _smooth(
         pilot, signed(pilot.with_curves(pilot.curves[:1]), np.array(candidates))
     )

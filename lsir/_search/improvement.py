@@ -66,9 +66,8 @@ def in_doubt(fits: Trials, penalty: float, larger: Trials | None = None) -> bool
         return True
     if larger is not None:
         return problem.gain(fits.value, larger.value) > _MIGHT_PAY * penalty
-    added = insertions(
-        split(problem, fits.n_knots)[0], fits.theta, depth=1, keep=1, reached=fits.value
-    )
+    sketched = split(problem, fits.n_knots)[0]
+    added = insertions(sketched, fits.theta, depth=1, keep=1, reached=fits.value)
     return any(problem.gain(fits.value, p.predicted) > _MIGHT_PAY * penalty for p in added)
 
 
@@ -104,10 +103,8 @@ def with_steps_partitioned(fits: Trials) -> Trials:
 
 def segments_at_minimum_size(fits: Trials) -> Array:
     """Flag the segments that have hardly more rows than they must."""
-    curve = fits.problem.lead
-    return (
-        fits.problem.segment_sizes(fits.theta) <= curve.min_segment.required(fits.n_knots) + curve.d
-    )
+    curve, sizes = fits.problem.lead, fits.problem.segment_sizes(fits.theta)
+    return sizes <= curve.min_segment.required(fits.n_knots) + curve.d
 
 
 def with_shorter_segments(fits: Trials, smaller: Trials, penalty: float) -> Trials:
@@ -120,9 +117,8 @@ def with_shorter_segments(fits: Trials, smaller: Trials, penalty: float) -> Tria
     needed = fits.value > smaller.value
     anew = needed or problem.effort.every_count
     idle = fits.rough and problem.gain(smaller.value, fits.value) < penalty
-    if not curve.min_segment.soft or not (
-        anew or (not idle and segments_at_minimum_size(fits).any())
-    ):
+    held_back = not (anew or idle) and segments_at_minimum_size(fits).any()
+    if not (curve.min_segment.soft and (anew or held_back)):
         return fits
     loose, added = problem.with_lead(min_segment=curve.lowest_min_segment), []
     starts = [fits.theta] if np.isfinite(fits.value) else []

@@ -65,7 +65,7 @@ def _placed(problem: Problem, directions: Array) -> Array:
     assert limits.lower is not None and limits.upper is not None
     even = spread(d, batch_size(problem.n) if problem.effort.sparing else _SPREAD)
     directions = np.vstack([directions, even])
-    # Far from the origin few directions put the knots among the data: add some that do.
+    # Far from the origin few directions put the knots among the data, and without these none may.
     centre = np.nanmean(np.vstack([limits.lower, limits.upper]), axis=0)
     centred = directions - np.outer(directions @ centre, centre) / (centre @ centre + 1)
     directions = signed(problem, np.vstack([directions, centred]) if d > 1 else even)

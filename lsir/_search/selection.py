@@ -34,7 +34,10 @@ class Choice(NamedTuple):
 
 
 def search(task: Task) -> Choice:
-    """Search, and again if the fit shows that the loss was smoothed for far more noise."""
+    """Search, and again if the fit shows that the loss was smoothed for far more noise.
+
+    Without the second search, quantiles of data with little noise miss their minimum.
+    """
     by_rule = task.settings.n_knots is None and task.settings.lam is None
     starts, guide = task.starts, None
     for _ in range(_MOST_TUNINGS):
@@ -101,11 +104,11 @@ def _end_knots_at_minimum_size(fits: dict[int, Trials], count: int) -> list[int]
 
 
 def _without_a_knot(choice: Choice, rule: Rule, suspects: list[int]) -> Choice:
-    """Drop a knot at the minimum segment size, unless it gains half a penalty more than usual.
+    """Drop an end knot at the minimum segment size, unless it gains 1.5 times its penalty.
 
-    Such a knot may follow a few noisy rows. Those rows drag every fit that lacks it, which the
-    test takes for a missing knot, so the test has no say here. They may even draw a true knot to
-    them in the best fit with one knot fewer, so the comparison is with the other knots refitted.
+    Such a knot may follow a few noisy rows. The test takes those for a missing knot, and so has
+    no say here. They can also attract a true knot of the best fit with one fewer, so the gain is
+    measured from this fit's other knots, refitted.
     """
     count, fits = choice.n_knots, choice.fits
     for knot in suspects:
@@ -117,11 +120,9 @@ def _without_a_knot(choice: Choice, rule: Rule, suspects: list[int]) -> Choice:
         if 0 < problem.gain(rest.value, smaller.value) < DROP_CHI2:
             rest = smaller
         halvings = max(larger.shortfall, smaller.shortfall + LEAST_SHORTFALL)
-        min_segment = replace(larger.problem.lead.min_segment, halvings=halvings)
-        trial = fits | {
-            count - 1: rest,
-            count: larger.under(larger.problem.changed(min_segment=min_segment)),
-        }
+        dearer = replace(larger.problem.lead.min_segment, halvings=halvings)
+        larger = larger.under(larger.problem.with_lead(min_segment=dearer))
+        trial = fits | {count - 1: rest, count: larger}
         contests = rule.contests(choice.evidence, list(trial.values()), untested=count - 1)
         if list(trial)[winner(contests)] == count - 1:
             return Choice(trial, count - 1, choice.evidence, untested=count - 1)

@@ -67,6 +67,7 @@ def begin(
         carried = [fits.theta for count, fits in pilot.fits.items() if 0 < count <= top]
         proposals = [_proposed(problem, theta, problem.n / subsample.n) for theta in carried]
         bend = subsample.gain(pilot.fits[0].value, pilot.largest.value)
+        # Without this second look, a faint V in 60,000 rows can be missed.
         if problem.curve.d > 1 and bend < _CLEAR_BEND * pilot.penalty:
             proposals += seeds(problem, flexible_fit(problem, line, turned=1), FLEXIBLE, most)
     proposals += [_proposed(problem, theta) for theta in starts]

@@ -9,6 +9,7 @@ from .._problem.dependence import INDEPENDENT
 from .._problem.design import Design
 from .._problem.products import whitening
 from .._problem.smoothing import EXACT
+from .._problem.tails import gains
 from .._search.subsample import sampled
 from .._types import TINY, Array
 from .space import Model, Space
@@ -53,7 +54,7 @@ class Tangent:
         products, squares = columns @ self._basis_and_resid, np.einsum("ij,ij->i", columns, columns)
         left = squares - np.einsum("ij,ij->i", products[:, :-1], products[:, :-1])
         usable = left > _NO_VARIANCE * squares + TINY
-        return np.where(usable, products[:, -1] ** 2, 0) / np.where(usable, left, 1) / self.noise
+        return np.maximum(gains(products.T[-1:], left[None, None], usable, 0), 0) / self.noise
 
     @cached_property
     def _basis_and_resid(self) -> Array:
