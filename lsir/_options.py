@@ -216,11 +216,14 @@ def make_settings(
     shared = Settings(**given)
     if shared.concavity is not None:
         number("concavity", shared.concavity, PENALTIES[shared.penalty].concavity_bound)
-    written = [dict.fromkeys(_COUNTS) | own if set(own) & set(_COUNTS) else own for own in written]
+    written = [
+        dict.fromkeys(_COUNTS) | options if set(options) & set(_COUNTS) else options
+        for options in written
+    ]
     for name, value in given.items():
-        if value != OPTIONS[name].default and all(name in own for own in written):
+        if value != OPTIONS[name].default and all(name in options for options in written):
             warn(f"{name} has no effect in fit(), as each index(...) has its own. Leave it out.")
-    each = [_with_count(replace(shared, **own)) for own in written]
+    each = [_with_count(replace(shared, **options)) for options in written]
     for settings in each:
         _check_curve(settings)
     _check_together(each, n_curves)
@@ -317,7 +320,7 @@ def _check_together(each: Sequence[Settings], n_curves: int) -> None:
             "indices, or by=, leave them out."
         )
     idle, when = list[str](), ""
-    if all(own.n_knots is not None for own in each):
+    if all(options.n_knots is not None for options in each):
         if settings.lam is not None:
             raise ValueError(
                 "lam chooses the number of knots, which n_knots or knots has fixed. Leave one of "
@@ -327,7 +330,7 @@ def _check_together(each: Sequence[Settings], n_curves: int) -> None:
         when = "the number of knots is given"
     elif settings.criterion == "test":
         idle, when = ["penalty", "concavity"], "tests choose the count"
-    elif not any(own.is_papers for own in each):
+    elif not any(options.is_papers for options in each):
         idle = ["penalty", "concavity"]
         when = "the curve has a shape, a degree, jumps, shared knots or numbered flat segments"
     for name in idle:

@@ -88,8 +88,8 @@ def simulate(
     if error not in _ERRORS:
         raise ValueError(f"error must be one of {_ERRORS}, not {error!r}.")
     generator = np.random.default_rng(rng)
-    shared, *own = generator.standard_normal((4, n))
-    x1, latent, z1 = (shared + np.array(own)) / np.sqrt(2)
+    shared, *separate = generator.standard_normal((4, n))
+    x1, latent, z1 = (shared + np.array(separate)) / np.sqrt(2)
     x2 = 3.5 * (2 * ndtr(latent) - 1)
     if error == "normal":
         noise = generator.standard_normal(n)

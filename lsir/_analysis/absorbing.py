@@ -44,7 +44,7 @@ def slimmed(sample: Sample, outcome: Outcome) -> tuple[Sample, Array] | None:
 
     Returns None if there are none, or if the outcome could not absorb them.
     """
-    switching = [j for own in sample.switches for j in own]
+    switching = [j for columns in sample.switches for j in columns]
     # The products of the groups' curves are sparse, which absorbing their dummies would undo.
     names = [index.by.name for index in sample.indices if index.by is not None]
     of_groups = [*names, *map(as_factor, names)]

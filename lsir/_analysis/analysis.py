@@ -78,8 +78,8 @@ class Analysis:
             overlap = overlap_of(searched, moments, coupling)
             moments = replace(moments, overlaps=overlap.exists)
         indices = [
-            own._replace(options=checked_in_index(_undated(own.options, own.clock)))
-            for own in sample.indices
+            index._replace(options=checked_in_index(_undated(index.options, index.clock)))
+            for index in sample.indices
         ]
         name, count = Counter(index.name for index in indices).most_common(1)[0]
         if count > 1:
@@ -113,8 +113,8 @@ class Analysis:
             if not (options.fixes_knots or options.n_knots == 0):
                 check_switches(options.form.switches, self.sample.columns[span])
         steps = [
-            own.form.has_steps and index.width == 1
-            for own, index in zip(each, indices, strict=True)
+            options.form.has_steps and index.width == 1
+            for options, index in zip(each, indices, strict=True)
         ]
         written = [
             has for has, index in zip(steps, indices, strict=True) if index.options.get("closed")
@@ -180,8 +180,8 @@ class Analysis:
             return params, self.outcome
         if isinstance(params, pd.Series) and set(names) <= set(params.index):
             return params.drop(names), self.outcome.with_extra_params(params[names].to_numpy())
-        own, extra = np.split(np.atleast_1d(params), [-len(names)])
-        return own, self.outcome.with_extra_params(extra)
+        curve_params, extra = np.split(np.atleast_1d(params), [-len(names)])
+        return curve_params, self.outcome.with_extra_params(extra)
 
     def under(self, cov_type: Any) -> "Analysis":
         """Return the analysis for a covariance. A survey's weights get a mean of 1, as in R."""

@@ -31,7 +31,7 @@ def _cluster_codes(groups: Any, per_row: Callable[[Any, str], pd.Series]) -> Arr
     coded = {name: pd.factorize(per_row(way, "groups")) for name, way in ways.items()}
     for name, (_, levels) in coded.items():
         warn_of_look_alikes(name, levels)
-    codes = np.array([own for own, _ in coded.values()])
+    codes = np.array([factor for factor, _ in coded.values()])
     if (codes < 0).any():
         raise ValueError(
             "groups has missing values in rows that the fit uses. Fill them, or drop those rows."

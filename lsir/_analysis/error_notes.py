@@ -87,9 +87,9 @@ def _times(sample: Sample) -> Iterator[tuple[str, Array]]:
     if isinstance(labels := sample.distinct.labels, pd.DatetimeIndex | pd.PeriodIndex):
         yield "the dates that label them", labels.asi8
     dated = [
-        span.start for own, span in zip(sample.indices, sample.spans, strict=True) if own.clock
+        span.start for index, span in zip(sample.indices, sample.spans, strict=True) if index.clock
     ]
-    copies = max(1 if own.by is None else len(own.by.levels) for own in sample.indices)
+    copies = max(1 if index.by is None else len(index.by.levels) for index in sample.indices)
     for j, (name, values) in enumerate(zip(sample.names, sample.columns, strict=True)):
         steps = np.diff(np.unique(values))
         usual = np.isclose(steps, np.median(steps), _EVEN, 0).mean() if len(steps) else 0
@@ -116,7 +116,10 @@ def _out_of_order(sample: Sample, dependence: Dependence) -> list[str]:
 
 def _unequal_groups(sample: Sample, fitted: Solution, dependence: Dependence) -> Iterator[str]:
     """Warn where one estimated dispersion serves groups whose own differ."""
-    loss, groupings = fitted.problem.loss, [own.by for own in sample.indices if own.by is not None]
+    loss, groupings = (
+        fitted.problem.loss,
+        [index.by for index in sample.indices if index.by is not None],
+    )
     if dependence.kind != "nonrobust" or loss.dispersion or not groupings or fitted.is_perfect:
         return
     errors = fitted.local.resid / fitted.problem.root_weights(fitted.local)

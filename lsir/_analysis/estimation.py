@@ -139,11 +139,13 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) 
 def _as_fitted(settings: list[Settings], fitted: Solution) -> list[Settings]:
     """Write in the jumps that "auto" chose, and the lines of groups without room for knots."""
     found = []
-    for own, (curve, _, lay) in zip(settings, fitted.problem.parts(fitted.theta), strict=True):
-        if own.chooses_jumps:
-            own = replace(own, jump=tuple(curve.stepping(lay.n_knots)))
+    for options, (curve, _, lay) in zip(settings, fitted.problem.parts(fitted.theta), strict=True):
+        if options.chooses_jumps:
+            options = replace(options, jump=tuple(curve.stepping(lay.n_knots)))
         found.append(
-            replace(own, n_knots=0, knots=None) if own.n_knots and not lay.n_knots else own
+            replace(options, n_knots=0, knots=None)
+            if options.n_knots and not lay.n_knots
+            else options
         )
     return found
 
@@ -154,7 +156,7 @@ def _start(
     """Return the problem with the counts of the user's start, and that start on its scale."""
     if start_params is None:
         return problem, None
-    if any(own.chooses_jumps for own in settings):
+    if any(options.chooses_jumps for options in settings):
         raise ValueError("start_params has its jumps decided. Use jump=True or False with it.")
     numbers("start_params", start_params, MAX_CELLS)
     start_params = analysis.split(start_params)[0]
@@ -162,13 +164,13 @@ def _start(
     if isinstance(start_params, pd.Series) and set(start_params.index) == set(parameters.names):
         start_params = start_params[parameters.names]
     theta = parameters.theta(start_params)
-    for own, term, (block, lay) in zip(
+    for options, term, (block, lay) in zip(
         settings, analysis.sample.curves, parameters.layout.parts, strict=True
     ):
-        if term.level is not None and not (lay.n_knots or own.share):  # it may have no room
+        if term.level is not None and not (lay.n_knots or options.share):  # it may have no room
             continue
-        allowed = range(own.fewest_knots, own.max_knots + 1)
-        if lay.n_knots not in (allowed if own.n_knots is None else [own.n_knots]):
+        allowed = range(options.fewest_knots, options.max_knots + 1)
+        if lay.n_knots not in (allowed if options.n_knots is None else [options.n_knots]):
             raise ValueError(
                 f"start_params has {lay.n_knots} knot(s), which n_knots, max_knots, knots or "
                 "flat does not allow."

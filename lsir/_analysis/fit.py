@@ -165,7 +165,7 @@ class Fit:
     def effects(self) -> list[Array]:
         """The absorbed effects that go with `params`."""
         effects = self.record.effects
-        return [own - self.level[0] * (j == 0) for j, own in enumerate(effects)]
+        return [values - self.level[0] * (j == 0) for j, values in enumerate(effects)]
 
     @cached_property
     def _forbidden(self) -> dict[bool, Array]:
@@ -309,12 +309,12 @@ class Fit:
         record = self.record
         problem = constrain(analysis.standardise(), record.settings)
         curves = []
-        for curve, own in zip(problem.curves, record.curves, strict=True):
+        for curve, saved in zip(problem.curves, record.curves, strict=True):
             constraints = replace(
-                curve.constraints, continuous=own.settings.continuous(own.n_knots)
+                curve.constraints, continuous=saved.settings.continuous(saved.n_knots)
             )
-            constraints = replace(constraints, skipped=own.skipped)
-            min_segment = MinSegment(*own.floors, curve.min_segment.ties)
+            constraints = replace(constraints, skipped=saved.skipped)
+            min_segment = MinSegment(*saved.floors, curve.min_segment.ties)
             curves.append(replace(curve, min_segment=min_segment, constraints=constraints))
         problem = problem.with_curves(curves, record.counts)
         problem = replace(problem, loss=problem.loss.with_tuning(record.tuning))
@@ -322,13 +322,15 @@ class Fit:
         places = [curve.span for curve in self.sample.curves]
         theta = problem.scaling.shifted(self.shifted.origin, places).to_standard(shifted, layout)
         theta = back_on_rows(problem, theta)
-        for own, (curve, block, lay) in zip(record.curves, problem.parts(theta), strict=True):
-            given = Smoothing(own.bandwidth, own.settings.kernel, curve.unit)
-            width = float(own.bandwidth * curve.unit @ theta[block][lay.direction])
-            each.append(given if own.settings.bandwidth else Smoothing(width, given.kernel))
+        for saved, (curve, block, lay) in zip(record.curves, problem.parts(theta), strict=True):
+            given = Smoothing(saved.bandwidth, saved.settings.kernel, curve.unit)
+            width = float(saved.bandwidth * curve.unit @ theta[block][lay.direction])
+            each.append(given if saved.settings.bandwidth else Smoothing(width, given.kernel))
         if len(record.equalities):
             problem, theta = identified(problem, theta)
-        penalty = None if own.lam is None or len(curves) > 1 else own.settings.penalty_at(own.lam)
+        penalty = (
+            None if saved.lam is None or len(curves) > 1 else saved.settings.penalty_at(saved.lam)
+        )
         return Solution(problem, theta, Smoothing.joined(each), penalty)
 
     @cached_property
@@ -369,11 +371,11 @@ class Fit:
         handed_out = vars(self).get("regressors", np.empty(0))
         if width == len(self.sample.names) and not np.may_share_memory(exog, handed_out):
             return exog
-        own = self.regressors
+        plain = self.regressors
         rows = np.atleast_2d(exog)
-        if not len(rows) or not (own == rows[0]).all(axis=1).any():
+        if not len(rows) or not (plain == rows[0]).all(axis=1).any():
             return exog
-        positions = {row.tobytes(): position for position, row in enumerate(own)}
+        positions = {row.tobytes(): position for position, row in enumerate(plain)}
         found = [positions.get(row.tobytes(), -1) for row in rows]
         return exog if -1 in found else self.sample.distinct.columns.T[found]
 

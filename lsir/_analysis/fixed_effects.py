@@ -21,7 +21,7 @@ def estimated_effects(analysis: Analysis, fitted: Solution, rest: Array) -> list
         return []
     total = fitted.user_predictor(None) - rest
     first, *others = effects.by_factor(effects.fit(lambda rows: total[None, rows], 1)[:, 0])
-    return [first + sum(own[0] for own in others), *(own - own[0] for own in others)]
+    return [first + sum(values[0] for values in others), *(values - values[0] for values in others)]
 
 
 def effects_at(effects: list[Array], codes: Array | None) -> Array | float:
@@ -29,7 +29,7 @@ def effects_at(effects: list[Array], codes: Array | None) -> Array | float:
     if not effects:
         return 0.0
     assert codes is not None
-    return sum(np.append(own, np.nan)[rows] for own, rows in zip(effects, codes, strict=True))
+    return sum(np.append(values, np.nan)[rows] for values, rows in zip(effects, codes, strict=True))
 
 
 class FixedEffectSensitivity:

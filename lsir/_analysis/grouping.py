@@ -116,11 +116,11 @@ def linear_values(sample: Sample, by: Grouping, means: Array) -> tuple[Array, Ar
     """
     low, high = _ranges(by, sample.linear)
     weights = np.ones(sample.n) if sample.weights is None else sample.weights
-    own = np.array([np.bincount(by.codes, column * weights) for column in sample.linear])
-    own = own.reshape(low.shape) / np.bincount(by.codes, weights)
+    averages = np.array([np.bincount(by.codes, column * weights) for column in sample.linear])
+    averages = averages.reshape(low.shape) / np.bincount(by.codes, weights)
     constant = constant_within(by, sample.linear)[:, None]
     specific = constant | ((low == 0) & (high == 0)).any(axis=1, keepdims=True)
-    return (low * constant).T, np.where(specific, own, means[:, None]).T
+    return (low * constant).T, np.where(specific, averages, means[:, None]).T
 
 
 def nests_effects(sample: Sample, by: Grouping) -> bool:
@@ -161,4 +161,4 @@ def clusters_in(by: Grouping, dependence: Dependence) -> Array:
     """Count the clusters that each group has rows in, in the way that has the fewest."""
     assert dependence.groups is not None
     cells = (np.unique(way * len(by.levels) + by.codes) for way in dependence.groups)
-    return np.min([np.bincount(own % len(by.levels)) for own in cells], axis=0)
+    return np.min([np.bincount(pairs % len(by.levels)) for pairs in cells], axis=0)

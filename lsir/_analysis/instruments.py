@@ -44,7 +44,7 @@ def _variables(formula: Formula, block: Block) -> set[str]:
 
 def _endogenous_variables(formula: Formula, left: Sequence[Term]) -> list[set[str]]:
     """Return the variables behind each term on the left. A term with them all is endogenous."""
-    known, found = set().union(*(_variables(formula, own) for own in formula.blocks)), []
+    known, found = set().union(*(_variables(formula, block) for block in formula.blocks)), []
     for term in left:
         if absent := [code for code in term if code not in known]:
             raise ValueError(

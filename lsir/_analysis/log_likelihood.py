@@ -34,7 +34,9 @@ class Evaluation:
             raise ValueError("The likelihood needs the data, which remove_data() has discarded.")
         if record is None:
             rate = bandwidth_rate(sample.n, Settings.max_knots, Settings.nu)
-            widths = [float(sample.columns[own.span.start].std()) * rate for own in sample.curves]
+            widths = [
+                float(sample.columns[curve.span.start].std()) * rate for curve in sample.curves
+            ]
             self.smoothing, statistics = Smoothing.joined(list(map(Smoothing, widths))), {}
         else:
             self.smoothing, statistics = record.smoothing(), record.statistics

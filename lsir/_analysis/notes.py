@@ -94,7 +94,7 @@ def notes_on(
 ) -> list[str]:
     settings = record.settings
     sample, outcome, nonrobust = analysis.sample, analysis.outcome, dependence.kind == "nonrobust"
-    chosen = any(own.n_knots is None for own in settings)
+    chosen = any(options.n_knots is None for options in settings)
     by_bic = chosen and settings[0].criterion == "bic" and fitted.layout.n_knots > 0
     notes = sampling_weight_notes(analysis, fitted) if nonrobust else []
     notes = notes or outcome.dispersion_notes(sample, fitted, errors=nonrobust, count=by_bic)
@@ -125,19 +125,19 @@ def _curve_notes(
     if curve.shares_knots:
         return _shared_knot_notes(fitted, j, record)
     if curve.group is None:
-        own = along(fitted, j, exact=False)
-        found = diagnose(own, cov_along(fitted, own, j, cov))
+        alone = along(fitted, j, exact=False)
+        found = diagnose(alone, cov_along(fitted, alone, j, cov))
     elif not kept.n_knots and _has_no_room(fitted, j, record):
         return [_TOO_SMALL.format(fitted.problem.counted_name)]
     else:
         assert rule.within is not None
         group = group_fit(fitted, j)
-        own, rule = group.fitted, rule.within(group.rows)
-        found = diagnose(own, group.cov_from(fitted, cov)) if kept.n_knots else []
-    found = _smooth_notes(own, kept.settings, rule, call) + found
-    found += _selection_notes(own, kept) + _cap_notes(own, kept.settings, rule)
+        alone, rule = group.fitted, rule.within(group.rows)
+        found = diagnose(alone, group.cov_from(fitted, cov)) if kept.n_knots else []
+    found = _smooth_notes(alone, kept.settings, rule, call) + found
+    found += _selection_notes(alone, kept) + _cap_notes(alone, kept.settings, rule)
     if not any("jump" in note for note in found):
-        found += _jump_notes(own, kept.settings, rule)
+        found += _jump_notes(alone, kept.settings, rule)
     return found
 
 
@@ -208,7 +208,7 @@ def _cap_notes(fitted: Solution, settings: Settings, rule: Rule) -> list[str]:
     value = float(problem.values(fitted.theta[None])[0])
     pairs = insertions(loose, fitted.theta, depth=2, keep=1, reached=value)
     penalty = rule.penalty(problem, most - 1, most + 1)
-    if not any(problem.gain(value, own.predicted) > penalty for own in pairs):
+    if not any(problem.gain(value, pair.predicted) > penalty for pair in pairs):
         return []
     wider = replace(settings.undecided(), max_knots=most + 1, lam=None, solver="newton")
     found = estimate(constrain(problem, [wider]), wider, rule, thorough=False, polished=False)
@@ -265,7 +265,7 @@ def _selection_notes(fitted: Solution, curve: CurveRecord) -> list[str]:
 def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
     """Warn if the robust criterion would keep fewer knots under this dependence."""
     analysis, settings, counts = fit.analysis, fit.record.settings, fit.record.counts
-    chosen = any(own.n_knots is None and k for own, k in zip(settings, counts, strict=True))
+    chosen = any(options.n_knots is None and k for options, k in zip(settings, counts, strict=True))
     # Without clusters or lags, the robust criterion has had its say already.
     stricter = dependence.correlated or (
         settings[0].criterion != "robust" and dependence.kind != "nonrobust"
@@ -274,7 +274,8 @@ def recount_notes(fit: Fit, dependence: Dependence) -> list[str]:
         return []
     criterion = "test" if settings[0].criterion == "test" else "robust"
     settings = [
-        replace(own.undecided(), criterion=criterion, lam=None, solver="newton") for own in settings
+        replace(options.undecided(), criterion=criterion, lam=None, solver="newton")
+        for options in settings
     ]
     problem = constrain(analysis.slim.analysis.standardise(), settings)
     found = estimate_in_turns(problem, settings, analysis.rule(settings, dependence))

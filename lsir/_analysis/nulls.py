@@ -22,11 +22,11 @@ from .curve import FittedCurve
 def _of_a_group(curve: FittedCurve, dependence: Dependence) -> tuple[Problem, Dependence]:
     """Return a group's rows with a direction of their own, and any shared terms that they sway."""
     joint = along(curve.fit.fitted, curve.position)
-    problem, own = joint.problem, curve.level or 0
+    problem, level = joint.problem, curve.level or 0
     rows, eta = np.asarray(curve.rows), with_effects(problem, joint.theta)
-    rest = eta[rows] - alone(joint, range(own, own + 1)).own_eta[rows]
+    rest = eta[rows] - alone(joint, range(level, level + 1)).own_eta[rows]
     free = SharedTerms(problem, problem.design.linear).free_on(rows)
-    found = on_own_rows(problem, problem.curves[own], rest, free)[0]
+    found = on_own_rows(problem, problem.curves[level], rest, free)[0]
     return found.straightened(), curve.own_rows.dependence(dependence)
 
 
@@ -64,9 +64,11 @@ def with_count(curve: FittedCurve, count: int, dependence: Dependence) -> Null:
     fitted = curve.fitted
     if count < curve.n_knots:
         given = curve.settings
-        own = replace(given, n_knots=count, knots=None, lam=None, solver="newton")
-        own = replace(own, jump=given.form.jump if given.chooses_jumps else given.jump)
-        if count < own.fewest_knots or isinstance(own.flat, tuple):  # which segment is unknown
-            own = replace(own, flat=None)
-        fitted = estimate(constrain(fitted.problem, [own]), own, Rule())
+        options = replace(given, n_knots=count, knots=None, lam=None, solver="newton")
+        options = replace(options, jump=given.form.jump if given.chooses_jumps else given.jump)
+        if count < options.fewest_knots or isinstance(
+            options.flat, tuple
+        ):  # which segment is unknown
+            options = replace(options, flat=None)
+        fitted = estimate(constrain(fitted.problem, [options]), options, Rule())
     return Null(fitted.problem, curve.narrowed(dependence), fitted.theta, fitted.smoothing)

@@ -54,14 +54,19 @@ class Parameters:
         shapes = zip(sample.curves, counts, settings, strict=True)
         self.layout = layout_for(
             len(sample.linear_names),
-            *(Shape(sample.widths[curve.position], k, own.form) for curve, k, own in shapes),
+            *(
+                Shape(sample.widths[curve.position], k, options.form)
+                for curve, k, options in shapes
+            ),
         )
         self.names, self.places = list(sample.linear_names), list[Places]()
         self._blank = np.zeros(self.layout.size)
         self._source = np.full(self.layout.size, -1)  # of each entry of theta, in `params`
         self._source[self.layout.linear] = range(len(self.names))
         for position in range(len(sample.indices)):
-            self._add_index([j for j, own in enumerate(sample.curves) if own.position == position])
+            self._add_index(
+                [j for j, curve in enumerate(sample.curves) if curve.position == position]
+            )
         self.order = np.unique(self._source, return_index=True)[1][-len(self.names) :]
         self._copies = np.setdiff1d(np.flatnonzero(self._source >= 0), self.order)
         self.is_knot = np.zeros(len(self.order), bool)
@@ -117,7 +122,7 @@ class Parameters:
             starts = [f"{places.knot_prefix}knot[" for places in straight.places]
             counts = [sum(label.startswith(start) for label in labels) for start in starts]
         elif counts is None:
-            counts = [own.n_knots or 0 for own in settings]
+            counts = [options.n_knots or 0 for options in settings]
         found = cls(sample, settings, counts)
         if np.shape(params) != (len(found.names),):
             message = (
@@ -150,15 +155,15 @@ class Parameters:
         variables, linear = np.split(columns, [sample.d])
         if origin is not None and origin.any():
             variables = variables - origin[:, None]
-        for j, (index, span, own) in enumerate(
+        for j, (index, span, options) in enumerate(
             zip(sample.indices, sample.spans, sample.switches, strict=True)
         ):
-            curve = Curve(variables[span], multipliers=columns[own] if own else None)
+            curve = Curve(variables[span], multipliers=columns[options] if options else None)
             curves += (
                 [curve] if index.by is None else curve.by_groups(members[j], len(index.by.levels))
             )
         shaped = (
-            replace(c, form=own.form, closed_left=own.closed == "left")
-            for c, own in zip(curves, self._settings, strict=True)
+            replace(c, form=options.form, closed_left=options.closed == "left")
+            for c, options in zip(curves, self._settings, strict=True)
         )
         return Design(linear, tuple(shaped), tuple(self.counts))

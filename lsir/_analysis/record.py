@@ -131,7 +131,7 @@ class Record:
 
     def smoothing(self, share: float = 1) -> Smoothing:
         """Return the fit's smoothing in the user's units, with this share of each bandwidth."""
-        each = [Smoothing(share * own.bandwidth, own.settings.kernel) for own in self.curves]
+        each = [Smoothing(share * curve.bandwidth, curve.settings.kernel) for curve in self.curves]
         return Smoothing.joined(each)
 
 

@@ -36,9 +36,9 @@ def _origin(analysis: Analysis, settings: list[Settings]) -> Array:
     """Return the means of the variables of polynomial curves, and zeros for the others."""
     assert analysis.moments is not None
     origin = np.zeros(analysis.sample.d)
-    for curve, own in zip(analysis.sample.curves, settings, strict=True):
+    for curve, options in zip(analysis.sample.curves, settings, strict=True):
         # Effects or a baseline hazard can take up one constant, but not one for each group.
-        if own.degree > 1 and (curve.level is None or not has_free(analysis.coupling)):
+        if options.degree > 1 and (curve.level is None or not has_free(analysis.coupling)):
             origin[curve.span] = analysis.moments.mean[curve.span]
     return origin
 
@@ -52,10 +52,10 @@ def _linear_values(analysis: Analysis) -> list[Array | None]:
             found.append(None)
         else:
             inputs, means = analysis.inputs, analysis.moments.mean
-            own, typical = linear_values(sample, index.by, means[sample.d :])
+            intercept, typical = linear_values(sample, index.by, means[sample.d :])
             rebuilder = Rebuilder(sample, inputs.formula, inputs.variables)
             typical = rebuilder.group_means(np.pad(typical, [(0, 0), (sample.d, 0)]), index.by)
-            found += list(np.stack([own, typical[:, sample.d :]], axis=1))
+            found += list(np.stack([intercept, typical[:, sample.d :]], axis=1))
     return found
 
 
@@ -66,8 +66,8 @@ def _step_places(sample: Sample, fitted: Solution, user: Array) -> None:
         curve, (block, lay) = problem.curves[j], fitted.layout.parts[j]
         if curve.shares_knots:
             curve = pooled([problem.curves[k] for k in problem.design.index_of(j)], problem.n)
-        own, values = fitted.theta[block], sample.columns[sample.curves[j].span.start, curve.rows]
-        gaps = own[lay.knots][m] - np.dot(own[lay.direction], curve.index)
+        part, values = fitted.theta[block], sample.columns[sample.curves[j].span.start, curve.rows]
+        gaps = part[lay.knots][m] - np.dot(part[lay.direction], curve.index)
         gaps = -gaps if curve.closed_left else gaps
         if (resting := (gaps >= -TIE_TOLERANCE / 2) & (gaps <= _RESTING)).any():
             user[block][lay.knots][m] = (np.min if curve.closed_left else np.max)(values[resting])
@@ -92,10 +92,10 @@ def record_of(analysis: Analysis, fitted: Solution, settings: list[Settings]) ->
     _step_places(sample, fitted, user)
     curves, values = [], _linear_values(analysis)
     for j, (curve, block, lay) in enumerate(problem.parts(fitted.theta)):
-        own, theta, path = settings[j], fitted.theta[block], fitted.paths[j]
+        options, theta, path = settings[j], fitted.theta[block], fitted.paths[j]
         held = curve.constraints.settled(theta, lay).fixed
         knots = user[block][lay.knots]
-        for m, limits in zip(held, own.knot_limits[held], strict=True):
+        for m, limits in zip(held, options.knot_limits[held], strict=True):
             knots[m] = limits[np.nanargmin(np.abs(limits - knots[m]))]
         index = np.dot(theta[lay.direction], curve.index)
         first = curve.unit @ theta[lay.direction]
@@ -104,9 +104,9 @@ def record_of(analysis: Analysis, fitted: Solution, settings: list[Settings]) ->
         low, high = without_round_off(ends, np.ptp(ends) + abs(centre) * np.ones((2, 1))).tolist()
         lam = chosen(path, "lam")
         record = CurveRecord(
-            settings=own,
+            settings=options,
             n_knots=lay.n_knots,
-            bandwidth=own.bandwidth or float(fitted.smoothing.of(j).width / first),
+            bandwidth=options.bandwidth or float(fitted.smoothing.of(j).width / first),
             lam=None if np.isnan(lam) else lam,
             floors=(curve.min_segment.end, curve.min_segment.inner),
             selection=_selection(analysis, path, fitted),

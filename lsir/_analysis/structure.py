@@ -88,25 +88,27 @@ def _candidates(analysis: Analysis, problem: Problem) -> list[_Candidate]:
     resid = resid - resid.mean() * (1 if problem.weights is None else problem.weights)
     links = {}
     for span in sample.spans:
-        for term, own in sample.terms_in(span).items():
-            mean, sd = analysis.moments.mean[own], np.sqrt(analysis.moments.cov[own, own])
-            link = (sample.columns[own] - mean[:, None]) @ resid / sd
-            found[term] = _Candidate(term, own, mean, sd * np.where(link < 0, -1, 1))
-            links[term] = np.abs(link).max() if len(own) == 1 else 0
+        for term, places in sample.terms_in(span).items():
+            mean, sd = analysis.moments.mean[places], np.sqrt(analysis.moments.cov[places, places])
+            link = (sample.columns[places] - mean[:, None]) @ resid / sd
+            found[term] = _Candidate(term, places, mean, sd * np.where(link < 0, -1, 1))
+            links[term] = np.abs(link).max() if len(places) == 1 else 0
     if len(found) > MAX_CANDIDATES:
         raise ValueError(
             f"There are {len(found)} candidates; the limit is {MAX_CANDIDATES}. Move some out of "
             "index(...), or leave them out."
         )
-    return sorted(found.values(), key=lambda own: -links[own.term])
+    return sorted(found.values(), key=lambda candidate: -links[candidate.term])
 
 
 def _in_interactions(inputs: Inputs) -> tuple[set[str], set[str]]:
     """Return the interactions that have a categorical factor, and then their factors."""
     blocks = [] if inputs.formula is None else inputs.formula.blocks
-    crossed = [own for own in blocks if len(own.factors) > 1]
-    crossed = [own for own in crossed if any(coding is not None for _, coding in own.factors)]
-    return {own.term for own in crossed}, {code for own in crossed for code, _ in own.factors}
+    crossed = [block for block in blocks if len(block.factors) > 1]
+    crossed = [block for block in crossed if any(coding is not None for _, coding in block.factors)]
+    return {block.term for block in crossed}, {
+        code for block in crossed for code, _ in block.factors
+    }
 
 
 def _space(
@@ -115,13 +117,17 @@ def _space(
     problem, sample = analysis.slim.analysis.standardise().pooling(True), analysis.sample
     candidates = _candidates(analysis, problem)
     columns = [
-        (sample.columns[own.columns] - own.mean[:, None]) / own.spread[:, None]
-        for own in candidates
+        (sample.columns[candidate.columns] - candidate.mean[:, None]) / candidate.spread[:, None]
+        for candidate in candidates
     ]
     # Without these, patsy would code the chosen formula's interactions in another way.
     crossed, factors = _in_interactions(analysis.inputs)
-    kept = frozenset(j for j, own in enumerate(candidates) if own.term in crossed | factors)
-    can_join = np.array([len(own.columns) == 1 and own.term not in crossed for own in candidates])
+    kept = frozenset(
+        j for j, candidate in enumerate(candidates) if candidate.term in crossed | factors
+    )
+    can_join = np.array(
+        [len(term.columns) == 1 and term.term not in crossed for term in candidates]
+    )
     rule = analysis.rule([settings], analysis.dependence(cov_type, cov_kwds))
     space = Space(problem, columns, can_join, kept, settings, rule)
     if not space.can_bend.any():
@@ -132,8 +138,8 @@ def _space(
 def _index_of(space: Space, ridge: Ridge, candidates: list[_Candidate]) -> _Index:
     order = np.lexsort([-np.abs(ridge.weights), ~space.can_bend[list(ridge.variables)]])
     chosen = [candidates[ridge.variables[j]] for j in order]
-    weights = ridge.weights[order] / [own.spread[0] for own in chosen]
-    knots = np.sort((ridge.knots + weights @ [own.mean[0] for own in chosen]) / weights[0])
+    weights = ridge.weights[order] / [term.spread[0] for term in chosen]
+    knots = np.sort((ridge.knots + weights @ [term.mean[0] for term in chosen]) / weights[0])
     return _Index(chosen, weights / weights[0], knots, {"n_knots": len(knots)})
 
 
@@ -154,12 +160,12 @@ def _chosen(
 
 def _names(sample: Sample, indices: list[_Index]) -> list[str]:
     """Name each index by its first variable, or if that does not tell it apart, by more."""
-    firsts = [sample.names[own.candidates[0].columns[0]] for own in indices]
+    firsts = [sample.names[index.candidates[0].columns[0]] for index in indices]
     names, seen = [], Counter[str]()
     for first, index in zip(firsts, indices, strict=True):
         name = first
         if firsts.count(first) > 1:
-            name = "_".join(own.term for own in index.candidates[:2])
+            name = "_".join(member.term for member in index.candidates[:2])
         seen[name] += 1
         names.append(name + f"_{seen[name]}" * (seen[name] > 1))
     return names
@@ -177,7 +183,9 @@ def _text(inputs: Inputs, terms: list[IndexTerm], indices: list[_Index], linear:
         written = "".join(
             f", {name}={value!r}" for name, value in (index.options | options).items()
         )
-        parts.append(f"index({' + '.join(code(own.term) for own in index.candidates)}{written})")
+        parts.append(
+            f"index({' + '.join(code(member.term) for member in index.candidates)}{written})"
+        )
     parts += [code(term) for term in linear if term != "Intercept"]
     without = "Intercept" not in linear and not sample.groups and sample.status is None
     return f"{code(sample.response)} ~ {' + '.join(parts)}" + " - 1" * without
@@ -188,12 +196,12 @@ def _restructured(
 ) -> tuple[Inputs, str]:
     """Return the same rows with the columns of the chosen formula, and its text."""
     sample, formula = inputs.sample, inputs.formula
-    inner = [(own.term, own.columns) for index in indices for own in index.candidates]
-    outer = {own.term: own.columns for own in straight} | sample.linear_terms
+    inner = [(member.term, member.columns) for index in indices for member in index.candidates]
+    outer = {member.term: member.columns for member in straight} | sample.linear_terms
     names = _names(sample, indices)
     terms = [
-        IndexTerm(name, len(own.candidates), own.options)
-        for name, own in zip(names, indices, strict=True)
+        IndexTerm(name, len(index.candidates), index.options)
+        for name, index in zip(names, indices, strict=True)
     ]
     written = [term for term in outer if term not in sample.linear_terms] + list(
         sample.linear_terms
@@ -218,7 +226,7 @@ def _restructured(
 
 def _start(indices: list[_Index], eta: Array, problem: Problem) -> tuple[Problem, Array]:
     """Return the search's fit, whose predictor is `eta`, as one of the chosen formula's problem."""
-    problem = problem.with_curves(problem.curves, [len(own.knots) for own in indices])
+    problem = problem.with_curves(problem.curves, [len(index.knots) for index in indices])
     blocks = []
     for index, curve in zip(indices, problem.curves, strict=True):
         user = np.concatenate([np.zeros(len(index.knots) + 1), index.knots, index.beta])
@@ -250,11 +258,13 @@ def fit_structure(analysis: Analysis, options: Mapping[str, Any]) -> Fit:
         "gain": [float(step.gain) for step in search.steps],
         "charge": [float(step.penalty) for step in search.steps],
     }
-    used = {own.term for own in straight} | {
-        own.term for index in indices for own in index.candidates
+    used = {member.term for member in straight} | {
+        member.term for index in indices for member in index.candidates
     }
     dropped = [
-        own.term for own in sorted(candidates, key=lambda own: own.columns) if own.term not in used
+        member.term
+        for member in sorted(candidates, key=lambda member: member.columns)
+        if member.term not in used
     ]
     return replace(
         fit,

@@ -23,7 +23,7 @@ _SAME = 1e-6  # relative rounding in a stratum's fpc
 def _column(inputs: Inputs, value: Any, name: str) -> pd.Series:
     """Return a design variable for every row of the data."""
     several = isinstance(value, list | tuple) and len(value) != inputs.sample.n_input
-    if several and all(isinstance(own, str) for own in value):
+    if several and all(isinstance(item, str) for item in value):
         raise ValueError(
             f"{name} must be one column. Of a multistage design, give the first stage. Join "
             "several columns of strata into one."

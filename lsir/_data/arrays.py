@@ -153,8 +153,8 @@ def new_columns(sample: Sample, exog: Any, exog_linear: Any) -> tuple[Array, pd.
             (exog_linear, sample.linear_names, "exog_linear"),
         ]
     clocks = {
-        sample.names[span.start]: own.clock
-        for span, own in zip(sample.spans, sample.indices, strict=True)
+        sample.names[span.start]: index.clock
+        for span, index in zip(sample.spans, sample.indices, strict=True)
     }
     blocks: list[Array] = []
     labels = None

@@ -37,7 +37,7 @@ PERIODS = {
 
 
 def period_unit(offset: Any) -> str:
-    return next(name for name, own in PERIODS.items() if type(offset) is own.offset)
+    return next(name for name, period in PERIODS.items() if type(offset) is period.offset)
 
 
 def _as_index(values: Any, name: str) -> pd.Index | None:

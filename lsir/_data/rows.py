@@ -27,7 +27,7 @@ class RowArguments:
         rows: Array,
     ) -> None:
         given = {name: value for name, value in given.items() if value is not None}
-        self._argument = argument = next((own for own in _FACTORS if own in given), "absorb")
+        self._argument = argument = next((name for name in _FACTORS if name in given), "absorb")
         factors = named_factors(given.pop(argument), argument) if argument in given else {}
         if argument != "absorb" and len(factors) > 1:
             raise ValueError(f"{argument} must be one factor. Join several into one column first.")

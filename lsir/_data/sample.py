@@ -145,12 +145,12 @@ class Sample:
     def switches(self) -> list[list[int]]:
         """For each index, the columns whose coefficients switch at its knots."""
         names = (index.options.get("switch") or () for index in self.indices)
-        return [[self.d + self.linear_names.index(name) for name in own] for own in names]
+        return [[self.d + self.linear_names.index(name) for name in switches] for switches in names]
 
     def terms_in(self, span: slice) -> dict[str, list[int]]:
         """Return the terms of one index, or the linear ones, with their columns there."""
         inside = range(len(self.names))[span]
-        found = {term: [j for j in own if j in inside] for term, own in self.terms.items()}
+        found = {term: [j for j in places if j in inside] for term, places in self.terms.items()}
         return dict(sorted((item for item in found.items() if item[1]), key=lambda item: item[1]))
 
     @property

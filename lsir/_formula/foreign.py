@@ -30,7 +30,7 @@ def foreign_name(name: str) -> str | None:
 def refuse_brackets(formula: str) -> None:
     """Point linearmodels' [d ~ z] to the keyword."""
     if found := _INSTRUMENTED.search(_TEXT.sub("''", formula)):
-        left, right = (own.strip() for own in found.groups())
+        left, right = (side.strip() for side in found.groups())
         raise ValueError(
             f"[{left} ~ {right}] is linearmodels' syntax. Write {left} in the formula, and pass "
             f"instruments='{left} ~ {right}' to LSIR.from_formula."

@@ -109,7 +109,9 @@ class Formula:
                 "alone, so predictions may be wrong. Use center() or standardize(), which "
                 "remember the fit's data, or compute the term as a column."
             )
-        levels = {code: np.full(len(table), -1) for code, own in self.factors.items() if own.levels}
+        levels = {
+            code: np.full(len(table), -1) for code, factor in self.factors.items() if factor.levels
+        }
         if len(rows):
             columns = _clean(raw, rows)
             values = {
@@ -379,12 +381,19 @@ def bind(
         auxiliary=beside,
         **extras.fields(kept),
     ).repeated(extras.column("freq_weights", kept))
-    alone = {code for code, own in factors.items() if code in own.columns and own.levels is None}
+    alone = {
+        code for code, factor in factors.items() if code in factor.columns and factor.levels is None
+    }
     needed = {
-        name for code, own in factors.items() if code not in alone for name in own.columns.values()
+        name
+        for code, factor in factors.items()
+        if code not in alone
+        for name in factor.columns.values()
     }
     needed |= {code for code in alone if code not in sample.names}
     behind = {
-        name: own.reset_index(drop=True).copy() for name, own in columns.items() if name in needed
+        name: values.reset_index(drop=True).copy()
+        for name, values in columns.items()
+        if name in needed
     }
     return formula, sample, Variables(behind, rows[kept]), second

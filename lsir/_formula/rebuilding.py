@@ -76,11 +76,11 @@ class Rebuilder:
         self.factors = {} if formula is None else formula.factors
         blocks = [] if formula is None else formula.blocks
         edges = np.cumsum([0, *(len(block.names) for block in blocks)]).tolist()
-        self._blocks = [(own, slice(*edges[j : j + 2])) for j, own in enumerate(blocks)]
-        self._codes = [[code for code, _ in own.factors] for own in blocks for _ in own.names]
-        self.interactions = {own.term for own in blocks if len(own.factors) > 1}
+        self._blocks = [(block, slice(*edges[j : j + 2])) for j, block in enumerate(blocks)]
+        self._codes = [[code for code, _ in block.factors] for block in blocks for _ in block.names]
+        self.interactions = {block.term for block in blocks if len(block.factors) > 1}
         self._columns = positions_of(sample.names)
-        self._used = {code: self.factors[code] for own in blocks for code, _ in own.factors}
+        self._used = {code: self.factors[code] for block in blocks for code, _ in block.factors}
         self._on_rows: dict[str, Array] = {}
         self._constants: dict[str, dict[str, pd.Series]] = {}
         self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
@@ -106,7 +106,7 @@ class Rebuilder:
     def values(self, name: str) -> pd.Series:
         """Return a variable or a column on the sample's rows. A column has its dates as numbers."""
         names = self.sample.names
-        for j in (j for j, own in enumerate(names) if name in (own, self.name_of(own))):
+        for j in (j for j, column in enumerate(names) if name in (column, self.name_of(column))):
             return pd.Series(self.sample.columns[j])
         return self._raw(name)
 
@@ -133,11 +133,15 @@ class Rebuilder:
 
     def moves(self, code: str, names: Any) -> bool:
         """Whether setting these names changes a factor."""
-        return code in names or any(own in names for own in self.factors[code].columns.values())
+        return code in names or any(name in names for name in self.factors[code].columns.values())
 
     def _as_given(self, name: str, values: Any) -> pd.Series:
         """Return set values as the data have them: the numbers of an index of dates as dates."""
-        clocks = (own.clock for own in self.factors.values() if own.title == name and own.clock)
+        clocks = (
+            factor.clock
+            for factor in self.factors.values()
+            if factor.title == name and factor.clock
+        )
         return pd.Series(values if (clock := next(clocks, None)) is None else clock.dates(values))
 
     def _factor_at(self, code: str, setting: Setting, rest: Callable[[str], pd.Series]) -> Array:
@@ -156,7 +160,9 @@ class Rebuilder:
         found, size = {}, len(next(iter(data.values())))
         for j in range(size if set(data) <= set(setting) else 0):
             with suppress(ValueError):
-                one = {name: own.iloc[[j]].reset_index(drop=True) for name, own in data.items()}
+                one = {
+                    name: series.iloc[[j]].reset_index(drop=True) for name, series in data.items()
+                }
                 found[j] = self._evaluated(factor, one)
         if not found:
             raise CannotRebuildError
@@ -182,22 +188,22 @@ class Rebuilder:
         if (by := group.by).name not in self._constants:
             raw, firsts = {name: self._raw(name) for name in self._variables.columns}, _firsts(by)
             self._constants[by.name] = {
-                name: own.iloc[firsts]
-                for name, own in raw.items()
-                if within_one(by.codes, pd.factorize(own)[0]).all()
+                name: series.iloc[firsts]
+                for name, series in raw.items()
+                if within_one(by.codes, pd.factorize(series)[0]).all()
             }
-        return {name: own.iloc[group.level] for name, own in self._constants[by.name].items()}
+        return {name: series.iloc[group.level] for name, series in self._constants[by.name].items()}
 
     def _held_mean(self, block: Block, moved: tuple[str, ...], by: Grouping | None) -> Array:
         """Return the mean product of a block's other factors, with the groups on the last axis.
 
         A factor with one value in each group has that. One nested in the groups is averaged there.
         """
-        parts, own, nested = {}, {}, False
+        parts, alone, nested = {}, {}, False
         for code, contrasts in (pair for pair in block.factors if pair[0] not in moved):
             values = self._factor_on_rows(code)
             if by is not None and (values == values[..., _firsts(by)][..., by.codes]).all():
-                own[code] = _coded(values[..., _firsts(by)], contrasts)
+                alone[code] = _coded(values[..., _firsts(by)], contrasts)
                 continue
             parts[code] = _coded(values, contrasts)
             if by is not None and contrasts is not None:
@@ -206,7 +212,7 @@ class Rebuilder:
         if nested and by is not None:
             shares = shares * (by.codes[:, None] == np.arange(len(by.levels)))
         mean = _product(block, parts) @ (shares / shares.sum(axis=0)) if parts else 1
-        return mean * _product(block, own)
+        return mean * _product(block, alone)
 
     def _kept_mean(self, block: Block, moved: tuple[str, ...], by: Grouping | None) -> Array:
         if len(moved) == len(block.factors):
@@ -220,9 +226,14 @@ class Rebuilder:
         """Work out what interactions will need once the rows are gone."""
         for block, _ in self._blocks:
             codes = [code for code, _ in block.factors]
-            subsets = (own for size in range(1, len(codes)) for own in combinations(codes, size))
+            subsets = (
+                subset for size in range(1, len(codes)) for subset in combinations(codes, size)
+            )
             for moved in subsets:
-                for by in [None, *(own.by for own in self.sample.indices if own.by is not None)]:
+                for by in [
+                    None,
+                    *(index.by for index in self.sample.indices if index.by is not None),
+                ]:
                     with suppress(CannotRebuildError):
                         self._kept_mean(block, moved, by)
 
@@ -233,20 +244,20 @@ class Rebuilder:
         sources = [(code, {*self.factors[code].columns.values()}) for code, _ in block.factors]
         if any(
             code not in setting
-            and (own - set(setting) if code in moved else own & fixed and own - fixed)
-            for code, own in sources
+            and (inputs - set(setting) if code in moved else inputs & fixed and inputs - fixed)
+            for code, inputs in sources
         ):  # a factor such as I(x * z) must be worked out on every row, for each point
             self._positions()
-            every = [code for code, own in sources if code in moved or own & set(constants)]
+            every = [code for code, inputs in sources if code in moved or inputs & set(constants)]
             points = pd.DataFrame(setting).to_dict("records") or [{}]
             rows = (
                 {
                     name: pd.Series([value]).repeat(self.sample.n).array
-                    for name, value in (constants | own).items()
+                    for name, value in (constants | point).items()
                 }
-                for own in points
+                for point in points
             )
-            sums = [self._block_on_rows(block, own, every) @ self._weights for own in rows]
+            sums = [self._block_on_rows(block, part, every) @ self._weights for part in rows]
             return np.transpose(sums) / self._weights.sum()
         held = self._kept_mean(block, tuple(moved), group and group.by)
         held = held[..., [group.level]] if group is not None and held.shape[-1] > 1 else held
@@ -279,14 +290,16 @@ class Rebuilder:
         return sum(1 for _ in self._moved(names, False))
 
     def moves_a_factor(self, names: Any) -> bool:
-        return any(own.levels and self.moves(code, names) for code, own in self._used.items())
+        return any(factor.levels and self.moves(code, names) for code, factor in self._used.items())
 
     def sources(self, names: Any) -> list[str]:
         """Return the variables behind some factors or columns. A variable stands for itself."""
         columns = (j for name in names for j in self._columns.get(name, ()))
         codes = [code for j in columns for code in self._codes[j]] if self._codes else []
-        behind = (own for code in codes for own in self.factors[code].columns.values())
-        return list(dict.fromkeys([*behind, *(own for own in names if own in self.variable_names)]))
+        behind = (name for code in codes for name in self.factors[code].columns.values())
+        return list(
+            dict.fromkeys([*behind, *(name for name in names if name in self.variable_names)])
+        )
 
     def left_behind(self, names: Any) -> list[str]:
         """Return the terms that share data with these names, and yet do not follow them."""
@@ -305,9 +318,9 @@ class Rebuilder:
 
     def listed_levels(self, name: str) -> list[Any] | None:
         """Return a variable's levels, if a factor lists them and no term takes it for a number."""
-        own = [factor for factor in self._used.values() if name in factor.columns.values()]
-        listing = [factor.levels for factor in own if factor.lists_its_variable]
-        return listing[0] if listing and all(factor.levels for factor in own) else None
+        users = [factor for factor in self._used.values() if name in factor.columns.values()]
+        listing = [factor.levels for factor in users if factor.lists_its_variable]
+        return listing[0] if listing and all(factor.levels for factor in users) else None
 
     def _set_columns(self, columns: Array, setting: Setting) -> Array:
         for name in setting.keys() & self._columns.keys():
@@ -323,9 +336,9 @@ class Rebuilder:
         """
         size, stuck = len(next(iter(setting.values()))), []
         columns = np.repeat(means[:, None], size, axis=1)
-        for block, own, moved in self._moved(setting, smoothly):
+        for block, place, moved in self._moved(setting, smoothly):
             try:
-                columns[own] = self._block_averaged(block, setting, moved, group)
+                columns[place] = self._block_averaged(block, setting, moved, group)
             except CannotRebuildError:
                 stuck.append(block.term)
         return self._set_columns(columns, setting), stuck
@@ -333,30 +346,32 @@ class Rebuilder:
     def group_means(self, means: Array, by: Grouping) -> Array:
         """Correct each group's means, as (groups, columns), where a term is more than a number."""
         means, firsts = means.copy(), _firsts(by)
-        for block, own in self._blocks:
-            columns, codes = self.sample.columns[own], [code for code, _ in block.factors]
+        for block, place in self._blocks:
+            columns, codes = self.sample.columns[place], [code for code, _ in block.factors]
             plain = len(codes) < 2 and all(
                 self.factors[code].levels is None and len(self.factors[code].columns) < 2
                 for code in codes
             )
             if (
-                own.start < self.sample.d
+                place.start < self.sample.d
                 or plain
                 or (columns == columns[:, firsts[by.codes]]).all()
             ):
                 continue
             with suppress(CannotRebuildError):
                 for level in range(len(means)):
-                    means[level, own] = self._block_averaged(block, {}, [], Group(by, level))[:, 0]
+                    means[level, place] = self._block_averaged(block, {}, [], Group(by, level))[
+                        :, 0
+                    ]
         return means
 
     def levels_of(self, column: int) -> Setting | None:
         """Return the two levels that a dummy compares, as a setting of its variable."""
-        for block, own in self._blocks:
-            if own.start <= column < own.stop and len(block.factors) == 1:
+        for block, place in self._blocks:
+            if place.start <= column < place.stop and len(block.factors) == 1:
                 (code, coding), unit = (
                     block.factors[0],
-                    np.eye(len(block.names))[column - own.start],
+                    np.eye(len(block.names))[column - place.start],
                 )
                 factor = self.factors[code]
                 if coding is None or not factor.lists_its_variable:
@@ -377,17 +392,17 @@ class Rebuilder:
         rises = columns[:, 1] - columns[:, 0]
         gaps = np.abs(columns[:, [0]] + np.outer(rises, _PROBES) - columns).max(axis=1)
         straight = gaps <= _ROUNDING * np.abs(columns).max(axis=1)
-        for _, own in self._blocks:
-            straight[own] = straight[own].all()
+        for _, place in self._blocks:
+            straight[place] = straight[place].all()
         rates = np.where(straight, rises / (probes[1] - probes[0]), np.nan)
         return self._set_columns(rates, dict.fromkeys(names, 1))
 
     def _with_values(self, setting: Setting, smoothly: bool = False) -> Array:
         """Return the sample's columns with a value set for each row."""
         columns = self.sample.columns.copy()
-        for block, own, moved in self._moved(setting, smoothly):
+        for block, place, moved in self._moved(setting, smoothly):
             with suppress(CannotRebuildError):
-                columns[own] = self._block_on_rows(block, setting, moved)
+                columns[place] = self._block_on_rows(block, setting, moved)
         return self._set_columns(columns, setting)
 
     def row_rates(self, column: int) -> dict[int, Array]:
@@ -398,11 +413,11 @@ class Rebuilder:
         if all(name in block.names for block, _, _ in self._moved(names, not levels)):
             return {}
         if levels:
-            sides = [pd.Series([own]).repeat(len(values)).array for own in levels[names[0]]]
+            sides = [pd.Series([level]).repeat(len(values)).array for level in levels[names[0]]]
         else:
             step = _DIFFERENCE * values.std()
             sides = [values - step / 2, values + step / 2]
-        low, high = (self._with_values({names[0]: own}, not levels) for own in sides)
+        low, high = (self._with_values({names[0]: side}, not levels) for side in sides)
         moved = np.flatnonzero((low != high).any(axis=1)).tolist()
         rates = {j: np.nan_to_num((high[j] - low[j]) / step) for j in moved}
-        return {j: own for j, own in rates.items() if self.sample.names[j] != name}
+        return {j: rate for j, rate in rates.items() if self.sample.names[j] != name}

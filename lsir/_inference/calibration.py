@@ -64,13 +64,13 @@ class Calibration:
             self._swept = sample.swept
         self._root_weights = np.sqrt(weights * problem.n / size / noise)
 
-        # Under flat= a slope change drags other slopes along, and `own` is that joint move.
+        # Under flat= a slope change drags other slopes along, so this is their joint move.
         change, place, basis = lay.changes.start + knot, lay.knots.start + knot, fitted.basis
-        own = basis @ basis[change] / (basis[change] @ basis[change] + TINY)
-        own[lay.geometry] = 0
+        along_change = basis @ basis[change] / (basis[change] @ basis[change] + TINY)
+        along_change[lay.geometry] = 0
         others = basis @ linalg.null_space(basis[[change, place]])
         jacobian = self._swept(fitted.columns.columns(rows))
-        self._dragged = own @ jacobian - jacobian[change]
+        self._dragged = along_change @ jacobian - jacobian[change]
         self._others = linalg.orth((others.T @ jacobian * self._root_weights).T, _NEGLIGIBLE**0.5)
 
         columns = self._columns(self._places(fitted, knot, spread))
@@ -117,13 +117,13 @@ class Calibration:
         if not (length := float(np.linalg.norm(column))) or not self._loadings.size:
             return None
         along = self._axes @ column / length
-        own = np.append(along, np.sqrt(max(1 - along @ along, 0))) @ self._draws
+        projected = np.append(along, np.sqrt(max(1 - along @ along, 0))) @ self._draws
         signal, correlations = abs(change) * length, (self._loadings @ along)[:, None]
         scale = 1.0
         if self._df is not None:
-            scale = np.sqrt((self._df + ratio) / np.maximum(self._squares - own**2, TINY))
+            scale = np.sqrt((self._df + ratio) / np.maximum(self._squares - projected**2, TINY))
         # The same as correlations * signal + scale * (process - correlations * own).
-        heights = correlations * (signal / scale - own)
+        heights = correlations * (signal / scale - projected)
         heights += self._process
         best = scale * np.maximum(heights.max(axis=0), -heights.min(axis=0))
         return float(np.quantile(best**2 - signal**2, 1 - alpha))

@@ -57,10 +57,10 @@ def joint_covariance(fitted: Solution, dependence: Dependence) -> Array | None:
     bread = restricted_inverse(information, linalg.block_diag(fitted.basis, 1))[0]
     if dependence.kind == "nonrobust":
         return fitted.dispersion * bread
-    resid, own = adjusted(fitted, fitted.terms[0], dependence), weights * terms.score
+    resid, pulls = adjusted(fitted, fitted.terms[0], dependence), weights * terms.score
 
     def scores(rows: Rows) -> Array:
-        return np.vstack([fitted.columns.scores(rows, resid), own[rows]])
+        return np.vstack([fitted.columns.scores(rows, resid), pulls[rows]])
 
     return bread @ _summed(fitted, scores, size, dependence, fitted.n_free + 1) @ bread
 
@@ -100,7 +100,9 @@ def _through_the_control(fitted: Solution, columns: Columns) -> tuple[Array, Arr
 def _blur(fitted: Solution) -> Array | None:
     """Return what smoothing a step adds to each row's score, if any step is smoothed."""
     problem, theta = fitted.problem, fitted.theta
-    if not any(own.d > 1 and own.stepping(lay.n_knots) for own, _, lay in problem.parts(theta)):
+    if not any(
+        curve.d > 1 and curve.stepping(lay.n_knots) for curve, _, lay in problem.parts(theta)
+    ):
         return None
     gaps = fitted.own_eta - problem.design.fitted(theta, fitted.smoothing)
     curvature = fitted.terms[1]
@@ -129,9 +131,9 @@ def smoothed_covariance(fitted: Solution, dependence: Dependence, cov: Array) ->
         if curve.form.has_steps:
             each.append(fitted.smoothing.of(j))
             continue
-        own = fitted.theta[block]
+        part = fitted.theta[block]
         gradients = np.eye(lay.size)[lay.knots]  # of the knots, along a direction of length one
-        gradients[:, lay.direction] = -np.outer(own[lay.knots], own[lay.direction])
+        gradients[:, lay.direction] = -np.outer(part[lay.knots], part[lay.direction])
         errors = np.sqrt(np.abs(((gradients @ cov[block, block]) * gradients).sum(axis=1)))
         each.append(Smoothing(np.clip(_BLUR * errors, _SHARPEST, _WIDEST), "gaussian"))
     blurred = replace(fitted, smoothing=Smoothing.joined(each), solver_information=None)
@@ -157,12 +159,12 @@ def score_covariance(
 ) -> Array:
     """Return the covariance of the scores for these columns."""
     if is_plain(fitted, dependence):
-        own = fitted.dispersion * fitted.information_of(columns, width)
+        information = fitted.dispersion * fitted.information_of(columns, width)
         if (first := _through_the_control(fitted, columns)) is None:
-            return own
+            return information
         coefficients, _, control = first
         variance = fitted.problem.weigh(control, None)[0] @ control / fitted.df_resid
-        return own + variance * coefficients @ coefficients.T
+        return information + variance * coefficients @ coefficients.T
     if dependence.kind != "nonrobust":
         return meat(
             fitted, columns, width, adjusted(fitted, fitted.terms[0], dependence), dependence

@@ -179,9 +179,9 @@ def _knots(fitted: Solution, cov: Array) -> Iterator[str]:
     errors = np.sqrt(np.abs(cov.diagonal()))
     gaps = np.diff([index.min(), *knots, index.max()])
     for m in sorted(set(range(lay.n_knots)) - explained):
-        own = lay.by_knot[: -1 if m in fitted.problem.curve.constraints.continuous else None, m]
-        changes, kind = fitted.theta[own], "change" if fitted.problem.has_steps else "bend"
-        weak = changes @ solve(cov[own][:, own], changes) < _WEAK_BEND**2
+        places = lay.by_knot[: -1 if m in fitted.problem.curve.constraints.continuous else None, m]
+        changes, kind = fitted.theta[places], "change" if fitted.problem.has_steps else "bend"
+        weak = changes @ solve(cov[places][:, places], changes) < _WEAK_BEND**2
         if (weak and not fitted.is_perfect) or _WALD * errors[lay.knots][m] > gaps[m : m + 2].min():
             yield (
                 f"The data cannot locate knot[{m + 1}] well: the {kind} is weak or near the edge "

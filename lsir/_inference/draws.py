@@ -52,8 +52,8 @@ def resample(dependence: Dependence, factors: Array, rng: np.random.Generator) -
     number, taken = np.arange(len(rows)) - (repeats.cumsum() - repeats)[rows], factors[:, rows]
     for codes, times in zip(ways, counts, strict=True):
         number, copy = np.divmod(number, times[rows])
-        for own, levels in zip(taken, factors, strict=True):
-            own += copy * within_one(levels, codes)[levels[rows]] * (own.max(initial=0) + 1)
+        for copied, levels in zip(taken, factors, strict=True):
+            copied += copy * within_one(levels, codes)[levels[rows]] * (copied.max(initial=0) + 1)
     return Resample(rows, taken)
 
 

@@ -36,34 +36,36 @@ class GroupFit:
         return np.asarray(self.joint.problem.curves[self.position].rows)
 
     def dependence(self, whole: Dependence) -> Dependence:
-        own, effects = replace(whole.take(self.rows), absorbed=0), self.fitted.problem.coupling
-        return own.with_effects(effects.codes) if isinstance(effects, Effects) else own
+        narrow, effects = replace(whole.take(self.rows), absorbed=0), self.fitted.problem.coupling
+        return narrow.with_effects(effects.codes) if isinstance(effects, Effects) else narrow
 
     def cov_from(self, fitted: Solution, cov: Array) -> Array:
         """Lay out the curve's part of a joint covariance for the own fit, with zeros elsewhere."""
-        (block, lay), own = fitted.layout.parts[self.position], self.own
+        (block, lay), alone = fitted.layout.parts[self.position], self.own
         rows: Array = np.eye(lay.size)[: lay.direction.start]
         # A knot is read at the middle of the group, wherever the index turns.
         middle = self.joint.problem.curves[self.position].index.mean(axis=1)
-        gaps = own.theta[self.fitted.layout.knots] * own.sd
-        rows[lay.knots, lay.direction] = -middle - np.outer(gaps, own.direction)
-        rows = np.linalg.solve(own.derivative, rows)
-        return np.pad(rows @ cov[block, block] @ rows.T, (own.problem.design.p, 1))
+        gaps = alone.theta[self.fitted.layout.knots] * alone.sd
+        rows[lay.knots, lay.direction] = -middle - np.outer(gaps, alone.direction)
+        rows = np.linalg.solve(alone.derivative, rows)
+        return np.pad(rows @ cov[block, block] @ rows.T, (alone.problem.design.p, 1))
 
     def spare_knots(
         self, fitted: Solution, dependence: Dependence, places: Array, hinges: Array
     ) -> SpareKnots:
         """Try `hinges` on the group's rows. Only its own parameters in a joint fit make way."""
-        own, curve = self.fitted, self.joint.problem.curves[self.position]
-        if curve.shares_knots and own.layout.n_knots:
-            anchors = own.theta[own.layout.knots, None]
-            held = replace(own.problem.curve.constraints, lower=anchors, upper=anchors)
-            own = replace(own, problem=own.problem.changed(constraints=held))
+        alone, curve = self.fitted, self.joint.problem.curves[self.position]
+        if curve.shares_knots and alone.layout.n_knots:
+            anchors = alone.theta[alone.layout.knots, None]
+            held = replace(alone.problem.curve.constraints, lower=anchors, upper=anchors)
+            alone = replace(alone, problem=alone.problem.changed(constraints=held))
         empty = np.empty((len(fitted.theta), 0))
         none = SpareKnots(places[:0], places[:0], places[:0], empty, empty)
-        if own.df_resid < _FEWEST_RESIDUALS:
+        if alone.df_resid < _FEWEST_RESIDUALS:
             return none
-        found = spare_knots(own, self.dependence(dependence), places, lambda rows: hinges[:, rows])
+        found = spare_knots(
+            alone, self.dependence(dependence), places, lambda rows: hinges[:, rows]
+        )
         if not len(found.places):
             return none
         projection = self._lifted(fitted, found.projection, hinges[np.isin(places, found.places)])
@@ -79,8 +81,8 @@ class GroupFit:
         inner = self.own.derivative @ moves[self.own.problem.design.p : -1]
         block = slice(start, start + len(inner))
         curve = replace(fitted.problem.curves[self.position], group=None)
-        own = fitted.theta[fitted.layout.parts[self.position][0]]
-        columns = Design(curve.index[:0], (curve,)).jacobian(own, EXACT)[: len(inner)]
+        part = fitted.theta[fitted.layout.parts[self.position][0]]
+        columns = Design(curve.index[:0], (curve,)).jacobian(part, EXACT)[: len(inner)]
         level = np.average(imitated - inner.T @ columns, axis=1, weights=self.fitted.terms[1])
         dummy = fitted.problem.scaling.axes[self.position].dummy
         assert dummy is not None
@@ -94,8 +96,8 @@ class GroupFit:
         The `gradients` are the knots' in a joint fit's theta, in units of the first variable.
         """
         joint = (times(gradients, fitted.inverse[0]) * gradients).sum(axis=1)
-        own, lay = self.fitted, self.fitted.layout
-        held = own.inverse[0].diagonal()[lay.knots] / own.problem.curve.unit[0] ** 2
+        alone, lay = self.fitted, self.fitted.layout
+        held = alone.inverse[0].diagonal()[lay.knots] / alone.problem.curve.unit[0] ** 2
         return np.clip(1 - held / (joint + TINY), 0, 1)
 
 
@@ -103,6 +105,6 @@ def group_fit(fitted: Solution, position: int) -> GroupFit:
     joint = fitted.slim or fitted
     if "with effects" not in joint.memo:
         joint.memo["with effects"] = with_effects(joint.problem, joint.theta)
-    own = OwnRows.of(joint.problem, joint.theta, position, joint.memo["with effects"])
-    smoothing = own_smoothing(joint.smoothing.of(position), own)
-    return GroupFit(joint, position, own, Solution(own.problem, own.theta, smoothing))
+    alone = OwnRows.of(joint.problem, joint.theta, position, joint.memo["with effects"])
+    smoothing = own_smoothing(joint.smoothing.of(position), alone)
+    return GroupFit(joint, position, alone, Solution(alone.problem, alone.theta, smoothing))

@@ -78,11 +78,12 @@ def strengths(fitted: Solution, stage: FirstStage, dependence: Dependence) -> Ar
     values = included.residuals(stage.columns[stage.roles.explained])
     whole = stage.regression(fitted.problem, exogenous, stage.instruments)
     explained = whole.coefficients(values)
-    for j, own in enumerate(values):
-        alone = _strength(fitted, included, stage.instruments, own, dependence)
+    for j, column in enumerate(values):
+        alone = _strength(fitted, included, stage.instruments, column, dependence)
         others = np.delete(np.arange(len(values)), j)
         left = (
-            own - np.linalg.lstsq(explained[others].T, explained[j], rcond=None)[0] @ values[others]
+            column
+            - np.linalg.lstsq(explained[others].T, explained[j], rcond=None)[0] @ values[others]
         )
         given = (
             _strength(fitted, included, stage.instruments, left, dependence)

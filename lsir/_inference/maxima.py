@@ -88,9 +88,9 @@ def _small_pvalue(
         draws = rng.standard_normal((size, len(root))) @ root.T
         places = rng.integers(width, size=size)
         heights = np.sqrt(special.chdtri(columns, tail * (1 - rng.random((size, 1)))))
-        own = draws.reshape(size, width, columns)[np.arange(size), places]
-        heading = 1 if columns == 1 else own / np.linalg.norm(own, axis=1, keepdims=True)
-        draws += np.einsum("dc,dcp->dp", heights * heading - own, correlation[places])
+        chosen = draws.reshape(size, width, columns)[np.arange(size), places]
+        heading = 1 if columns == 1 else chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
+        draws += np.einsum("dc,dcp->dp", heights * heading - chosen, correlation[places])
         total += (1 / np.maximum((_squares(draws, columns) >= statistic).sum(axis=1), 1)).sum()
     return float(tail * width * total / count)
 
@@ -106,8 +106,8 @@ def _standardising(process: Process) -> tuple[Array, Callable[[Array], Array]]:
     usable = usable_places(process.cov.diagonal(), process.scale, process.columns)
     rows = np.arange(len(process.scores)).reshape(-1, size).T[usable]
     sd = np.sqrt(process.cov.diagonal()[rows])
-    own = process.cov[rows[:, :, None], rows[:, None]] / sd[:, :, None] / sd[:, None]
-    values, vectors = np.linalg.eigh(own)
+    within = process.cov[rows[:, :, None], rows[:, None]] / sd[:, :, None] / sd[:, None]
+    values, vectors = np.linalg.eigh(within)
     # A direction without variance gets none, and no score either.
     shares = (values > NO_VARIANCE) / np.sqrt(np.maximum(values, NO_VARIANCE))
     maps = (vectors * shares[:, None]) @ vectors.transpose(0, 2, 1) / sd[:, None]
@@ -139,7 +139,7 @@ def by_signs(process: Process, count: int, rng: np.random.Generator) -> Maxima:
     parts = standardised(process.parts)
     parts = parts[:, np.square(parts).sum(axis=0).argsort()]  # whatever the order of the rows
     drawn = (signs(rng, (size, parts.shape[1])) @ parts.T for size in batches(count))
-    maxima = np.concatenate([_squares(own, process.columns).max(axis=1) for own in drawn])
+    maxima = np.concatenate([_squares(batch, process.columns).max(axis=1) for batch in drawn])
     # The draw with no sign changed is the data. It lacks their smoothing, but must still tie.
     unchanged = _squares(parts.sum(axis=1), process.columns).max()
     return Maxima(usable, squares, maxima, counted(maxima, min(squares.max(), unchanged)))

@@ -67,8 +67,10 @@ class KnotRegressions:
     def at_best_place(self, errors: Array, scores: Array) -> Array:
         """Return what the knot that gains most leaves of each set of errors."""
         best = np.square(scores).sum(axis=2).argmax(axis=1)
-        own = scores[np.arange(len(best)), best]
-        return errors - sum(own[:, [c]] * self.columns[best, c] for c in range(own.shape[1]))
+        at_best = scores[np.arange(len(best)), best]
+        return errors - sum(
+            at_best[:, [c]] * self.columns[best, c] for c in range(at_best.shape[1])
+        )
 
     def f_ratios(self, errors: Array) -> Array:
         """Return the gains over the residual variance, without dividing by the columns."""

@@ -70,7 +70,9 @@ def _full_rank(
     lost, shifted = np.zeros((2, len(columns)), bool)
     while True:
         try:
-            left = [int(((kept >= own.start) & (kept < own.stop)).sum()) for own in spans(widths)]
+            left = [
+                int(((kept >= span.start) & (kept < span.stop)).sum()) for span in spans(widths)
+            ]
             moments = Moments.of(
                 columns[kept], left, weights, coupled=coupled, may_overlap=overlaps
             )
@@ -88,7 +90,9 @@ def _full_rank(
 
 def _narrowed(lay: Layout, widths: Sequence[int], p: int) -> Layout:
     """Return the layout of the same curves with other numbers of variables, and p linear ones."""
-    return layout_for(p, *(own._replace(d=d) for own, d in zip(lay.shapes, widths, strict=True)))
+    return layout_for(
+        p, *(shape._replace(d=d) for shape, d in zip(lay.shapes, widths, strict=True))
+    )
 
 
 def _by_column(lay: Layout) -> Array:
@@ -149,12 +153,12 @@ class Resampler:
             if np.bincount(codes[rows], minlength=codes.max() + 1).min() < 2:
                 return "a group has too few rows"
         usable = _full_rank(columns, self.widths, weights, has_free(self.coupling), self.overlaps)
-        if usable is None or any(usable.lost[own].any() for own in self.switches):
+        if usable is None or any(usable.lost[columns].any() for columns in self.switches):
             return "collinear columns"
         if stage is not None and usable.lost.any():
             return "collinear columns"
         kept, widths = usable.columns, usable.widths
-        switches = [kept.searchsorted(own).tolist() for own in self.switches]
+        switches = [kept.searchsorted(columns).tolist() for columns in self.switches]
         like = np.delete(self.theta, _by_column(self.layout)[~np.isin(self._sources, kept)])
         lay = _narrowed(self.layout, [widths[j] for j in self._owners], len(kept) - sum(widths))
         assert self.rule.within is not None
@@ -208,9 +212,9 @@ class Resampler:
             np.delete(np.arange(whole.size), weights[~np.isin(self._sources, usable.columns)])
         ] = theta
         found[weights[usable.lost[self._sources]]] = np.nan
-        for j, (block, own) in zip(self._owners, whole.parts, strict=True):
+        for j, (block, inner) in zip(self._owners, whole.parts, strict=True):
             if usable.shifted[places[j]].any():
-                found[block][own.knots] = np.nan
+                found[block][inner.knots] = np.nan
         return found
 
     def refit_all(self, seeds: list[np.random.SeedSequence]) -> list[Draw | str]:

@@ -56,7 +56,7 @@ def _without_clear_breaks(regression: NullRegression, places: Places) -> tuple[A
         left, count = fit
         squares = Autoregression.fit(left, 1).innovations(left) ** 2
         stretches = np.array_split(squares, np.clip(n // _STRETCH_ROWS, 1, _MOST_STRETCHES))
-        misfit = sum(len(own) * np.log(own.mean() + TINY) for own in stretches)
+        misfit = sum(len(stretch) * np.log(stretch.mean() + TINY) for stretch in stretches)
         return misfit + count * penalty + _SEVERAL * (count > 1)
 
     return min((fit for fit in found if 2 * fit[1] * width < n - null.k), key=criterion)

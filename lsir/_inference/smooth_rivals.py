@@ -92,8 +92,10 @@ def _rivals(problem: Problem, index: Array, n_free: int) -> Iterator[_Rival]:
     found = [_Rival(name, size, _powers) for size, name in enumerate(_POLYNOMIALS, 1)]
     found += [_Rival("exponential", 1, _exponential, rate) for rate in _RATES]
     for columns in partial(_logarithm, False), partial(_logarithm, True):
-        found += [_Rival("logarithm", k, columns, own) for own in _LOG_SHIFTS for k in (1, 2, 3)]
-    yield from (own for own in found if own is found[0] or own.n_free(problem) <= n_free)
+        found += [
+            _Rival("logarithm", k, columns, shift) for shift in _LOG_SHIFTS for k in (1, 2, 3)
+        ]
+    yield from (rival for rival in found if rival is found[0] or rival.n_free(problem) <= n_free)
     size, ordered = n_free - problem.curve.d + 1, np.sort(index)
     while size > 2:
         nodes = np.unique(ordered[np.linspace(0, len(index) - 1, size + 1).round().astype(int)])
@@ -138,13 +140,16 @@ class _Contest:
         rivals = list(_rivals(problem, self._index(pilot or problem), self.n_free))
         if pilot is not None:  # all the rows may have a use for more parameters than a few have
             widest = max(rivals, key=lambda rival: rival.size)
-            rivals = [*(own.rival for own in _best(self._scored(pilot, rivals))), widest]
+            rivals = [*(start.rival for start in _best(self._scored(pilot, rivals))), widest]
         return _best(self._scored(problem, rivals))
 
     def _scored(self, problem: Problem, rivals: list[_Rival]) -> list[_Start]:
         index, eta = self._index(problem), problem.design.fitted(self.fitted.theta)
-        widest = {(own.columns, own.shape): own for own in sorted(rivals, key=lambda own: own.size)}
-        bases = [own.basis(index, own.shape or 0) for own in widest.values()]
+        widest = {
+            (rival.columns, rival.shape): rival
+            for rival in sorted(rivals, key=lambda rival: rival.size)
+        }
+        bases = [rival.basis(index, rival.shape or 0) for rival in widest.values()]
         firsts = dict(zip(widest, np.cumsum([0, *map(len, bases)]).tolist(), strict=False))
         columns, p = np.vstack([problem.design.linear, *bases, eta]), problem.design.p
         local = problem.local(eta)
@@ -158,11 +163,11 @@ class _Contest:
         left += np.diag(_SINGULAR * information.diagonal()[p:] + TINY)
         starts, noise = [], problem.noise(local.value)
         for rival in rivals:
-            own = slice(first := firsts[rival.columns, rival.shape], first + rival.size)
-            slopes = np.linalg.solve(left[own, own], left[own, -1])
-            rise = left[-1, -1] - slopes @ left[own, -1]
+            place = slice(first := firsts[rival.columns, rival.shape], first + rival.size)
+            slopes = np.linalg.solve(left[place, place], left[place, -1])
+            rise = left[-1, -1] - slopes @ left[place, -1]
             lead = rise / noise + 2 * (rival.n_free(problem) - self.n_free)
-            coefficients = np.append(spill[:, -1] - spill[:, own] @ slopes, slopes)
+            coefficients = np.append(spill[:, -1] - spill[:, place] @ slopes, slopes)
             starts.append(_Start(float(lead), rival, coefficients))
         return starts
 
@@ -217,7 +222,7 @@ def _projected(local: Local, eta: Array, columns: Array, share: float) -> tuple[
 def _best(starts: list[_Start]) -> list[_Start]:
     """Keep the best start of each of the leading families."""
     ranked = sorted(starts, key=lambda start: -start.lead)
-    best = {(own.rival.name, own.rival.shape and own.rival.size): own for own in ranked}
+    best = {(start.rival.name, start.rival.shape and start.rival.size): start for start in ranked}
     return sorted(best.values(), key=lambda start: start.lead)[:_FINALISTS]
 
 
@@ -247,4 +252,4 @@ def compare_smooth(fitted: Solution, rule: Rule, hopeless: float = np.inf) -> Co
             gain = rule.gain(evidence, rival, knots, -np.inf if robust else np.inf)[0]
         saved = contest.n_free - start.rival.n_free(fitted.problem)
         found.append(Comparison(start.rival.name, gain - 2 * saved))
-    return min(found, key=lambda own: own.lead)
+    return min(found, key=lambda comparison: comparison.lead)

@@ -78,7 +78,7 @@ class SpareKnots(NamedTuple):
         if self.cross.size:
             more += 2 * left * (gradients @ self.cross)
         squares = self.changes**2 / self.variances
-        shares = np.min([self._shares(own) for own in np.atleast_2d(index)], axis=0)
+        shares = np.min([self._shares(values) for values in np.atleast_2d(index)], axis=0)
         deficits = (squares.max(initial=0) - squares) * shares
         return Alternatives(errors, df, left * self.changes, errors[:, None] ** 2 + more, deficits)
 

@@ -41,7 +41,7 @@ def _unit(fitted: Solution, dependence: Dependence, knot: int) -> float:
     if problem.design.has_groups:
         having = [j for j, c in enumerate(problem.curves) if knot not in c.constraints.skipped]
         groups = (group_fit(fitted, j) for j in having)
-        return max(_unit(own.fitted, own.dependence(dependence), knot) for own in groups)
+        return max(_unit(group.fitted, group.dependence(dependence), knot) for group in groups)
     knots, curve, resid = fitted.theta[lay.knots], problem.curve, fitted.terms[0]
     sizes = curve.step_sizes(fitted.theta[lay.by_knot[:, knot]])
     edges = [0, *fitted.index[curve.order].searchsorted(knots, "right"), problem.n]
@@ -87,14 +87,14 @@ def _ratios(
     places, gains, is_exact = profile(problem, theta, 0, knot, anywhere=False)
     if not len(places):  # its bounds lie between two rows
         return Ratios(theta[knots][[knot]], np.zeros(1))
-    own = np.abs(places - theta[knots][knot]).argmin()
-    found = (gains[own] - gains) / unit
+    nearest = np.abs(places - theta[knots][knot]).argmin()
+    found = (gains[nearest] - gains) / unit
     if not is_exact:
         near = np.flatnonzero(found < _WORTH_A_REFIT * cutoff(alpha))
         count = max(_FEWEST_REFITS, 2 * batch_size(problem.n))
-        tried = np.union1d(near[np.linspace(0, len(near) - 1, count).astype(int)], [own])
+        tried = np.union1d(near[np.linspace(0, len(near) - 1, count).astype(int)], [nearest])
         values = refitted(problem, theta, 0, knot, places[tried]).values
-        exact = 2 * (values - values[tried.searchsorted(own)]) / unit
+        exact = 2 * (values - values[tried.searchsorted(nearest)]) / unit
         found[near] += np.interp(near, tried, np.minimum(exact, 1 / TINY) - found[tried])
     return Ratios(places, np.maximum(found, 0))
 

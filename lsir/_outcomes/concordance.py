@@ -39,8 +39,8 @@ def concordance(sets: RiskSets, eta: Array) -> float:
     late = sets.first > 0
     ends = np.append(sets.last - sets.events, sets.first[late])
     rows = np.append(ranks, ranks[late]), ends, np.append(weights, -weights[late])
-    own = ranks[sets.events]
-    bars = np.concatenate([own, own + 1, np.full(len(own), ranks.max() + 1)])
+    of_events = ranks[sets.events]
+    bars = np.concatenate([of_events, of_events + 1, np.full(len(of_events), ranks.max() + 1)])
     counts = _lower_and_later(*rows, bars, np.tile(sets.slot, 3))
     lower, not_higher, pairs = counts.reshape(3, -1) @ weights[sets.events]
     return float((lower + not_higher) / (2 * pairs)) if pairs > 0 else np.nan

@@ -99,8 +99,8 @@ class Mixed(Outcome):
             return kind, given
         if kind != "cluster" and given:
             return kind, given  # which has no options, and is refused for them
-        own = {"groups": sample.subjects.codes, "use_correction": kind != "HC0"}
-        return "cluster", own | dict(given or {})
+        defaults = {"groups": sample.subjects.codes, "use_correction": kind != "HC0"}
+        return "cluster", defaults | dict(given or {})
 
     def check_dependence(
         self, sample: Sample, dependence: Dependence, given: Mapping[str, Any]

@@ -38,8 +38,8 @@ class Group(NamedTuple):
         """Return where the group is among some of n rows, and which of its own rows those are."""
         if isinstance(rows, slice):
             start, stop, _ = rows.indices(n)
-            own = slice(*self.rows.searchsorted([start, stop]).tolist())
-            return self.rows[own] - start, own
+            within = slice(*self.rows.searchsorted([start, stop]).tolist())
+            return self.rows[within] - start, within
         places = self.rows.searchsorted(rows)
         inside = np.flatnonzero(np.append(self.rows, -1)[places] == rows)
         return inside, places[inside]
@@ -236,8 +236,8 @@ class Curve:
     def take(self, rows: Array) -> "Curve":
         group = self.group
         if group is not None:
-            inside, own = group.among(rows, 0)
-            group, rows = group._replace(rows=inside), np.asarray(own)
+            inside, within = group.among(rows, 0)
+            group, rows = group._replace(rows=inside), np.asarray(within)
         counted = None if self.counted is None else self.counted[rows]
         multipliers = None if self.multipliers is None else self.multipliers.take(rows, axis=1)
         index = self.index.take(rows, axis=1)
@@ -293,8 +293,8 @@ class Curve:
             np.multiply(out[power - 1], index, out=out[power])
         if self.is_sharp and not self.constraints.continuous:
             smoothing = EXACT
-        for power, multiplier, own in lay.by_column:
-            hinges, first = out[own], own.start == degree
+        for power, multiplier, place in lay.by_column:
+            hinges, first = out[place], place.start == degree
             np.subtract(index, blocks.T[lay.knots, :, None], out=hinges)
             if smoothing is EXACT and power == 1 and not moves:  # the commonest case, in one pass
                 np.maximum(hinges, 0, out=hinges)
@@ -312,7 +312,7 @@ class Curve:
                 hinges *= self.multipliers[multiplier, rows]
                 steps *= self.multipliers[multiplier, rows]
             if moves:
-                steps *= -blocks.T[own, :, None]
+                steps *= -blocks.T[place, :, None]
             if moves and not first:
                 out[lay.knots] += steps
         if moves:
@@ -341,17 +341,17 @@ class Curve:
             lower = power * index[0] ** (power - 2) * resid
             upper[power - 1, lay.direction] = x @ (lower * index[0])
             overall += (power - 1) * block[power - 1] * lower
-        for power, multiplier, own in lay.by_column:
+        for power, multiplier, place in lay.by_column:
             if self.is_sharp and not power:
                 continue
             steps = hinge(gaps, smoothing.kernel, width, power)[1][:, 0] * resid
             if multiplier is not None and self.multipliers is not None:
                 steps *= self.multipliers[multiplier, rows]
-            upper[own, lay.knots] = -np.diag(steps.sum(axis=1))
-            upper[own, lay.direction] = steps @ x.T
+            upper[place, lay.knots] = -np.diag(steps.sum(axis=1))
+            upper[place, lay.direction] = steps @ x.T
             if smoothing is not EXACT or power > 1:
                 at_knots += (
-                    bend(gaps, smoothing.kernel, width, power)[:, 0] * resid * block[own, None]
+                    bend(gaps, smoothing.kernel, width, power)[:, 0] * resid * block[place, None]
                 )
         upper[lay.knots, lay.direction] = -at_knots @ x.T
         total = upper + upper.T

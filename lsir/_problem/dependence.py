@@ -168,7 +168,7 @@ class Dependence:
         if len(ways) == 1:
             return parts @ parts.T, parts
         first = np.square(parts).sum(axis=1)
-        second = sum(np.square(own).sum(axis=1) for own in cluster_sums(scores, width, ways[1]))
+        second = sum(np.square(sums).sum(axis=1) for sums in cluster_sums(scores, width, ways[1]))
         cov = replace(self, use_correction=False).meat(scores, width, n, 0)
         np.fill_diagonal(cov, np.maximum(cov.diagonal(), np.maximum(first, second)))
         return cov, parts * np.sqrt(cov.diagonal() / (first + TINY))[:, None]
@@ -245,7 +245,7 @@ class Dependence:
     def with_effects(self, factors: Array) -> "Dependence":
         """Count the effects of these factors, except those that are nested in clusters."""
         ways = self.groups if self.groups is not None and self.clustered else ()
-        free = [own for own in factors if not any(within_one(own, way).all() for way in ways)]
+        free = [codes for codes in factors if not any(within_one(codes, way).all() for way in ways)]
         return replace(self, absorbed=1 + sum(int(codes.max()) for codes in free))
 
 

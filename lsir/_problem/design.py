@@ -52,7 +52,7 @@ class Design:
         return [range(*pair) for pair in pairwise([*leads, len(self.curves)])]
 
     def index_of(self, position: int) -> range:
-        return next(own for own in self.indices if position in own)
+        return next(index for index in self.indices if position in index)
 
     def layout_with(self, *counts: int) -> Layout:
         return layout_for(len(self.linear), *map(Curve.shape, self.curves, counts))
@@ -88,17 +88,19 @@ class Design:
         lay, z = self.layout(thetas), self.linear[:, rows]
         eta, start = combine(thetas[:, lay.linear], z), 0
         out = np.empty(((lay.size if geometry else lay.n_coefficients) - len(z) + 1, *eta.shape))
-        for j, (block, own) in enumerate(lay.parts):
-            columns = out[start : (start := start + (own.size if geometry else own.n_coefficients))]
+        for j, (block, inner) in enumerate(lay.parts):
+            columns = out[
+                start : (start := start + (inner.size if geometry else inner.n_coefficients))
+            ]
             curve, width = self.curves[j], smoothing.of(j)
             if curve.group is None:
-                eta += curve.write(thetas[:, block], own, width, rows, columns)
+                eta += curve.write(thetas[:, block], inner, width, rows, columns)
                 continue
             columns[...] = 0
             inside, its_rows = curve.group.among(rows, self.n)
             if len(inside):
                 written = np.empty((*columns.shape[:2], len(inside)))
-                eta[:, inside] += curve.write(thetas[:, block], own, width, its_rows, written)
+                eta[:, inside] += curve.write(thetas[:, block], inner, width, its_rows, written)
                 columns[:, :, inside] = written
         return eta, out
 
@@ -108,9 +110,11 @@ class Design:
         """Return eta of one fit, and each curve's derivatives on its own rows."""
         lay, found = self.layout(theta), []
         eta = theta[lay.linear] @ self.linear
-        for j, (curve, (block, own)) in enumerate(zip(self.curves, lay.parts, strict=True)):
-            out = np.empty((own.size if geometry else own.n_coefficients, 1, curve.index.shape[1]))
-            heights = curve.write(theta[None, block], own, smoothing.of(j), slice(None), out)
+        for j, (curve, (block, inner)) in enumerate(zip(self.curves, lay.parts, strict=True)):
+            out = np.empty(
+                (inner.size if geometry else inner.n_coefficients, 1, curve.index.shape[1])
+            )
+            heights = curve.write(theta[None, block], inner, smoothing.of(j), slice(None), out)
             eta[curve.rows] += heights[0]
             found.append(out[:, 0])
         return eta, found
@@ -120,8 +124,10 @@ class Design:
     ) -> tuple[Array, Any]:
         """Return eta of one fit, and its derivatives in all but gamma as a sparse matrix."""
         (eta, found), every = self._by_curve(theta, smoothing, geometry), np.arange(self.n)
-        rows = [every[c.rows] for c, own in zip(self.curves, found, strict=True) for _ in own]
-        values, starts = [own.ravel() for own in found], np.cumsum([0, *map(len, rows)])
+        rows = [
+            every[c.rows] for c, columns in zip(self.curves, found, strict=True) for _ in columns
+        ]
+        values, starts = [columns.ravel() for columns in found], np.cumsum([0, *map(len, rows)])
         parts = np.concatenate(values), np.concatenate(rows), starts
         return eta, sparse.csr_matrix(parts, (len(rows), self.n))
 
@@ -144,11 +150,11 @@ class Design:
     def curvature(self, theta: Array, smoothing: Smoothing, rows: Rows, resid: Array) -> Array:
         """Return sum_i resid_i * d^2 eta_i / d theta^2, in which no two curves meet."""
         total = np.zeros((len(theta), len(theta)))
-        for j, (block, own) in enumerate(self.layout(theta).parts):
+        for j, (block, inner) in enumerate(self.layout(theta).parts):
             curve = self.curves[j]
             group = curve.group
             inside, its_rows = (slice(None), rows) if group is None else group.among(rows, self.n)
             total[block, block] = curve.curvature(
-                theta[block], own, smoothing.of(j), its_rows, resid[inside]
+                theta[block], inner, smoothing.of(j), its_rows, resid[inside]
             )
         return total

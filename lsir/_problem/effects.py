@@ -80,17 +80,17 @@ class Effects(Coupling):
 
     def thinned(self, rows: Array) -> "Effects | None":
         codes = self.codes[:, rows]
-        kept = np.array([len(np.unique(own)) * _FEWEST_EACH <= len(rows) for own in codes])
+        kept = np.array([len(np.unique(factor)) * _FEWEST_EACH <= len(rows) for factor in codes])
         kept[0] |= self.units is not None
         return None if kept.all() else self.take(rows, codes[kept] if kept.any() else 0 * codes[:1])
 
     def within(self, rows: Array) -> tuple["Effects | None", float]:
         codes, kept, leverage = self.codes[:, rows], [], 0.0
-        for own, sizes in zip(codes, self._level_rows, strict=True):
-            levels, counts = np.unique(own, return_counts=True)
+        for factor, sizes in zip(codes, self._level_rows, strict=True):
+            levels, counts = np.unique(factor, return_counts=True)
             nested = (counts == sizes[levels]).all()
             kept.append(nested or len(levels) * _FEWEST_EACH <= len(rows))
-            leverage += 0 if kept[-1] else (1 / sizes[own]).mean()
+            leverage += 0 if kept[-1] else (1 / sizes[factor]).mean()
         effects = self.take(rows, codes[kept]) if any(kept) else None
         return effects, 1 / (1 - min(leverage, _MOST_LEVERAGE))
 

@@ -150,8 +150,8 @@ class FirstStage:
     def switching(self, problem: Problem, position: int) -> dict[int, int]:
         """Map those of a curve's switches that are endogenous to their rows of `resid`."""
         indices, explained = problem.design.indices, self.roles.explained
-        own = self.switches[indices.index(problem.design.index_of(position))]
-        return {k: explained.index(j) for k, j in enumerate(own) if j in explained}
+        switches = self.switches[indices.index(problem.design.index_of(position))]
+        return {k: explained.index(j) for k, j in enumerate(switches) if j in explained}
 
     def actual(self, problem: Problem) -> Problem:
         """Return a problem of two-stage least squares with the data's own columns and response."""

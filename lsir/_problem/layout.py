@@ -101,7 +101,7 @@ class Layout:
         self.n_coefficients = self.size - int(self.is_geometry.sum())
         inner = [layout_for(0, shape) for shape in shapes] if p or len(shapes) > 1 else [self]
         self.parts: list[tuple[slice, Layout]] = [
-            (slice(*edges[j : j + 2].tolist()), own) for j, own in enumerate(inner)
+            (slice(*edges[j : j + 2].tolist()), lay) for j, lay in enumerate(inner)
         ]
 
     def block_of(self, curves: range) -> slice:
@@ -126,9 +126,9 @@ class Layout:
     @cached_property
     def degrees(self) -> Array:
         """The power of each of the `slopes`."""
-        own = np.arange(1, self.form.degree + 1)
+        each_power = np.arange(1, self.form.degree + 1)
         powers = np.array(self.form.powers + (0,) * self.form.switches)
-        return np.append(own, powers.repeat(self.n_knots))
+        return np.append(each_power, powers.repeat(self.n_knots))
 
     @cached_property
     def by_knot(self) -> Array:
@@ -141,7 +141,7 @@ class Layout:
         form = self.form
         kinds = [(power, None) for power in form.powers] + [(0, j) for j in range(form.switches)]
         rows = zip(kinds, self.by_knot.tolist(), strict=True)
-        return [(r, j, slice(own[0], own[-1] + 1)) for (r, j), own in rows if own]
+        return [(r, j, slice(places[0], places[-1] + 1)) for (r, j), places in rows if places]
 
 
 layout_for = lru_cache(_REMEMBERED)(Layout)

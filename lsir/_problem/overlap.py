@@ -104,22 +104,22 @@ def identified(problem: Problem, theta: Array) -> tuple[Problem, Array]:
     directions, zeros = {}, {}
     for j in free:
         (curve, block, lay), place = parts[j], places[j]
-        own, axes = theta[block], np.vstack([basis, np.eye(len(gram))[place]])
+        part, axes = theta[block], np.vstack([basis, np.eye(len(gram))[place]])
         zeros[j] = curve.axes.point(np.zeros(curve.d))
-        slope = first_slope(own, lay, zeros[j])[0]
-        wanted[place], own[0] = slope * own[lay.direction], own[0] - slope
+        slope = first_slope(part, lay, zeros[j])[0]
+        wanted[place], part[0] = slope * part[lay.direction], part[0] - slope
         left = beyond(axes @ gram @ axes.T, slice(len(basis)))[len(basis) :, len(basis) :]
-        directions[j] = _unspanned(curve, own, lay, left)
+        directions[j] = _unspanned(curve, part, lay, left)
         basis = np.vstack([basis, directions[j] @ axes[len(basis) :]])
     shares = np.linalg.solve(basis @ gram @ basis.T, basis @ gram @ wanted) @ basis
     theta[:p] = shares[:p]
     for j in free:
         (curve, block, lay), line = parts[j], shares[places[j]]
-        own, kept, tied = theta[block], directions[j], None
+        part, kept, tied = theta[block], directions[j], None
         if _is_straight(curve, lay) and len(kept):
-            own[lay.direction] = line / np.linalg.norm(line) if line.any() else kept[0]
+            part[lay.direction] = line / np.linalg.norm(line) if line.any() else kept[0]
             tied = linalg.null_space(kept).T if len(kept) < curve.d else None
-        own[0] += line @ own[lay.direction]
+        part[0] += line @ part[lay.direction]
         held = replace(curve.constraints, level_at=None if len(kept) else zeros[j], tied=tied)
         curves[j] = replace(curve, constraints=held, spanned=0)
     problem = problem.with_curves(curves)

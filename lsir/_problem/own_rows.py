@@ -41,7 +41,7 @@ def on_own_rows(
     if curve.shares_knots:  # its min_segment and bounds are about all the groups together
         constraints = replace(curve.constraints, lower=None, upper=None)
         alone = replace(alone, min_segment=NO_MIN_SEGMENT, constraints=constraints)
-    own = replace(
+    restricted = replace(
         problem,
         design=Design(linear, (alone,)),
         y=y - offset if problem.loss.quadratic else y,
@@ -51,7 +51,7 @@ def on_own_rows(
         coupling=coupling,
         groups=len(problem.curves),
     )
-    return own, dilution
+    return restricted, dilution
 
 
 def _along_one_variable(lay: Layout) -> Layout:
@@ -81,11 +81,11 @@ class OwnRows:
         mean, sd = mean_and_sd(b @ curve.index, None)
         inner = Axes(np.array([mean]), np.array([[1 / sd]]), np.zeros(switches), np.ones(switches))
         along = np.append(theta[block][: lay.direction.start], 1)
-        own = inner.to_standard(along, _along_one_variable(lay))[0]
+        standard = inner.to_standard(along, _along_one_variable(lay))[0]
         single = _as_one_variable(curve, inner, b)
-        heights = Design(single.index[:0], (replace(single, group=None),)).fitted(own)
+        heights = Design(single.index[:0], (replace(single, group=None),)).fitted(standard)
         problem, dilution = on_own_rows(joint, single, eta[curve.rows] - heights, free)
-        return cls(problem, np.append(np.zeros(problem.design.p), own), dilution, inner, b)
+        return cls(problem, np.append(np.zeros(problem.design.p), standard), dilution, inner, b)
 
     @property
     def sd(self) -> float:
@@ -94,9 +94,9 @@ class OwnRows:
 
     def like(self, curve: Curve) -> Problem:
         """Return the problem with the form, min_segment and constraints of a joint curve."""
-        own = _as_one_variable(curve, self.inner, self.direction)
+        single = _as_one_variable(curve, self.inner, self.direction)
         return self.problem.changed(
-            form=own.form, min_segment=own.min_segment, constraints=own.constraints
+            form=single.form, min_segment=single.min_segment, constraints=single.constraints
         )
 
     def own_places(self, places: Array) -> Array:

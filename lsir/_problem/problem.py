@@ -80,8 +80,8 @@ class Problem:
 
     def parts(self, thetas: Array) -> Iterator[tuple[Curve, slice, Layout]]:
         """Yield each curve with its block of theta, and the layout inside that block."""
-        for curve, (block, own) in zip(self.curves, self.layout(thetas).parts, strict=True):
-            yield curve, block, own
+        for curve, (block, inner) in zip(self.curves, self.layout(thetas).parts, strict=True):
+            yield curve, block, inner
 
     def with_curves(
         self, curves: Iterable[Curve], counts: Iterable[int] | None = None
@@ -119,8 +119,8 @@ class Problem:
         curves, total = self.curves, self.design.p
         each = list(map(Curve.n_free, curves, counts * (len(curves) // len(counts))))
         for index in self.design.indices:
-            own, lead = sum(each[j][-1] for j in index), curves[index[0]]
-            total += own + (lead.d - 1) * bool(own and lead.group)
+            count, lead = sum(each[j][-1] for j in index), curves[index[0]]
+            total += count + (lead.d - 1) * bool(count and lead.group)
         return total
 
     @property
@@ -317,8 +317,8 @@ class Problem:
             return local.value, score, local.information(dense, rough=True)
         weighted = columns if local.curvature is None else columns.multiply(local.curvature).tocsr()
         linear = self._linear_gram if self.loss.quadratic else (z * local.curvature) @ z.T
-        cross, own = weighted @ self._linear_by_row, (weighted @ columns.T).toarray()
-        return local.value, score, np.block([[linear, cross.T], [cross, own]])
+        cross, within = weighted @ self._linear_by_row, (weighted @ columns.T).toarray()
+        return local.value, score, np.block([[linear, cross.T], [cross, within]])
 
     @cached_property
     def _linear_by_row(self) -> Array:
@@ -341,9 +341,9 @@ class Problem:
         """Return the rows that a knot's smoothing reaches, or would if it moved by `margin`."""
         near = np.zeros(self.n, bool)
         for j, (curve, block, lay) in enumerate(self.parts(theta)):
-            own, direction = smoothing.of(j), theta[block][lay.direction]
+            local, direction = smoothing.of(j), theta[block][lay.direction]
             index = np.dot(direction, curve.index)
-            reach = margin + REACH[own.kernel] * np.max(own.along(direction[None]))
+            reach = margin + REACH[local.kernel] * np.max(local.along(direction[None]))
             for knot in theta[block][lay.knots]:
                 near[curve.rows] |= (index >= knot - reach) & (index <= knot + reach)
         return self.by_rows(theta, smoothing).take(np.flatnonzero(near))
@@ -402,7 +402,9 @@ class Problem:
     @property
     def nuisance(self) -> Any:
         """The loss or the coupling, if it has parameters to estimate beside the curve."""
-        return next((own for own in (self.loss, self.coupling) if isinstance(own, Nuisance)), None)
+        return next(
+            (part for part in (self.loss, self.coupling) if isinstance(part, Nuisance)), None
+        )
 
     def with_nuisance(self, nuisance: Any) -> "Problem":
         return replace(self, **{"loss" if isinstance(nuisance, Loss) else "coupling": nuisance})

@@ -45,21 +45,23 @@ def tie_rows(problem: Problem, theta: Array) -> Array:
             lead = shared
         else:
             pairs.append(np.array([shared, lead]))
-    own, leading = np.hstack(pairs)
-    rows = np.zeros((len(own), len(theta)))
-    rows[np.arange(len(own)), own], rows[np.arange(len(own)), leading] = 1, -1
+    following, leading = np.hstack(pairs)
+    rows = np.zeros((len(following), len(theta)))
+    rows[np.arange(len(following)), following], rows[np.arange(len(following)), leading] = 1, -1
     return rows
 
 
 def without_direction(problem: Problem, theta: Array) -> list[bool]:
     """Flag the curves of each index that the constraints have left no effect at all."""
     inert = [c.constraints.is_inert(theta[block], lay) for c, block, lay in problem.parts(theta)]
-    return [all(inert[j] for j in own) for own in problem.design.indices for _ in own]
+    return [all(inert[j] for j in index) for index in problem.design.indices for _ in index]
 
 
 def binding_rows(problem: Problem, theta: Array) -> Array:
     """Return such rows for the inequalities that bind, and for a direction with no effect."""
-    found = [_stacked(problem, theta, lambda c, own, lay: c.constraints.binding(own, lay, c.index))]
+    found = [
+        _stacked(problem, theta, lambda c, block, lay: c.constraints.binding(block, lay, c.index))
+    ]
     parts = zip(problem.layout(theta).parts, without_direction(problem, theta), strict=True)
     for (block, lay), inert in parts if problem.is_constrained else ():
         if inert:
@@ -82,8 +84,10 @@ def sharp_rows(problem: Problem, theta: Array) -> Array:
         return np.empty((0, len(theta)))
     rows = np.eye(len(theta))
     for _, block, lay in problem.parts(theta):
-        own = theta[block]
-        rows[block, block][lay.knots, lay.direction] = -np.outer(own[lay.knots], own[lay.direction])
+        part = theta[block]
+        rows[block, block][lay.knots, lay.direction] = -np.outer(
+            part[lay.knots], part[lay.direction]
+        )
     return rows[flags]
 
 
@@ -91,11 +95,11 @@ def conditions_on(problem: Problem, thetas: Array) -> Conditions:
     """Measure every curve's constraints on a batch of fits."""
     found, size = [], thetas.shape[1]
     for curve, block, lay in problem.parts(thetas):
-        own = curve.constraints.conditions(thetas[:, block], lay, curve.index)
-        equal_rows = np.zeros((*own.equal.shape, size))
-        room_rows = np.zeros((*own.room.shape, size))
-        equal_rows[..., block], room_rows[..., block] = own.equal_rows, own.room_rows
-        found.append((own.equal, equal_rows, own.room, room_rows))
+        found_here = curve.constraints.conditions(thetas[:, block], lay, curve.index)
+        equal_rows = np.zeros((*found_here.equal.shape, size))
+        room_rows = np.zeros((*found_here.room.shape, size))
+        equal_rows[..., block], room_rows[..., block] = found_here.equal_rows, found_here.room_rows
+        found.append((found_here.equal, equal_rows, found_here.room, room_rows))
     return Conditions(*(np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)))
 
 
@@ -103,19 +107,19 @@ def with_positive_unit(theta: Array, problem: Problem) -> Array:
     """Return the same fit, written so that each index's first variable has positive weight."""
     theta = theta.copy()
     for curve, block, lay in problem.parts(theta):
-        own, axis = theta[block], curve.unit / np.linalg.norm(curve.unit)
-        if axis @ own[lay.direction] < 0:
+        part, axis = theta[block], curve.unit / np.linalg.norm(curve.unit)
+        if axis @ part[lay.direction] < 0:
             # Seen from the other end, the last segment comes first.
-            last, signs = pieces(own, lay)[-1], (-1) ** lay.degrees
+            last, signs = pieces(part, lay)[-1], (-1) ** lay.degrees
             if (dummy := curve.axes.dummy) is not None:
                 theta[: len(dummy)] += last[0] * dummy
             elif lay.n_knots and not has_free(problem.coupling):
                 theta[0] += last[0]
-            own[lay.polynomial], own[lay.by_knot] = last[1:], -own[lay.by_knot[:, ::-1]]
-            own[lay.slopes] *= signs
-            own[lay.knots] = -own[lay.knots][::-1]
-            own[lay.direction] *= -1
+            part[lay.polynomial], part[lay.by_knot] = last[1:], -part[lay.by_knot[:, ::-1]]
+            part[lay.slopes] *= signs
+            part[lay.knots] = -part[lay.knots][::-1]
+            part[lay.direction] *= -1
         # A weight of exactly zero has no form with a leading 1; one at rounding level does.
-        if axis @ own[lay.direction] < _LEAST_WEIGHT:
-            own[lay.direction] += _LEAST_WEIGHT * axis
+        if axis @ part[lay.direction] < _LEAST_WEIGHT:
+            part[lay.direction] += _LEAST_WEIGHT * axis
     return theta

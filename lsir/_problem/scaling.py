@@ -41,8 +41,8 @@ class Scaling:
         d_level[lay.linear] = -self.linear_mean @ self.mix
         d_level[0] += self.constant is not None
         level = self.centre / self.scale + d_level @ theta
-        for axes, (block, own) in zip(self.axes, lay.parts, strict=True):
-            curve, d_curve = axes.to_user(theta[block], own)
+        for axes, (block, inner) in zip(self.axes, lay.parts, strict=True):
+            curve, d_curve = axes.to_user(theta[block], inner)
             user[block], jac[block, block] = curve[:-1], d_curve[:-1]
             if axes.dummy is None:
                 level, d_level[block] = level + curve[-1], d_curve[-1]
@@ -62,8 +62,8 @@ class Scaling:
         """Invert `to_user`."""
         theta, level = np.empty(lay.size), -self.centre
         of_groups = np.zeros(len(self.mix))
-        for axes, (block, own) in zip(self.axes, lay.parts, strict=True):
-            theta[block], constant = axes.to_standard(user[block], own)
+        for axes, (block, inner) in zip(self.axes, lay.parts, strict=True):
+            theta[block], constant = axes.to_standard(user[block], inner)
             if axes.dummy is None:
                 level += constant
             else:

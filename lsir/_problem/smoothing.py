@@ -110,13 +110,13 @@ class Smoothing:
     @property
     def default_width(self) -> float:
         """The widest bandwidth that may be narrowed, or 0."""
-        widths = [float(own.width) for own in self.each or [self] if own.may_narrow]
+        widths = [float(part.width) for part in self.each or [self] if part.may_narrow]
         return max(widths, default=0.0)
 
     def capped(self, cap: float) -> "Smoothing":
         """Return the smoothing with no bandwidth above `cap`, of those that may be narrowed."""
         if self.each:
-            return Smoothing.joined([own.capped(cap) for own in self.each])
+            return Smoothing.joined([part.capped(cap) for part in self.each])
         return replace(self, width=min(float(self.width), cap)) if self.may_narrow else self
 
     def along(self, directions: Array) -> float | Array:

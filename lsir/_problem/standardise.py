@@ -189,12 +189,12 @@ def standardise(
         abs(response.centre) / response.scale,
     )
     curves = []
-    for span, own, codes in zip(spans(widths), map(list, switches), members, strict=True):
+    for span, switching, codes in zip(spans(widths), map(list, switches), members, strict=True):
         axes = _axes(columns[span], moments.mean[span], moments.cov[span, span], deviation)
         index = transformed(columns[span], axes.mean, axes.whiten)
-        axes = replace(axes, switch_mean=moments.mean[own], switch_sd=spread[own])
+        axes = replace(axes, switch_mean=moments.mean[switching], switch_sd=spread[switching])
         origin = None if centred else axes.mean @ axes.whiten
-        multipliers = columns[own] / spread[own, None] if own else None
+        multipliers = columns[switching] / spread[switching, None] if switching else None
         curve = Curve(index, origin=origin, axes=axes, multipliers=multipliers)
         curves += curve.by_groups(codes, 0 if codes is None else codes.max() + 1)
     curves = _with_dummies(curves, linear, weights, coupling)

@@ -41,7 +41,7 @@ def columns_at(form: Form, gaps: Array, multipliers: Array | None) -> Array:
     if form.columns == 1 and form.powers == (1,):
         return np.maximum(gaps, 0)
     beyond = gaps > 0
-    switched = [beyond * own for own in (() if multipliers is None else multipliers)]
+    switched = [beyond * variable for variable in (() if multipliers is None else multipliers)]
     return np.vstack([beyond * gaps**power for power in form.powers] + switched[: form.switches])
 
 

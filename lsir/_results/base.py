@@ -107,8 +107,10 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
         """The standard errors. The place of a jump along one variable has none, and gets NaN."""
         with np.errstate(invalid="ignore"):  # two-way variances can be negative
             errors = np.sqrt(self.cov_params_default.diagonal())
-        own, extra = np.split(errors, [len(self._fit.lift)])
-        errors = np.append(without_round_off(own, self._fit.lift), np.where(extra, extra, np.nan))
+        of_curve, extra = np.split(errors, [len(self._fit.lift)])
+        errors = np.append(
+            without_round_off(of_curve, self._fit.lift), np.where(extra, extra, np.nan)
+        )
         for curve in curves_of(self._fit):
             errors[curve.places.knots][curve.sharp_knots] = np.nan
         return errors
@@ -185,12 +187,12 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
 
     def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array]:
         rows, values = linear_constraint(self._fit.names, r_matrix)
-        (own, extra), size = np.hsplit(rows, [len(self._fit.lift)]), len(self._fit.lift)
-        if own[:, np.isnan(self.bse[:size]) & self._fit.parameters.is_knot].any():
+        (of_curve, extra), size = np.hsplit(rows, [len(self._fit.lift)]), len(self._fit.lift)
+        if of_curve[:, np.isnan(self.bse[:size]) & self._fit.parameters.is_knot].any():
             raise ValueError("The place of a jump has no Wald test. Use knot_conf_int().")
         if extra[:, np.isnan(self.bse[size:])].any():
             raise ValueError("alpha is 0, on the edge of its range, and has no Wald test.")
-        if (self._fit.holds(own) & ~extra.any(axis=1)).any():
+        if (self._fit.holds(of_curve) & ~extra.any(axis=1)).any():
             raise ValueError(
                 "The hypothesis is about something that flat=, shape= or knots= holds fixed, or "
                 "that is held because other terms span it. Refit without that constraint."
@@ -236,7 +238,9 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
     def _terms(self) -> dict[str, list[int]]:
         """Return the positions in `params` of each term's estimated parameters."""
         sample, parameters = self._fit.sample, self._fit.parameters
-        terms = {term: [j - sample.d for j in own] for term, own in sample.linear_terms.items()}
+        terms = {
+            term: [j - sample.d for j in places] for term, places in sample.linear_terms.items()
+        }
         for (*_, span, _), places in zip(sample.curves, parameters.places, strict=True):
             shift = places.betas.start - span.start - 1
             terms |= {
@@ -245,8 +249,10 @@ class BaseResults(LikelihoodModelResults, MaketablesPlugin, metaclass=_SeesThrou
                 if columns[0] > span.start
             }
             terms |= {parameters.names[j]: [j] for j in np.r_[places.slopes, places.knots].tolist()}
-        free = {term: [j for j in own if j not in self._fit.held] for term, own in terms.items()}
-        return {term: own for term, own in free.items() if own}
+        free = {
+            term: [j for j in places if j not in self._fit.held] for term, places in terms.items()
+        }
+        return {term: places for term, places in free.items() if places}
 
     def wald_test_terms(
         self,

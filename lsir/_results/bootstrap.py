@@ -167,16 +167,18 @@ def _doubts(fit: Fit, method: str, units: Dependence) -> Iterator[str]:
 def _settings(fit: Fit, reselect: bool) -> list[Settings]:
     curves = fit.record.curves
     if not reselect:
-        return [replace(own.settings, n_knots=own.n_knots, lam=None) for own in curves]
-    if all(own.settings.knots for own in curves):
+        return [replace(curve.settings, n_knots=curve.n_knots, lam=None) for curve in curves]
+    if all(curve.settings.knots for curve in curves):
         raise ValueError(
             "reselect=True cannot choose knots that knots= holds fixed. Leave one of them out."
         )
     return [
-        own.settings
-        if own.settings.knots
-        else replace(own.settings, n_knots=None, max_knots=max(own.settings.max_knots, own.n_knots))
-        for own in curves
+        curve.settings
+        if curve.settings.knots
+        else replace(
+            curve.settings, n_knots=None, max_knots=max(curve.settings.max_knots, curve.n_knots)
+        )
+        for curve in curves
     ]
 
 
@@ -278,7 +280,7 @@ def bootstrap(
         [outcome for outcome in outcomes if isinstance(outcome, str)],
         method,
     )
-    found._beside = {own.places.prefix: _beside(own, found.params) for own in curves_of(fit)}
+    found._beside = {curve.places.prefix: _beside(curve, found.params) for curve in curves_of(fit)}
     if not draws:
         raise ValueError(
             f"Every resample failed: {found.failures}. Try method='wild', or merge rare levels."

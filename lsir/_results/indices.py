@@ -37,7 +37,9 @@ class AboutIndices:
     def _with_knots(self) -> list[FittedCurve]:
         """The curves, with one for all the groups that share their knots."""
         leads = [curve.position for curve in self._leads]
-        return [own for own in self._curves if own.position in leads or not own.settings.share]
+        return [
+            curve for curve in self._curves if curve.position in leads or not curve.settings.share
+        ]
 
     def _each(self, values: list[Any]) -> Any:
         """Return the value of the only index, or those of several under their names."""
@@ -275,9 +277,9 @@ class AboutIndices:
         draws, tables = None, []
         if method == "bootstrap" and any(curve.has_free_knots for curve in self._curves):
             draws = bootstrap(self._curves[0].fit, **bootstrap_options).params
-        for curve, own in zip(self._with_knots, methods, strict=True):
+        for curve, chosen in zip(self._with_knots, methods, strict=True):
             if draws is None:
-                limits = knot_limits(curve, own, reading, alpha)
+                limits = knot_limits(curve, chosen, reading, alpha)
                 table = pd.DataFrame(limits, curve.knot_names, ["lower", "upper"])
             else:
                 table = percentiles(_knots_in(draws, curve, reading), alpha)

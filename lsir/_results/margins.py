@@ -128,7 +128,7 @@ def _rates(fit: Fit, copies: list[int], at: str = "overall") -> Rates:
     sample, rates = fit.sample, {} if at == "zero" else fit.rebuilder.row_rates(copies[0])
     if at != "overall":
         typical = sample.median if at == "median" else partial(np.average, weights=sample.weights)
-        rates = {j: np.array([typical(own)]) for j, own in rates.items()}
+        rates = {j: np.array([typical(rate)]) for j, rate in rates.items()}
     return {**rates, **dict.fromkeys(copies, 1.0)}
 
 
@@ -161,8 +161,10 @@ def margins(fit: Fit, link: Any, at: str | None, dummy: bool) -> MarginalEffects
         point = np.array([*map(sample.median, columns)]) if at == "median" else fit.record.means
         columns = (np.where(varying, 0, point) if at == "zero" else point)[:, None]
         averaging = _at_one_row(averaging)
-    copies = {name: own for name, own in positions_of(sample.names).items() if varying[own[0]]}
-    moves = {own[0]: _rates(fit, own, at) for own in copies.values()}
+    copies = {
+        name: places for name, places in positions_of(sample.names).items() if varying[places[0]]
+    }
+    moves = {places[0]: _rates(fit, places, at) for places in copies.values()}
     design_on, firsts = partial(fit.design, members=sample.members), np.array(list(moves))
     effects, gradients = variable_effects(
         design_on, columns, fit.theta, averaging, moves, np.asarray(dummies)

@@ -60,8 +60,8 @@ class MixedLSIRResults(SharedResults):
         assert self._fit.sample.subjects is not None
         names, levels = self.cov_re.index, self._fit.sample.subjects.levels.tolist()
         return {
-            level: pd.Series(own, names, copy=True)
-            for level, own in zip(levels, self._effects, strict=True)
+            level: pd.Series(effects, names, copy=True)
+            for level, effects in zip(levels, self._effects, strict=True)
         }
 
     def predict(
@@ -107,18 +107,20 @@ class MixedLSIRResults(SharedResults):
         return rows.levels_in(subjects, "groups", given, own_rows)
 
     def _columns_of(self, rows: NewRows, given: Any, own_rows: bool) -> Array:
-        own, formula = self._fit.sample.auxiliary, self._fit.analysis.inputs.auxiliary
-        assert own is not None
+        auxiliary, formula = self._fit.sample.auxiliary, self._fit.analysis.inputs.auxiliary
+        assert auxiliary is not None
         if given is not None:
-            if (columns := random_columns(given).columns).shape != (len(own.names), rows.n):
-                raise ValueError(f"exog_re must have {rows.n} row(s), and the columns {own.names}.")
+            if (columns := random_columns(given).columns).shape != (len(auxiliary.names), rows.n):
+                raise ValueError(
+                    f"exog_re must have {rows.n} row(s), and the columns {auxiliary.names}."
+                )
             return columns
         if own_rows:
-            return own.columns
-        if own.names == ["Intercept"]:
+            return auxiliary.columns
+        if auxiliary.names == ["Intercept"]:
             return np.ones((1, rows.n))
         if formula is None or rows.table is None:
-            raise ValueError(f"Pass exog_re=, with the columns {own.names}.")
+            raise ValueError(f"Pass exog_re=, with the columns {auxiliary.names}.")
         return formula.new_columns(rows.table)[0]
 
     def plot_fit(

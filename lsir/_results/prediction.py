@@ -145,9 +145,9 @@ class _Predictions:
         zero, nowhere = np.zeros((len(rows.columns), 1)), [np.array([-1])] * len(fit.sample.indices)
         for curve in filter(may_lack_a_knot, curves_of(fit)):
             places, sensitivity = spare_knots_of(curve).places, sensitivity_to_hinges(curve)
-            own = np.arange(rows.n)[curve.rows_among(rows.members)]
-            for part in blocks(len(own), len(fit.theta) + len(places)):
-                block = part if curve.by is None else own[part]
+            inside = np.arange(rows.n)[curve.rows_among(rows.members)]
+            for part in blocks(len(inside), len(fit.theta) + len(places)):
+                block = part if curve.by is None else inside[part]
                 gradients, index = self._gradients(block), curve.index(rows.columns[:, block])
                 added = hinges(curve, index, places)
                 if sensitivity is not None and rows.codes is not None:

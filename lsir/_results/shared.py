@@ -108,8 +108,8 @@ class SharedResults(AboutIndices, BaseResults):
                 f"coefficient of {firsts} is fixed at 1."
             )
         each = (
-            known[name] if name == own else labelled.get(name, known[own])
-            for name, own in zip(names, short, strict=True)
+            known[name] if name == label else labelled.get(name, known[label])
+            for name, label in zip(names, short, strict=True)
         )
         places = sorted({place for found in each for place in found})
         if terms is None:

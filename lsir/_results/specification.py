@@ -64,7 +64,7 @@ def specification_test(fit: Fit, n_boot: int, rng: Any) -> SpecificationTestResu
     n_boot = integer("n_boot", n_boot, 1, MAX_TEST_DRAWS)
     # A column with two values has nowhere to bend, and a term of several has its own shape.
     single = sorted(
-        own[0] for own in sample.terms.values() if len({sample.names[j] for j in own}) == 1
+        places[0] for places in sample.terms.values() if len({sample.names[j] for j in places}) == 1
     )
     # A bend in an instrumented linear term would need instruments of its own.
     roles = sample.roles
@@ -108,13 +108,13 @@ def _suggestion(fit: Fit, column: int) -> str:
     extra = [f"index({culprit}, name={culprit + ' alone'!r})" if taken else f"index({culprit})"]
     for j, (index, span) in enumerate(zip(sample.indices, sample.spans, strict=True)):
         terms, options = list(sample.terms_in(span)), dict(index.options)
-        curves = [own for own in curves_of(fit) if own.index_position == j]
+        curves = [curve for curve in curves_of(fit) if curve.index_position == j]
         if terms == [culprit] and not curves[0].settings.degree:
             options["degree"], extra = 1, []
             options.setdefault("jump", True)
         elif terms == [culprit]:
             options.pop("knots", None)
-            options["n_knots"], extra = max(own.n_knots for own in curves) + 1, []
+            options["n_knots"], extra = max(curve.n_knots for curve in curves) + 1, []
         elif culprit in terms and not shared:
             terms.remove(culprit)
             options.pop("knots", None)  # the index has other units now
@@ -122,11 +122,15 @@ def _suggestion(fit: Fit, column: int) -> str:
             options["name"] = index.name
         switch = {sample.d + sample.linear_names.index(name) for name in options.pop("switch", ())}
         written = "".join(f", {name}={value!r}" for name, value in options.items())
-        if switching := [term for term, own in sample.linear_terms.items() if own[0] in switch]:
+        if switching := [
+            term for term, places in sample.linear_terms.items() if places[0] in switch
+        ]:
             written += f", switch={' + '.join(switching)}"
         written += "" if index.by is None else f", by={index.by.name}"
         indices.append(f"index({' + '.join(terms)}{written})")
-    linear = [term for term, own in sample.linear_terms.items() if own[0] not in sample.controls]
+    linear = [
+        term for term, places in sample.linear_terms.items() if places[0] not in sample.controls
+    ]
     right = " + ".join(indices + extra + [t for t in linear if t not in (culprit, "Intercept")])
     through_origin = "Intercept" not in linear and not has_free(fit.analysis.coupling)
     return f"{sample.response} ~ {right}" + " - 1" * through_origin

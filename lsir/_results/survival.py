@@ -152,8 +152,8 @@ class CoxLSIRResults(SharedResults):
     def _baseline(self, code: int) -> tuple[Array, Array]:
         """Return one stratum's times of events, and the log of its cumulative hazard at them."""
         baseline = self._slots
-        own = slice(*baseline[0].searchsorted([code, code + 1]))
-        return baseline[1, own], baseline[2, own]
+        stratum = slice(*baseline[0].searchsorted([code, code + 1]))
+        return baseline[1, stratum], baseline[2, stratum]
 
     @property
     def baseline_cumulative_hazard(self) -> pd.Series:
@@ -253,8 +253,10 @@ class CoxLSIRResults(SharedResults):
         eta, codes = self._fit.eta(rows), self._strata_of(rows, strata, exog is None)
         curves = np.full((len(grid), rows.n), np.nan)
         for code in np.unique(codes[codes >= 0]):
-            own, logs = self._baseline(code)
-            steps = np.append(-np.inf, logs)[(own - round_off(own)).searchsorted(grid, "right")]
+            event_times, logs = self._baseline(code)
+            steps = np.append(-np.inf, logs)[
+                (event_times - round_off(event_times)).searchsorted(grid, "right")
+            ]
             with np.errstate(over="ignore"):
                 curves[:, codes == code] = np.exp(-np.exp(steps[:, None] + eta[codes == code]))
         return pd.DataFrame(curves, pd.Index(grid, name="time"), rows.labels)

@@ -34,14 +34,14 @@ def alone(fitted: Solution, index: range) -> Solution:
     return Solution(replace(problem, design=design), block, smoothing, paths=fitted.paths[part])
 
 
-def _tangent(own: Solution) -> Array:
+def _tangent(fit: Solution) -> Array:
     """Return columns that span an index `alone`, with its exact hinges, and how it can move."""
-    design = own.problem.design
-    jacobian = design.jacobian(own.theta, own.smoothing)
-    if own.smoothing is not EXACT:
-        exact = design.derivatives(own.theta[None], EXACT, slice(None), geometry=False)[1][:-1, 0]
-        jacobian[own.layout.slopes] = exact
-    return own.basis.T @ jacobian
+    design = fit.problem.design
+    jacobian = design.jacobian(fit.theta, fit.smoothing)
+    if fit.smoothing is not EXACT:
+        exact = design.derivatives(fit.theta[None], EXACT, slice(None), geometry=False)[1][:-1, 0]
+        jacobian[fit.layout.slopes] = exact
+    return fit.basis.T @ jacobian
 
 
 def _given(problem: Problem, others: Sequence[Array]) -> Problem:
@@ -136,9 +136,9 @@ def along(fitted: Solution, position: int, *, exact: bool = True) -> Solution:
     return memo["along"]
 
 
-def cov_along(fitted: Solution, own: Solution, position: int, cov: Array) -> Array:
+def cov_along(fitted: Solution, single: Solution, position: int, cov: Array) -> Array:
     """Lay out an index's block of a covariance for the fit `along` it, with zeros elsewhere."""
-    if own is fitted:
+    if single is fitted:
         return cov
     block = fitted.layout.block_of(fitted.problem.design.index_of(position))
-    return np.pad(cov[block, block], (own.problem.design.p, 0))
+    return np.pad(cov[block, block], (single.problem.design.p, 0))

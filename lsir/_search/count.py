@@ -277,7 +277,9 @@ def _may_hide_a_knot(evidence: Evidence, small: Trials, larger: Sequence[Trials]
     them. The test weighs every place against the smaller fit's residuals.
     """
     problem = evidence.problem
-    gains = [problem.gain(small.value, own.value) / (own.n_knots - small.n_knots) for own in larger]
+    gains = [
+        problem.gain(small.value, fits.value) / (fits.n_knots - small.n_knots) for fits in larger
+    ]
     return not problem.has_steps and max(gains) > _WORTH_A_TEST * evidence.quietest(small.theta)
 
 

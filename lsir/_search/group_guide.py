@@ -58,8 +58,8 @@ def _pilot(local: Problem, resid: Array) -> Problem:
     chosen = [local.curves[j] for j in np.argsort(sizes)[::-1][:PILOT_GROUPS]]
     picks, codes = [], []
     for level, curve in enumerate(chosen):
-        own = np.arange(local.n)[curve.rows][np.argsort(resid[curve.rows] + curve.index[0])]
-        picks.append(own[:: len(own) // PILOT_ROWS + 1])
+        ordered = np.arange(local.n)[curve.rows][np.argsort(resid[curve.rows] + curve.index[0])]
+        picks.append(ordered[:: len(ordered) // PILOT_ROWS + 1])
         codes.append(np.full(len(picks[-1]), level))
     rows, levels = np.concatenate(picks), np.concatenate(codes)
     shared = SharedTerms(local, local.design.linear).columns[:, rows] * np.sqrt(local.n)
@@ -80,9 +80,9 @@ def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
     for curve in pilot.curves[:_OWN_DIRECTIONS]:
         assert curve.group is not None
         rows = curve.group.rows
-        own = on_own_rows(pilot, curve, np.zeros(len(rows)), shared.free_on(rows))[0]
-        if own.n > _ROWS_PER_COLUMN * (own.design.p + curve.d):
-            candidates.append(smooth_direction(own))
+        alone = on_own_rows(pilot, curve, np.zeros(len(rows)), shared.free_on(rows))[0]
+        if alone.n > _ROWS_PER_COLUMN * (alone.design.p + curve.d):
+            candidates.append(smooth_direction(alone))
     pilot, starts = _smooth(
         pilot, signed(pilot.with_curves(pilot.curves[:1]), np.array(candidates))
     )

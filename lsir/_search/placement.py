@@ -67,8 +67,10 @@ class _Remainder:
         if not self.factors:
             score, variance = score.repeat(len(pick), axis=1), variance.repeat(len(pick), axis=2)
         for hinge in range(len(score)):
-            own = variance[hinge, hinge, chain, pick][:, None]
-            root = np.where(alive[:, None] & (own > self.negligible), np.sqrt(np.abs(own)), np.inf)
+            pivot = variance[hinge, hinge, chain, pick][:, None]
+            root = np.where(
+                alive[:, None] & (pivot > self.negligible), np.sqrt(np.abs(pivot)), np.inf
+            )
             row = self.gram[hinge, pick].transpose(1, 0, 2)
             row = (row - sum(old * old[hinge, chain, pick][:, None] for old in self.factors)) / root
             self.factors.append(row)
@@ -79,7 +81,7 @@ class _Remainder:
 
 def _total_gains(remainders: list[_Remainder], usable: Array) -> Array:
     """Return twice the fall in loss at each place, or -1 where no scan can use it."""
-    each = [gains(own.score, own.variance, usable, own.negligible) for own in remainders]
+    each = [gains(left.score, left.variance, usable, left.negligible) for left in remainders]
     if len(each) == 1:
         return each[0]
     return np.where(np.max(each, axis=0) < 0, -1, np.maximum(each, 0).sum(axis=0))
@@ -89,7 +91,9 @@ def best_sets(gram: Array, score: Array, columns: int, depth: int) -> list[Array
     """Return the best set of 1, ..., `depth` places, given the products of their columns."""
     size, negligible = len(score) // columns, _NO_VARIANCE * gram.diagonal().max()
     remainder, anywhere = _Remainder(gram, score, size, negligible), np.ones(size, bool)
-    return [own for _, own in _chains([remainder], np.arange(size), anywhere, 1, depth, 1, False)]
+    return [
+        places for _, places in _chains([remainder], np.arange(size), anywhere, 1, depth, 1, False)
+    ]
 
 
 def _chains(
@@ -116,8 +120,8 @@ def _chains(
     found: list[tuple[float, Array]] = []
     for level in range(depth if len(pick) else 0):
         if level:
-            for own in remainders:
-                own.take_out(pick, total >= 0)
+            for remainder in remainders:
+                remainder.take_out(pick, total >= 0)
             usable = usable & (np.abs(positions - positions[pick][:, None]) >= inner)
             gain = _total_gains(remainders, usable)
             pick = gain.argmax(axis=1)

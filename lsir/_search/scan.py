@@ -166,13 +166,13 @@ def scan_at(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
         """Return (Jacobian, bases, resid) times each of the bases, and then 1."""
         eta, local = design.derivatives(theta[None], EXACT, rows)
         _, resid, curvature = rowwise.working(eta[0], rows)
-        out, own = np.empty((width, len(resid))), curve.bases(index[rows], rows)
+        out, bases = np.empty((width, len(resid))), curve.bases(index[rows], rows)
         by_base = out[:-1].reshape(size, k + 1 + size, -1)
         out[: design.p], out[design.p : k] = design.linear[:, rows], local[: k - design.p, 0]
-        out[k : k + size], out[k + size], out[-1] = own, resid, 1
+        out[k : k + size], out[k + size], out[-1] = bases, resid, 1
         if curvature is not None:
             out[: k + size] *= curvature
-        np.multiply(by_base[0], own[1:, None], out=by_base[1:])
+        np.multiply(by_base[0], bases[1:, None], out=by_base[1:])
         return out
 
     sums = tail_sums(columns, width, index, grid)
@@ -184,8 +184,8 @@ def scan_at(problem: Problem, theta: Array, grid: Array, inner: float) -> Scan:
         hinges = shared.centred(
             lambda rows: curve.columns_at(index[rows] - grid[:, None], rows), len(gram)
         )
-        own = shared.centred(lambda rows: design.jacobian(theta, EXACT, rows)[:k], k)
-        gram, cross = gram - shared.lost(hinges, hinges), cross - shared.lost(own, hinges)
+        jacobian = shared.centred(lambda rows: design.jacobian(theta, EXACT, rows)[:k], k)
+        gram, cross = gram - shared.lost(hinges, hinges), cross - shared.lost(jacobian, hinges)
     if problem.curve.counted is not None:
         index = np.sort(index[problem.curve.counted])
         ranks = index.searchsorted(grid, "right")

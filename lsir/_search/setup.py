@@ -105,15 +105,17 @@ def default_width(problem: Problem, settings: Settings, rows: Rows = slice(None)
 
 
 def smoothing_for(problem: Problem, settings: Sequence[Settings]) -> Smoothing:
-    def of(curve: Curve, own: Settings) -> Smoothing:
-        if own.bandwidth is not None:
-            return Smoothing(own.bandwidth, own.kernel, curve.unit)
+    def of(curve: Curve, options: Settings) -> Smoothing:
+        if options.bandwidth is not None:
+            return Smoothing(options.bandwidth, options.kernel, curve.unit)
         exact = curve.is_sharp and not curve.constraints.continuous
-        if exact or (own.fixes_knots and curve.d == 1):
-            return Smoothing(0.0, own.kernel)  # no kink can move, so none needs smoothing
+        if exact or (options.fixes_knots and curve.d == 1):
+            return Smoothing(0.0, options.kernel)  # no kink can move, so none needs smoothing
         if curve.group is None or curve.shares_knots:
-            return Smoothing(default_width(problem, own), own.kernel)
+            return Smoothing(default_width(problem, options), options.kernel)
         spread = np.sqrt(curve.index.var(axis=1).mean())
-        return Smoothing(float(spread * default_width(problem, own, curve.rows)), own.kernel)
+        return Smoothing(
+            float(spread * default_width(problem, options, curve.rows)), options.kernel
+        )
 
     return Smoothing.joined(list(map(of, problem.curves, settings)))

@@ -18,13 +18,13 @@ class SharedTerms:
         self.weights = np.ones(problem.n) if problem.weights is None else problem.weights
         squares, centred = np.square(columns) @ self.weights, columns.T.copy()
         for curve in problem.curves:
-            own, weights = centred[curve.rows], self.weights[curve.rows]
-            centred[curve.rows] = own - weights @ own / weights.sum()
+            part, weights = centred[curve.rows], self.weights[curve.rows]
+            centred[curve.rows] = part - weights @ part / weights.sum()
         self.columns = whitening((centred.T * self.weights) @ centred, squares) @ centred.T
 
     def free_on(self, rows: Array) -> Array:
         """Return the combinations that a group on these rows holds enough of to move."""
-        own, weights = self.columns[:, rows], self.weights[rows]
-        shares, vectors = np.linalg.eigh((own * weights) @ own.T)
+        part, weights = self.columns[:, rows], self.weights[rows]
+        shares, vectors = np.linalg.eigh((part * weights) @ part.T)
         free = np.flatnonzero(shares > _OWN_SHARE)[::-1][: len(rows) // 3]
-        return (vectors[:, free] * np.sqrt(len(rows) / shares[free])).T @ own
+        return (vectors[:, free] * np.sqrt(len(rows) / shares[free])).T @ part

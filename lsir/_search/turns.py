@@ -70,7 +70,7 @@ def _started(problem: Problem) -> Problem:
         for index in problem.design.indices
     ]
     lead = each[0].straightened()
-    columns = np.vstack([stand_in(own.straightened(), 1) for own in each])[lead.curve.d :]
+    columns = np.vstack([stand_in(single.straightened(), 1) for single in each])[lead.curve.d :]
     smooth = lead.with_linear(np.vstack([lead.design.linear, columns]))
     theta = settled_line(split(smooth, 0)[1] or smooth, rough=True)[1]
     return problem.refitted(smooth.design.fitted(theta))

@@ -33,13 +33,13 @@ def narrower(
     for curve, block, lay in problem.parts(theta):
         if len(curve.stepping(lay.n_knots)) == lay.n_knots:
             continue
-        curvature, own = information[block.start, block.start] / problem.n, theta[block]
+        curvature, part = information[block.start, block.start] / problem.n, theta[block]
         if curve.group is not None:
-            squares = np.square(np.dot(own[lay.direction], curve.index)).sum()
+            squares = np.square(np.dot(part[lay.direction], curve.index)).sum()
             curvature *= problem.n / squares
         if curve.origin is not None:
-            curvature /= 1 + (curve.origin @ own[lay.direction]) ** 2
-        sharpest = max(sharpest, np.abs(own[lay.kinks]).max(initial=0) * abs(curvature) ** 0.5)
+            curvature /= 1 + (curve.origin @ part[lay.direction]) ** 2
+        sharpest = max(sharpest, np.abs(part[lay.kinks]).max(initial=0) * abs(curvature) ** 0.5)
     cap = _SHARE_OF_NOISE * np.sqrt(problem.noise(value)) / (sharpest + TINY)
     return float(cap) if cap < _WORTH_NARROWING * width else None
 
@@ -116,6 +116,6 @@ def shifts(fits: Trials, sizes: Sequence[float]) -> Array:
     moves = cov[lay.knots] / np.sqrt(np.abs(cov.diagonal()[lay.knots, None]) + TINY)
     steps = np.concatenate([sizes, np.negative(sizes)])[:, None, None] * moves
     starts = fits.theta + steps.reshape(-1, len(fits.theta))
-    for block, own in lay.parts:
-        starts = starts[(np.diff(starts[:, block][:, own.knots], axis=1) > 0).all(axis=1)]
+    for block, inner in lay.parts:
+        starts = starts[(np.diff(starts[:, block][:, inner.knots], axis=1) > 0).all(axis=1)]
     return starts

@@ -45,9 +45,9 @@ def gauges(problem: Problem, thetas: Array, smoothing: Smoothing) -> Array:
         problem.layout(thetas).parts,
     )
     for row, j in enumerate(untied):
-        block, own = parts[j]
-        directions = thetas[:, block][:, own.direction]
-        rows[:, row, block][:, own.direction] = smoothing.of(j).gauge(directions)
+        block, lay = parts[j]
+        directions = thetas[:, block][:, lay.direction]
+        rows[:, row, block][:, lay.direction] = smoothing.of(j).gauge(directions)
     return rows
 
 

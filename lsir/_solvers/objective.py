@@ -95,12 +95,12 @@ class LocalObjective(Objective):
 
 def unit_directions(thetas: Array, lay: Layout) -> Array:
     """Rescale each fit, in place, to the same function with each |b| = 1."""
-    for block, own in lay.parts:
+    for block, inner in lay.parts:
         part = thetas[:, block]
-        b = part[:, own.direction]
+        b = part[:, inner.direction]
         length = np.sqrt((b * b).sum(axis=1, keepdims=True))
-        part[:, own.geometry] /= length
-        part[:, own.slopes] *= length if own.form == LINEAR else length**own.degrees
+        part[:, inner.geometry] /= length
+        part[:, inner.slopes] *= length if inner.form == LINEAR else length**inner.degrees
     return thetas
 
 
@@ -117,10 +117,10 @@ def keep_min_segment(problem: Problem, trial: Array, current: Array) -> tuple[Ar
         elif curve.shares_knots:
             trial[:, block][:, lay.knots] = leading
             continue
-        own = _keep_min_segment(curve, lay, trial[:, block], current[:, block], allowed)
-        if own is not None:
-            pins.append(np.zeros((*own.shape[:2], trial.shape[1])))
-            pins[-1][:, :, block] = own
+        stopped = _keep_min_segment(curve, lay, trial[:, block], current[:, block], allowed)
+        if stopped is not None:
+            pins.append(np.zeros((*stopped.shape[:2], trial.shape[1])))
+            pins[-1][:, :, block] = stopped
     return allowed, np.concatenate(pins, axis=1) if pins else None
 
 

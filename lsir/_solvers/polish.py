@@ -64,9 +64,9 @@ def polish(
     # The curves of one variable, whose knots can move.
     simple = [
         j
-        for j, (curve, _, own) in enumerate(problem.parts(starts))
+        for j, (curve, _, inner) in enumerate(problem.parts(starts))
         if curve.d == 1
-        and own.n_knots > len(curve.stepping(own.n_knots))
+        and inner.n_knots > len(curve.stepping(inner.n_knots))
         and not curve.constraints.fixes_all
     ]
     local = local or len(lay.parts) > 1
@@ -230,23 +230,25 @@ def _beside_the_others(
 ) -> Array:
     """Move one index's curves and the linear terms, with the other curves held."""
     lay, part = problem.layout(theta), slice(index.start, index.stop)
-    own = problem.with_curves(problem.curves[part], lay.counts[part])
+    alone = problem.with_curves(problem.curves[part], lay.counts[part])
     places, width = (
         np.r_[lay.linear, lay.block_of(index)],
         Smoothing.joined(list(map(smoothing.of, index))),
     )
-    rest = problem.predictor(theta, smoothing) - own.design.fitted(theta[places], width)
-    own, theta = replace(own, offset=rest), theta.copy()
-    found = descend(own, theta[None, places], width, maxiter=_STEPS_IN_A_TURN, tol=tol, newton=True)
+    rest = problem.predictor(theta, smoothing) - alone.design.fitted(theta[places], width)
+    alone, theta = replace(alone, offset=rest), theta.copy()
+    found = descend(
+        alone, theta[None, places], width, maxiter=_STEPS_IN_A_TURN, tol=tol, newton=True
+    )
     theta[places] = found.theta
     return theta
 
 
-def own_smoothing(smoothing: Smoothing, own: OwnRows) -> Smoothing:
+def own_smoothing(smoothing: Smoothing, alone: OwnRows) -> Smoothing:
     """Return the smoothing of a group's curve, for the problem on its own rows."""
     if smoothing.unit is not None:
-        return replace(smoothing, unit=own.problem.curve.unit)
-    return replace(smoothing, width=smoothing.width / own.sd)
+        return replace(smoothing, unit=alone.problem.curve.unit)
+    return replace(smoothing, width=smoothing.width / alone.sd)
 
 
 def group_by_group(
@@ -258,13 +260,13 @@ def group_by_group(
     theta = with_positive_unit(theta, problem)
     eta, counts = with_effects(problem, theta), problem.layout(theta).counts
     for j in (j for j in index if counts[j]):
-        own = OwnRows.of(problem, theta, j, eta)
-        width = own_smoothing(smoothing.of(j), own)
+        alone = OwnRows.of(problem, theta, j, eta)
+        width = own_smoothing(smoothing.of(j), alone)
         found = descend(
-            own.problem, own.theta[None], width, maxiter=_STEPS_IN_A_TURN, tol=tol, newton=True
+            alone.problem, alone.theta[None], width, maxiter=_STEPS_IN_A_TURN, tol=tol, newton=True
         )
         if np.isfinite(found.value):
-            theta = with_block(problem, theta, j, *own.block(own.problem, found.theta))
+            theta = with_block(problem, theta, j, *alone.block(alone.problem, found.theta))
     return theta
 
 
@@ -303,11 +305,11 @@ def _closing_in(
     start, parts = theta.copy(), list(problem.parts(theta))
     for j in simple:
         (curve, block, lay), width = parts[j], wide.of(j).width
-        own = start[block]
+        part = start[block]
         values = curve.counted_variables[0] if curve.shares_knots else curve.index[0]
-        gaps = own[lay.knots, None] - own[lay.direction] * values
+        gaps = part[lay.knots, None] - part[lay.direction] * values
         gaps = gaps[np.arange(lay.n_knots), np.abs(gaps).argmin(axis=1)]
-        own[lay.knots] -= gaps * (np.abs(gaps) < width) * (1 - narrow.of(j).width / width)
+        part[lay.knots] -= gaps * (np.abs(gaps) < width) * (1 - narrow.of(j).width / width)
     return start
 
 

@@ -68,12 +68,14 @@ def obeying(matrix: Array, steps: Array, conditions: Conditions) -> Array:
 
 def _multipliers(coupling: Array, gaps: Array) -> Array:
     """Minimise m'Cm / 2 + gaps'm over m >= 0, which is the dual of the nearest step."""
-    found, own = np.zeros(len(gaps)), coupling.diagonal() > _IMPLIED
-    if own.any() and np.isfinite(coupling).all() and np.isfinite(gaps).all():
-        values, vectors = np.linalg.eigh(coupling[np.ix_(own, own)])
+    found, distinct = np.zeros(len(gaps)), coupling.diagonal() > _IMPLIED
+    if distinct.any() and np.isfinite(coupling).all() and np.isfinite(gaps).all():
+        values, vectors = np.linalg.eigh(coupling[np.ix_(distinct, distinct)])
         roots = np.sqrt(np.maximum(values, _REGULAR))
         with contextlib.suppress(RuntimeError):  # then the step falls short, and is not allowed
-            found[own] = optimize.nnls((vectors * roots).T, -gaps[own] @ vectors / roots)[0]
+            found[distinct] = optimize.nnls((vectors * roots).T, -gaps[distinct] @ vectors / roots)[
+                0
+            ]
     return found
 
 

@@ -99,10 +99,10 @@ def _running_sums(
         yield inside, sums[:, :, last[inside] - rows.start].transpose(2, 0, 1)
 
 
-def _others(local: Problem, theta: Array, own: Array) -> tuple[Array, Array]:
-    """Return orthonormal columns for a fit without the changes `own`, and its residuals."""
+def _others(local: Problem, theta: Array, changes: Array) -> tuple[Array, Array]:
+    """Return orthonormal columns for a fit without these `changes`, and its residuals."""
     basis = free_directions(local, theta, EXACT)
-    basis = basis @ linalg.null_space(basis[own])
+    basis = basis @ linalg.null_space(basis[changes])
     columns = local.swept(np.vstack([basis.T @ local.design.jacobian(theta, EXACT), local.y]))
     gram = (columns if local.weights is None else columns * local.weights) @ columns.T
     mix = whitening(gram[:-1, :-1], np.full(len(gram) - 1, gram.diagonal()[:-1].max(initial=0)))
@@ -134,7 +134,7 @@ def profile(problem: Problem, theta: Array, position: int, knot: int, anywhere: 
     explained = []  # sums whose squares are what a factor explains of the tail columns
     if local.coupling is not None:
         codes, each = local.coupling.factors[0][rows], local.coupling.loadings[:, rows]
-        explained = [_sums_within_levels(weighted * own, codes) for own in each]
+        explained = [_sums_within_levels(weighted * loading, codes) for loading in each]
     found = np.empty(len(places))
     for inside, sums in _running_sums(weighted, columns, explained, last):
         loaded = loadings(curve.form, places[inside]).transpose(1, 0, 2)
@@ -163,13 +163,13 @@ def _profile_of_groups(
     for j in _moving_together(problem, position):
         if knot in problem.curves[j].constraints.skipped:
             continue
-        own = OwnRows.of(problem, theta, j, eta)
-        found = profile(own.problem, own.theta, 0, knot, anywhere)
+        alone = OwnRows.of(problem, theta, j, eta)
+        found = profile(alone.problem, alone.theta, 0, knot, anywhere)
         # Places with the same rows of this group below them gain the same.
-        values = np.sort(own.problem.curve.index[0])
+        values = np.sort(alone.problem.curve.index[0])
         by_rank = np.full(len(values) + 1, -np.inf)
         by_rank[values.searchsorted(found.places)] = found.gains
-        total += by_rank[values.searchsorted(own.own_places(places))]
+        total += by_rank[values.searchsorted(alone.own_places(places))]
     return Profile(places[total >= 0], total[total >= 0], False)
 
 
@@ -189,11 +189,11 @@ def refitted(
     starts = np.tile(theta, (len(places), 1))
     for j in _moving_together(problem, position):
         block, lay = problem.layout(theta).parts[j]
-        for own, place in zip(starts[:, block], places, strict=True):
-            knots = own[lay.knots]
+        for start, place in zip(starts[:, block], places, strict=True):
+            knots = start[lay.knots]
             knots[knot] = place
             order = knots.argsort()
-            own[lay.by_knot], knots[:] = own[lay.by_knot[:, order]], knots[order]
+            start[lay.by_knot], knots[:] = start[lay.by_knot[:, order]], knots[order]
     starts = fit_slopes(problem.linearised(theta, EXACT)[0], starts, EXACT)[0]
     steps = 0 if _is_exact(problem, theta) else _STEPS
     return descend(problem, starts, EXACT, maxiter=steps, tol=_TOL, give_up=give_up)

@@ -37,11 +37,11 @@ def _needs(problem: Problem, theta: Array) -> Iterator[_Need]:
     local = problem.local(problem.design.fitted(theta))
     noise = problem.noise(local.value)
     for j, (curve, block, lay) in enumerate(problem.parts(theta)):
-        own, n = theta[block], curve.index.shape[1]
+        part, n = theta[block], curve.index.shape[1]
         curvature = 1 if local.curvature is None else local.curvature[curve.rows]
         for knot in curve.stepping(lay.n_knots) if curve.d > 1 else ():
-            gaps = np.abs(np.dot(own[lay.direction], curve.index) - own[lay.knots][knot])
-            squares = curvature * curve.step_sizes(own[lay.by_knot[:, knot]]) ** 2
+            gaps = np.abs(np.dot(part[lay.direction], curve.index) - part[lay.knots][knot])
+            squares = curvature * curve.step_sizes(part[lay.by_knot[:, knot]]) ** 2
             signal = squares[gaps <= np.quantile(gaps, n**-_NEAR_RATE)].mean() / noise
             size = problem.size * n / problem.n
             rows = _ROWS_PER_LOG_N * np.log(size) * curve.d * (1 / (signal + TINY) + _BLUR)
@@ -70,13 +70,13 @@ def for_steps(problem: Problem, theta: Array, smoothing: Smoothing) -> Smoothing
 def halved(smoothing: Smoothing) -> Smoothing:
     each = smoothing.each or [smoothing]
     return Smoothing.joined(
-        [replace(own, width=own.width / 2) if own.settled else own for own in each]
+        [replace(part, width=part.width / 2) if part.settled else part for part in each]
     )
 
 
 def has_strayed(problem: Problem, start: Array, end: Array, smoothing: Smoothing) -> bool:
     """Whether a descent has used the smoothed steps as ramps, which exact steps cannot follow."""
-    if not any(own.settled for own in smoothing.each or [smoothing]):
+    if not any(part.settled for part in smoothing.each or [smoothing]):
         return False
     eta = problem.design.fitted(start)
     local, gaps = problem.local(eta), eta - problem.design.fitted(start, smoothing)

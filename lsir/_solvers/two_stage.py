@@ -31,8 +31,10 @@ def instruments_at(
     if not geometry:
         jacobian[problem.layout(theta).is_geometry] = 0
     ones = [
-        own if own.multipliers is None else replace(own, multipliers=np.ones_like(own.multipliers))
-        for own in problem.curves
+        curve
+        if curve.multipliers is None
+        else replace(curve, multipliers=np.ones_like(curve.multipliers))
+        for curve in problem.curves
     ]
     for position, (curve, block, lay) in enumerate(problem.parts(theta)):
         if switching := [len(curve.form.powers) + k for k in stage.switching(problem, position)]:
@@ -41,7 +43,8 @@ def instruments_at(
             split += [step * stage.instruments for step in steps[block][lay.by_knot[switching[0]]]]
     # A shape or a bound that happens to bind takes no instrument away.
     loose = [
-        replace(own, constraints=own.constraints.without_inequalities()) for own in problem.curves
+        replace(curve, constraints=curve.constraints.without_inequalities())
+        for curve in problem.curves
     ]
     basis = free_directions(problem.with_curves(loose), theta, smoothing)[:, p:]
     included = np.vstack([stage.exogenous(stage.d), basis.T @ jacobian])

@@ -20,9 +20,9 @@ from .._formula.outside import reference
 _NUMPY_KINDS = "biufU"
 _MONTHS, _DAYS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC", "MON TUE WED THU FRI SAT SUN"
 _ANCHORS = {
-    own: j
+    name: j
     for names, first in [(_MONTHS, 1), (_DAYS, 0)]
-    for j, own in enumerate(names.split(), first)
+    for j, name in enumerate(names.split(), first)
 }
 
 
@@ -109,10 +109,12 @@ def _period_type(saved: Any) -> pd.PeriodDtype:
     """Invert `_encode_frequency`. Up to format 8, files have the alias of the pandas of the day."""
     if isinstance(saved, str):
         count, alias, end = re.findall(r"(\d*)(\w+)-?(\w*)", saved)[0]
-        unit = next(name for name, own in PERIODS.items() if alias in own.aliases.split())
+        unit = next(name for name, period in PERIODS.items() if alias in period.aliases.split())
         saved = unit, int(count or 1), _ANCHORS.get(end)
-    (_, multiple, end), own = saved, PERIODS[saved[0]]
-    return pd.PeriodDtype(own.offset(multiple, **({own.anchor: end} if own.anchor else {})))
+    (_, multiple, end), period = saved, PERIODS[saved[0]]
+    return pd.PeriodDtype(
+        period.offset(multiple, **({period.anchor: end} if period.anchor else {}))
+    )
 
 
 def _encode_labels(labels: pd.Index) -> dict[str, Any]:

@@ -110,8 +110,8 @@ def _write_variables(variables: Variables | None) -> State | None:
     if variables is None:
         return None
     columns = {
-        name: own.to_numpy() if own.dtype.kind in "biuf" else pd.factorize(own)
-        for name, own in variables.columns.items()
+        name: series.to_numpy() if series.dtype.kind in "biuf" else pd.factorize(series)
+        for name, series in variables.columns.items()
     }
     return {"columns": encode(columns), "rows": encode(variables.rows)}
 
@@ -120,8 +120,8 @@ def _read_variables(state: State | None) -> Variables | None:
     if state is None:
         return None
     columns = {
-        name: pd.Series(own[1].take(own[0]) if isinstance(own, tuple) else own)
-        for name, own in decode(state["columns"]).items()
+        name: pd.Series(series[1].take(series[0]) if isinstance(series, tuple) else series)
+        for name, series in decode(state["columns"]).items()
     }
     return Variables(columns, decode(state["rows"]))
 
@@ -139,7 +139,9 @@ def write(fit: Fit) -> State:
         **{name: _write_any(getattr(fit.sample, name)) for name in _SAMPLE_PARTS},
         "auxiliary_formula": None if second is None else write_formula(second),
         "indices": list(map(_write_index, fit.sample.indices)),
-        "curves": [_write(own) | {"settings": _write(own.settings)} for own in fit.record.curves],
+        "curves": [
+            _write(curve) | {"settings": _write(curve.settings)} for curve in fit.record.curves
+        ],
         "estimate": _write(fit.record),
         "shifted": _write_any(fit.record.shifted),
         "uncertainty": _write(fit.uncertainty),

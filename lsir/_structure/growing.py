@@ -96,7 +96,7 @@ class Grower:
             )
             ridges = [Ridge(variables, weights, np.empty(0)) for weights in each]
             count = _PLACES if single else _PAIR_PLACES
-            self._fixed[variables] = [(own, self._places(own, count, rows)) for own in ridges]
+            self._fixed[variables] = [(ridge, self._places(ridge, count, rows)) for ridge in ridges]
         return self._fixed[variables]
 
     def _pairs(self, tangent: Tangent) -> list[tuple[int, int]]:
@@ -108,8 +108,8 @@ class Grower:
         # One bend shows in the product of two variables, and a zigzag in that with a square.
         for feature in x, squares - squares.mean(axis=1, keepdims=True):
             pulls = feature * (tangent.root * tangent.resid)
-            own = (pulls @ x.T) ** 2 / (np.square(pulls) @ squares.T + TINY)
-            sizes = np.maximum(sizes, own + own.T * (feature is not x))
+            statistics = (pulls @ x.T) ** 2 / (np.square(pulls) @ squares.T + TINY)
+            sizes = np.maximum(sizes, statistics + statistics.T * (feature is not x))
         sizes = np.maximum(sizes, sizes.T)
         return sorted(pairs, key=lambda pair: -sizes[pair])[:_MOST_PAIRS]
 
@@ -132,9 +132,9 @@ class Grower:
                 yield _Line(position, ridge, self._places(ridge, _PLACES, rows))
         if len(ridges) == MAX_INDICES or not self.space.settings.max_knots:
             return
-        alone = [(j,) for j in self.joining if not any(own.variables == (j,) for own in ridges)]
+        alone = [(j,) for j in self.joining if not any(ridge.variables == (j,) for ridge in ridges)]
         for variables in [*alone, *([] if additive else self._pairs(tangent))]:
-            yield from (_Line(len(ridges), *own) for own in self._along(variables, rows))
+            yield from (_Line(len(ridges), *line) for line in self._along(variables, rows))
         if not additive and (line := self._straight_line(tangent)) is not None:
             yield _Line(len(ridges), line, self._places(line, _PLACES, rows))
 
@@ -157,7 +157,7 @@ class Grower:
             return np.maximum(gaps, 0, out=gaps)
 
         gains = np.concatenate(
-            [tangent.gains(hinges(own)) for own in blocks(len(which), len(tangent.rows))]
+            [tangent.gains(hinges(some)) for some in blocks(len(which), len(tangent.rows))]
         )
         seen, count = set(), len(tangent.model.structure.ridges)
         for j in np.argsort(-gains, kind="stable").tolist():
@@ -190,7 +190,7 @@ class Grower:
         ]:
             penalty = space.bends_cost(structure.with_ridge(position, ridge).ridges) - paid
             found.append((Move(action, position, ridge, gain, penalty), column))
-        if not (found := sorted(found, key=lambda own: -own[0].promise)[:_SHORTLIST]):
+        if not (found := sorted(found, key=lambda pair: -pair[0].promise)[:_SHORTLIST]):
             return []
         inflations = tangent.inflations(tangent.beyond(np.array([column for _, column in found])))
         moves, turned = [], 0

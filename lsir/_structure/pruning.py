@@ -151,7 +151,7 @@ def _restrictions(
 
 def cuts(space: Space, model: Model) -> list[Cut]:
     """Return the cuts, from the one that promises to save most beyond what it loses."""
-    found = [own for own in _restrictions(space, model) if _is_valid(space, own[2])]
+    found = [cut for cut in _restrictions(space, model) if _is_valid(space, cut[2])]
     if not found:
         return []
     theta, cov, tangent = model.fits.theta, rough_covariance(model.fits), Tangent(space, model)

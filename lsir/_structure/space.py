@@ -95,7 +95,7 @@ class Space:
     @cached_property
     def variables(self) -> Array:
         """The first column of each candidate."""
-        return np.array([own[0] for own in self.columns])
+        return np.array([term[0] for term in self.columns])
 
     @cached_property
     def can_bend(self) -> Array:
@@ -134,7 +134,7 @@ class Space:
         return replace(
             self,
             base=sampled(self.base, rows, self.base.local(model.eta)),
-            columns=[own[:, rows] for own in self.columns],
+            columns=[term[:, rows] for term in self.columns],
             rule=replace(self.rule, dependence=self.rule.dependence.take(rows)),
             _curves={},
         )

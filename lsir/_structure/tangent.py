@@ -73,8 +73,8 @@ class Tangent:
         room = 1 - np.square(self.basis).sum(axis=0)
         scores = columns * resid / np.maximum(room, _LEAST_ROOM)
         variances = [
-            own.variances(scores)
-            for own in (INDEPENDENT, self.space.rule.dependence.take(self.rows).in_blocks())
+            dependence.variances(scores)
+            for dependence in (INDEPENDENT, self.space.rule.dependence.take(self.rows).in_blocks())
         ]
         pooled = np.square(resid).mean(axis=1) + TINY
         return np.maximum(np.max(variances, axis=0) / squares / pooled, 1)

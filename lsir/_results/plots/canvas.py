@@ -57,7 +57,10 @@ def _columns(labels: list[str], inches: float) -> int:
     lengths = np.array([max(map(len, label.splitlines() or [""])) for label in labels])
     for rows in range(1, len(labels)):
         columns = np.array_split(lengths, -(-len(labels) // rows))
-        if sum(own.max() + _HANDLE_LETTERS for own in columns) <= inches * _SMALL_LETTERS_PER_INCH:
+        if (
+            sum(widths.max() + _HANDLE_LETTERS for widths in columns)
+            <= inches * _SMALL_LETTERS_PER_INCH
+        ):
             return len(columns)
     return 1
 

@@ -156,7 +156,9 @@ def fit(ax: Any, picture: Picture) -> None:
 def overlay(ax: Any, pictures: dict[Any, Picture], title: str) -> None:
     """Draw each group in a colour and a dash of its own, with its knots as marks on its line."""
     first = next(iter(pictures.values()))
-    crowd = sum(own.points.shape[1] for own in pictures.values() if own.points is not None)
+    crowd = sum(
+        picture.points.shape[1] for picture in pictures.values() if picture.points is not None
+    )
     date_axis(ax, first.clock)
     if first.reference is not None:
         _reference(ax, list(pictures.values()))

@@ -44,10 +44,10 @@ def _panels(
 ) -> list[Any]:
     """Draw each curve on axes of its own, and return those."""
     axes = axes_for(ax, len(curves))
-    for curve, own in zip(curves, axes, strict=True):
-        draw(curve, own)
+    for curve, panel in zip(curves, axes, strict=True):
+        draw(curve, panel)
         if len(curves) > 1:
-            own.set_title(plain(curve.name), parse_math=False)
+            panel.set_title(plain(curve.name), parse_math=False)
     return axes
 
 
@@ -84,31 +84,33 @@ def fit_figure(
         section.warn_if_partial(absorbed=given is not None or along is not None)
         return found
 
-    indices = [list(own) for _, own in groupby(curves, attrgetter("index_name"))]
+    indices = [list(group) for _, group in groupby(curves, attrgetter("index_name"))]
     given = None if ax is None else np.size(ax)
     sets: list[tuple[list[FittedCurve], str | None]] = []
-    for own in indices:
-        apart = given == len(curves) or (len(own) > drawing.MOST_OVERLAID and given != len(indices))
-        default = along is None and own[0].index_name not in references and not means
-        topics = _topics(own[0]) if default and not subjects else [None]
+    for group in indices:
+        apart = given == len(curves) or (
+            len(group) > drawing.MOST_OVERLAID and given != len(indices)
+        )
+        default = along is None and group[0].index_name not in references and not means
+        topics = _topics(group[0]) if default and not subjects else [None]
         topics = topics[:1] if apart or given == len(indices) else topics
-        sets += product([[curve] for curve in own] if apart else [own], topics)
+        sets += product([[curve] for curve in group] if apart else [group], topics)
     with reporting("drawing"):
         pictures = [
-            {own.label: picture(own, topic, _rows_of(together)) for own in together}
+            {curve.label: picture(curve, topic, _rows_of(together)) for curve in together}
             for together, topic in sets
         ]
     if ax is None and len(indices) == 1 and len(sets[0][0]) < len(curves):
-        return drawing.small_panels({key: own[key] for own in pictures for key in own})
+        return drawing.small_panels({key: picture[key] for picture in pictures for key in picture})
     axes, single = axes_for(ax, len(sets)), []
-    for ((first, *others), _), shown, own in zip(sets, pictures, axes, strict=True):
+    for ((first, *others), _), shown, group in zip(sets, pictures, axes, strict=True):
         if others and first.by is not None:
-            drawing.overlay(own, shown, plain(first.by.name))
+            drawing.overlay(group, shown, plain(first.by.name))
         else:
-            drawing.fit(own, shown[first.label])
-            single.append(own)
+            drawing.fit(group, shown[first.label])
+            single.append(group)
         if len(others) + 1 < len(curves):
-            own.set_title(plain(first.index_name if others else first.name), parse_math=False)
+            group.set_title(plain(first.index_name if others else first.name), parse_math=False)
     if single:
         one_legend(single, made_here=ax is None and len(single) == len(axes))
     return axes[0].figure
@@ -128,7 +130,9 @@ def selection_figure(curves: Sequence[FittedCurve], ax: Any) -> Any:
     by_tests = partial(drawing.tests, alpha=settings.alpha)
     draws: dict[str, Any] = {"robust": drawing.contests, "bic": drawing.bic, "test": by_tests}
     draw = draws[settings.criterion]
-    axes = _panels(chosen, ax, lambda curve, own: draw(own, pd.DataFrame(curve.record.selection)))
+    axes = _panels(
+        chosen, ax, lambda curve, panel: draw(panel, pd.DataFrame(curve.record.selection))
+    )
     one_legend(axes, made_here=ax is None)
     return axes[0].figure
 

@@ -125,11 +125,11 @@ class Panel:
         codes, lines = subjects.codes[curve.rows], []
         levels = np.unique(codes)
         for code in levels[:: -(-len(levels) // _MOST_SUBJECTS)]:
-            own = rows[codes == code]
-            x = np.union1d(own, bends[(bends > own.min()) & (bends < own.max())])
+            inside = rows[codes == code]
+            x = np.union1d(inside, bends[(bends > inside.min()) & (bends < inside.max())])
             y = np.interp(x, *drawn) + curve.fit.record.random_effects[code] @ columns_at(x)
             lines.append(np.array([[*x, np.nan], [*y, np.nan]]))
-        alone = [own[:, :1] for own in lines if own.shape[1] == 2]
+        alone = [line[:, :1] for line in lines if line.shape[1] == 2]
         data: dict[str, Any] = {
             "lines": np.hstack(lines),
             "points": np.hstack(alone) if alone else None,
@@ -146,7 +146,7 @@ class Panel:
         values, columns = values[order], random.columns[:, order]
         follows = np.abs(np.diff(columns)).sum(axis=1) <= _MOST_TURNS * np.ptp(columns, axis=1)
         columns[~follows] = columns[~follows].mean(axis=1, keepdims=True)
-        return lambda places: np.array([np.interp(places, values, own) for own in columns])
+        return lambda places: np.array([np.interp(places, values, column) for column in columns])
 
     def _is_short_series(self, rows: Array) -> bool:
         """Whether each row has a place of its own, and tells more than a yes or a no."""

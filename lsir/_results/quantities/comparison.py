@@ -67,7 +67,7 @@ def compare(
         )
     if kind := fit.without_likelihood or (restricted and restricted.without_likelihood):
         raise ValueError(f"{kind} has no likelihood ratio. Test the terms with wald_test.")
-    if any(own is not None and len(own.record.binding) for own in (fit, restricted)):
+    if any(each is not None and len(each.record.binding) for each in (fit, restricted)):
         warn("A constraint binds, so the statistic has no usual distribution and p is rough.")
     if dependence.kind != "nonrobust":
         warn("This test assumes independent errors, whatever cov_type says. Use wald_test.")

@@ -79,7 +79,9 @@ def _shares_of_effects(curve: FittedCurve) -> Array:
     nested = (
         by is not None and within_one(factor.codes, by.codes).all() for factor in fit.sample.groups
     )
-    return np.array([shares_of(fit, curve.rows if own else slice(None)) for own in nested])
+    return np.array(
+        [shares_of(fit, curve.rows if is_nested else slice(None)) for is_nested in nested]
+    )
 
 
 def _is_on_a_bend(curve: FittedCurve, point: Array) -> bool:
@@ -108,7 +110,7 @@ def band(
     if levelled and (sensitivity := fit.sensitivity) is not None:
         shares = _shares_of_effects(curve)
         each = zip(shares, fit.record.effects, fit.sample.groups, strict=True)
-        eta += sum(own @ effects[factor.codes] for own, effects, factor in each)
+        eta += sum(share @ effects[factor.codes] for share, effects, factor in each)
         gradients += sensitivity.mean_gradient(shares)
         own_error = 0.0 if relative else sensitivity.error_of_a_sum(shares)
     heights, slopes = (eta, 1) if link is None else (link.inverse(eta), link.inverse_deriv(eta))

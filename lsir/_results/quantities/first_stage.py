@@ -38,6 +38,6 @@ def method_note(fit: Fit) -> str | None:
             "assumes the error's mean is linear in the first stage's residuals, whatever the "
             "instruments. The test of each control is a test of exogeneity."
         )
-    split = any(j in sample.roles.explained for own in sample.switches for j in own)
+    split = any(j in sample.roles.explained for columns in sample.switches for j in columns)
     split &= any(fit.record.counts)
     return f"{given} The fit is two-stage least squares{', with them split at the knots' * split}."

@@ -56,13 +56,13 @@ def _by_count(groups: Sequence[FittedCurve]) -> list[list[FittedCurve]]:
     found: dict[bytes, list[FittedCurve]] = {}
     for curve in groups:
         found.setdefault(curve.steps.tobytes(), []).append(curve)
-    return [own for kinds, own in found.items() if kinds and len(own) > 1]
+    return [curves for kinds, curves in found.items() if kinds and len(curves) > 1]
 
 
 def _gaps(groups: Sequence[FittedCurve], of: Callable[[FittedCurve], Estimates]) -> list[Estimates]:
     """Return each group's estimates less the first group's."""
     each = [of(curve) for curve in groups] if len(groups) > 1 else []
-    return [own.plus(each[0], -1) for own in each[1:]]
+    return [other.plus(each[0], -1) for other in each[1:]]
 
 
 def _bends(curve: FittedCurve) -> Estimates:
@@ -71,8 +71,8 @@ def _bends(curve: FittedCurve) -> Estimates:
 
 def _at_knot(curve: FittedCurve, knot: int) -> Estimates:
     """Return what changes at a knot, and then its place."""
-    own = np.append(curve.layout.by_knot[:, knot], curve.layout.knots.start + knot)
-    return Estimates(curve.theta[own], curve.padded(np.eye(curve.layout.size)[own]))
+    places = np.append(curve.layout.by_knot[:, knot], curve.layout.knots.start + knot)
+    return Estimates(curve.theta[places], curve.padded(np.eye(curve.layout.size)[places]))
 
 
 def _piece(curve: FittedCurve, segment: int) -> Estimates:
@@ -80,9 +80,9 @@ def _piece(curve: FittedCurve, segment: int) -> Estimates:
     values, gradients = with_derivative(
         lambda blocks: pieces(blocks, curve.layout)[..., segment, 1:], curve.theta
     )
-    own = Estimates(values, curve.padded(gradients))
-    slope = own.take([0]).plus(straight_rest(curve).take([segment]))
-    return Estimates.stacked([slope, own.take(slice(1, None))])
+    estimates = Estimates(values, curve.padded(gradients))
+    slope = estimates.take([0]).plus(straight_rest(curve).take([segment]))
+    return Estimates.stacked([slope, estimates.take(slice(1, None))])
 
 
 def _height(curve: FittedCurve, segment: int, place: float) -> Estimates:
@@ -139,7 +139,7 @@ def _wald(groups: Sequence[FittedCurve], parts: list[Estimates], compared: str) 
     moves = times(fit.fitted.basis.T, fit.standardised(rows[free]).T).T
     moves /= np.linalg.norm(moves, axis=1, keepdims=True)
     _, order, rank, _ = lapack.dpstrf(moves @ moves.T, tol=_REDUNDANT**2)
-    values, rows = (own[free][order[:rank] - 1] for own in (values, rows))
+    values, rows = (array[free][order[:rank] - 1] for array in (values, rows))
     df, (units, spare, shrinkage) = len(rows), _independent_units(groups, rows)
     check_design_df(fit, df)
     if spare < 1:
@@ -178,10 +178,12 @@ def _independent_units(groups: Sequence[FittedCurve], rows: Array) -> tuple[floa
 def _steps_apart(groups: Sequence[FittedCurve], knot: int) -> float:
     """Return the least sum of the groups' likelihood ratios at one place for a sharp knot."""
     each = [step_ratios(curve, knot, 0.05) for curve in groups]
-    places = np.unique(np.concatenate([own.places for own in each]))
+    places = np.unique(np.concatenate([profile.places for profile in each]))
     # Beyond a group's last place, its ratio is at least what it is there.
-    at = [np.maximum(own.places.searchsorted(places, "right") - 1, 0) for own in each]
-    return float(np.sum([own.ratios[j] for own, j in zip(each, at, strict=True)], axis=0).min())
+    at = [np.maximum(profile.places.searchsorted(places, "right") - 1, 0) for profile in each]
+    return float(
+        np.sum([profile.ratios[j] for profile, j in zip(each, at, strict=True)], axis=0).min()
+    )
 
 
 def _reaches(curve: FittedCurve, knots: Array) -> Array:
@@ -218,8 +220,8 @@ def _comparable(groups: list[FittedCurve]) -> list[FittedCurve]:
     shown = (sizes > _EVIDENT) & _reaches(clearest, knots)
     return [
         curve
-        for curve, own in zip(groups, shown, strict=True)
-        if curve is clearest or (own | _reaches(curve, clearest.knots)).all()
+        for curve, flags in zip(groups, shown, strict=True)
+        if curve is clearest or (flags | _reaches(curve, clearest.knots)).all()
     ]
 
 
@@ -228,26 +230,30 @@ def _same_knots(groups: Sequence[FittedCurve], sets: list[list[FittedCurve]]) ->
         return _Test(compared="nothing: the groups share their knots")
     if not sets:
         return _Test(compared="nothing: no two groups with knots have equal counts")
-    if not (sets := [own for own in sets if len(own) > 1]):
+    if not (sets := [curves for curves in sets if len(curves) > 1]):
         return _Test(
             compared="nothing: the groups hardly show their knots, or do not reach each other's"
         )
-    kept = {curve.position for own in sets for curve in own}
+    kept = {curve.position for curves in sets for curve in curves}
     left_out = [curve.label for curve in groups if curve.position not in kept]
     differing = len({curve.steps.tobytes() for curve in groups}) > 1
     compared = "the knots" + " of groups with equal counts" * differing
     compared += f", without {listed(left_out)}" * bool(left_out)
-    sizes = (pair for own in sets for pair in zip(own, _sizes_of_changes(own), strict=True))
-    if weak := [curve.label for curve, own in sizes if curve.has_free_knots and own.min() < _WEAK]:
+    sizes = (
+        pair for curves in sets for pair in zip(curves, _sizes_of_changes(curves), strict=True)
+    )
+    if weak := [
+        curve.label for curve, size in sizes if curve.has_free_knots and size.min() < _WEAK
+    ]:
         compared += f" (doubtful, as {listed(weak)} may have no knot: see knot_differences())"
-    bends = _wald(groups, [gap for own in sets for gap in _gaps(own, _bends)], compared)
-    steps = [(own, m) for own in sets for m in np.flatnonzero(own[0].sharp_knots).tolist()]
+    bends = _wald(groups, [gap for curves in sets for gap in _gaps(curves, _bends)], compared)
+    steps = [(curves, m) for curves in sets for m in np.flatnonzero(curves[0].sharp_knots).tolist()]
     if not steps:
         return bends
     # At the true place each ratio is Hansen's, the sum of exponentials with means 2 and 1. The
     # least sum over all places is lower, so the p-value errs on the high side.
     statistic = np.nan_to_num(bends.statistic) + sum(_steps_apart(*step) for step in steps)
-    count, df = sum(len(own) for own, _ in steps), np.nan_to_num(bends.df)
+    count, df = sum(len(curves) for curves, _ in steps), np.nan_to_num(bends.df)
     lesser = stats.gamma.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES, count)
     pvalue = float(stats.chi2.sf(statistic - lesser, 2 * count + df).mean())
     return _Test(statistic, np.nan, pvalue, f"{compared}, by a cautious likelihood ratio")
@@ -280,7 +286,7 @@ def compare_groups(groups: Sequence[FittedCurve]) -> pd.DataFrame:
     lead = groups[0]
     lead.fit.require_data("compare_groups")
     own_knots = lead.has_own_rows and not lead.settings.fixes_knots
-    sets = [_comparable(own) if own_knots else own for own in _by_count(groups)]
+    sets = [_comparable(curves) if own_knots else curves for curves in _by_count(groups)]
     tests, alike = {"same knots": _same_knots(groups, sets)}, groups
     compared = "the slopes" + " and knots" * (lead.has_free_knots and not lead.settings.share)
     differing = any(curve.n_knots for curve in groups) and [len(groups)] != [*map(len, sets)]
@@ -326,15 +332,15 @@ def knot_differences(groups: Sequence[FittedCurve], alpha: float) -> pd.DataFram
     if groups[0].settings.share:
         raise ValueError("The groups share their knots. Leave share out to compare them.")
     labels, rows = [], []
-    for own in _by_count(groups):
-        knots, rows_of = map(np.array, zip(*(knot_estimates(c, True) for c in own), strict=True))
-        limits = np.array([_limits_of_place(curve, alpha) for curve in own])
+    for curves in _by_count(groups):
+        knots, rows_of = map(np.array, zip(*(knot_estimates(c, True) for c in curves), strict=True))
+        limits = np.array([_limits_of_place(curve, alpha) for curve in curves])
         reaches = np.abs(limits - knots[..., None])
-        for m in range(own[0].n_knots):
+        for m in range(curves[0].n_knots):
             gradients = fit.standardised(rows_of[:, m])
             cov = gradients @ fit.uncertainty.cov @ gradients.T
             errors = np.sqrt(np.abs(cov.diagonal())) + np.finfo(float).tiny ** 0.25
-            for i, j in combinations(range(len(own)), 2):
+            for i, j in combinations(range(len(curves)), 2):
                 first, second = reaches[i, m], reaches[j, m, ::-1]
                 shared = np.clip(cov[i, j] / errors[i] / errors[j], -1, 1)
                 product = np.where(np.isinf(first + second), 0, first) * np.nan_to_num(
@@ -342,7 +348,7 @@ def knot_differences(groups: Sequence[FittedCurve], alpha: float) -> pd.DataFram
                 )
                 below, above = np.sqrt(first**2 + second**2 - 2 * shared * product)
                 gap = knots[i, m] - knots[j, m]
-                labels.append((groups.index(own[i]), groups.index(own[j]), m + 1))
+                labels.append((groups.index(curves[i]), groups.index(curves[j]), m + 1))
                 rows.append([gap, gap - below, gap + above])
     if not rows:
         warn("No two groups with knots have the same number of them. Give one with n_knots=.")

@@ -40,9 +40,9 @@ class HazardCheck:
         self.fit, sample, local = fit, fit.sample, fit.fitted.local
         assert isinstance(local, AtRisk)
         self.terms = {
-            name: own for name, own in terms.items() if not fit.parameters.is_knot[own[0]]
+            name: places for name, places in terms.items() if not fit.parameters.is_knot[places[0]]
         }
-        self.tested = sorted({j for own in self.terms.values() for j in own})
+        self.tested = sorted({j for places in self.terms.values() for j in places})
         if not self.tested:
             raise ValueError("The fit has no estimated coefficient to check. Add a term.")
         columns = fit.regressors.T
@@ -80,9 +80,11 @@ class HazardCheck:
         else:
             cov = self._covariance(scores)
         rows = {}
-        for name, own in (self.terms | {"global": self.tested}).items():
-            mix = whitening(information[np.ix_(own, own)], changing.diagonal()[own], _REDUNDANT)
-            rows[name] = self._test(mix @ total[own], mix @ cov[np.ix_(own, own)] @ mix.T)
+        for name, places in (self.terms | {"global": self.tested}).items():
+            mix = whitening(
+                information[np.ix_(places, places)], changing.diagonal()[places], _REDUNDANT
+            )
+            rows[name] = self._test(mix @ total[places], mix @ cov[np.ix_(places, places)] @ mix.T)
         return pd.DataFrame(rows.values(), list(rows), ["statistic", "df", "pvalue"])
 
     def _test(self, score: Array, cov: Array) -> tuple[float, int, float]:
@@ -102,18 +104,18 @@ class HazardCheck:
 
     def drifts(self, alpha: float) -> dict[str, Drift]:
         """Estimate each coefficient against time, with the knots held."""
-        fit, sets, own = self.fit, self.sets, self.tested
-        information = self.model.information(np.ones(len(self._g)))[np.ix_(own, own)]
+        fit, sets, tested = self.fit, self.sets, self.tested
+        information = self.model.information(np.ones(len(self._g)))[np.ix_(tested, tested)]
         mix, g = whitening(information, information.diagonal(), _REDUNDANT), self._g[sets.slot]
         weights = np.ones(len(g)) if sets.weights is None else sets.weights[sets.events]
         inverse = weights.sum() * mix.T @ mix  # of the mean information in an event
-        scaled = inverse @ self.model.residuals[own] + fit.record.params[own, None]
+        scaled = inverse @ self.model.residuals[tested] + fit.record.params[tested, None]
         if len(nodes := np.unique(np.quantile(g, _NODES))) < 2:
             raise ValueError("All events are at one time, so there is no change to plot.")
         spline = interpolate.CubicSpline(nodes, np.eye(len(nodes)), bc_type="natural")
         basis, grid = spline(g).T, np.linspace(g.min(), g.max(), _POINTS)
         bread, found = np.linalg.pinv((basis * weights) @ basis.T), {}
-        for j, values, variance in zip(own, scaled, inverse.diagonal(), strict=True):
+        for j, values, variance in zip(tested, scaled, inverse.diagonal(), strict=True):
             smooth = bread @ (basis * weights) @ values
             # The few residuals near an end say little of their own variance, so it is pooled.
             if self.dependence.kind == "nonrobust":

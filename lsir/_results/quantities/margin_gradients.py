@@ -62,13 +62,13 @@ def marginal_effects(
     effect is g'(eta) f'(w) beta_j, with g the inverse of `link`, or the identity if that is None.
     """
     (block, lay), n, curve = design.layout(theta).parts[position], design.n, design.curves[position]
-    own, variables = theta[block], curve.on_all_rows(curve.index, n)
-    beta, knots, k = own[lay.direction], own[lay.knots], lay.n_knots
+    of_curve, variables = theta[block], curve.on_all_rows(curve.index, n)
+    beta, knots, k = of_curve[lay.direction], of_curve[lay.knots], lay.n_knots
     index = beta @ variables
     segment, (weights, offset, _, link, own_error, rates) = knots.searchsorted(index), averaging
     weights = curve.on_all_rows(weights[curve.rows], n)
     mass = np.bincount(segment, weights, k + 1).astype(float)
-    weights, polynomials = weights * rates, pieces(own, lay)
+    weights, polynomials = weights * rates, pieces(of_curve, lay)
     slopes, gain = evaluated(polynomials[segment], index, 1), weights
     d_totals, shared_error = np.zeros((k + 1, len(theta) + 1)), 0.0
     if link is not None:
@@ -80,7 +80,7 @@ def marginal_effects(
         d_totals[:, -1] = [own_error(pulls * (segment == m)) for m in range(k + 1)]
         shared_error = own_error(pulls)
     totals = np.bincount(segment, gain * slopes, k + 1)
-    d_polynomials = derivative(lambda blocks: pieces(blocks, lay), own)
+    d_polynomials = derivative(lambda blocks: pieces(blocks, lay), of_curve)
     for power in range(1, lay.form.degree + 1):
         moments = np.bincount(segment, gain * power * index ** (power - 1), k + 1)
         d_totals[:, block] += moments[:, None] * d_polynomials[:, power]
@@ -93,7 +93,7 @@ def marginal_effects(
     # Moving a knot or turning the index also moves rows between segments, which changes the mean.
     d_all, width = d_totals.sum(axis=0), _SILVERMAN * float(index[curve.rows].std())
     d_all[-1], width = shared_error, width * curve.index.shape[1] ** -0.2
-    for m, change in enumerate(own[lay.kinks] if width > 0 else ()):
+    for m, change in enumerate(of_curve[lay.kinks] if width > 0 else ()):
         crossing = change * gain * density(index - knots[m], "gaussian", width)
         if (flow := crossing.sum()) != 0:
             centre = variables @ crossing / flow
@@ -127,7 +127,7 @@ def _of_an_index(
     """Return the mean effect of an index's variables over all its curves, and the gradients."""
     each = [marginal_effects(design, theta, position, averaging) for position in index]
     masses = [averaging.weights[design.curves[position].rows].sum() for position in index]
-    means, gradients = ([own[part][-1] for own in each] for part in (0, 1))
+    means, gradients = ([found[part][-1] for found in each] for part in (0, 1))
     return np.average(means, 0, masses), np.average(gradients, 0, masses)
 
 
@@ -135,15 +135,15 @@ def through_linear_terms(
     design: Design, theta: Array, rates: Rates, averaging: Averaging
 ) -> tuple[float, Array]:
     """Return the mean effect of a variable through the linear columns, and its gradient."""
-    d = sum(design.curves[own[0]].d for own in design.indices)
-    linear = {column - d: own for column, own in rates.items() if column >= d}
+    d = sum(design.curves[index[0]].d for index in design.indices)
+    linear = {column - d: rate for column, rate in rates.items() if column >= d}
     if not linear:
         return 0.0, np.zeros(len(theta) + 1)
-    total = sum(theta[j] * own for j, own in linear.items())
+    total = sum(theta[j] * rate for j, rate in linear.items())
     mean, gradient = _average(design, theta, averaging._replace(rates=total), 1)
     gains = averaging.weights * _through(averaging.link, design.fitted(theta) + averaging.offset)[1]
     gradient[list(linear)] += [
-        (gains * own).sum() / averaging.weights.sum() for own in linear.values()
+        (gains * rate).sum() / averaging.weights.sum() for rate in linear.values()
     ]
     return mean, gradient
 
@@ -169,18 +169,18 @@ def variable_effects(
         if dummies[column]:
             for level, sign in (1, 1), (0, -1):
                 moved = columns.copy()
-                for j, own in rates.items():
-                    moved[j] += own * (level - columns[column])
+                for j, rate in rates.items():
+                    moved[j] += rate * (level - columns[column])
                 mean, gradient = _average(design_on(moved), theta, averaging, 0)
                 yield sign * mean, sign * gradient
             return
-        varying = {j: own for j, own in rates.items() if np.ndim(own)}
+        varying = {j: rate for j, rate in rates.items() if np.ndim(rate)}
         yield through_linear_terms(design, theta, varying, averaging)
-        for j, own in rates.items():
+        for j, rate in rates.items():
             if j < len(owners):
                 index, k = owners[j]
                 found = (
-                    _of_an_index(design, theta, index, averaging._replace(rates=own))
+                    _of_an_index(design, theta, index, averaging._replace(rates=rate))
                     if j in varying
                     else plain[index]
                 )
@@ -190,5 +190,5 @@ def variable_effects(
                 gradient[j - len(owners)] += gain
                 yield gain * theta[j - len(owners)], gradient
 
-    each = [[sum(own) for own in zip(*parts(*move), strict=True)] for move in moves.items()]
-    return np.array([own[0] for own in each]), np.array([own[1] for own in each])
+    each = [[sum(terms) for terms in zip(*parts(*move), strict=True)] for move in moves.items()]
+    return np.array([pair[0] for pair in each]), np.array([pair[1] for pair in each])

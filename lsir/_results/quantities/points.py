@@ -87,12 +87,12 @@ def gradients_at(curve: FittedCurve, columns: Array, above: bool = False) -> Arr
     gradients[:, fit.layout.linear] = columns[fit.sample.d :].T
     for other, weight in companions(curve):
         design = other.design(columns[other.span], columns)
-        own, lay = design.jacobian(other.theta, EXACT), other.layout
+        jacobian, lay = design.jacobian(other.theta, EXACT), other.layout
         if other.n_knots and not other.steps.any():
             moved = other.theta.copy()
             moved[lay.knots] += (-1) ** above * _ON_A_KNOT * np.ptp(other.record.index_range)
-            own[lay.geometry] = design.jacobian(moved, EXACT)[lay.geometry]
-        gradients[:, other.block] = weight * own.T
+            jacobian[lay.geometry] = design.jacobian(moved, EXACT)[lay.geometry]
+        gradients[:, other.block] = weight * jacobian.T
     return gradients
 
 
@@ -143,7 +143,9 @@ def warn_of_terms_left_behind(fit: Fit, columns: Collection[int], what: str) -> 
     """Warn of interactions that hold the data of these columns, and cannot move with them."""
     rebuilder = fit.rebuilder
     for name in dict.fromkeys(rebuilder.name_of(fit.sample.names[j]) for j in columns):
-        if terms := [own for own in rebuilder.left_behind([name]) if own in rebuilder.interactions]:
+        if terms := [
+            term for term in rebuilder.left_behind([name]) if term in rebuilder.interactions
+        ]:
             warn(
                 f"{what} of {name} leaves out {', '.join(terms)}, which is made from the same "
                 "data. Compute the variable as one column, and use that in both terms."

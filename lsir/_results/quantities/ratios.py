@@ -28,7 +28,7 @@ def events_by_segment(curve: FittedCurve) -> Array:
             events = np.round(events * (np.nan if fit.is_survey else weights), 6)
         order = curve.index(sample.columns[:, curve.rows]).argsort()
         parts = np.split(events[curve.rows][order], np.cumsum(curve.record.segment_rows)[:-1])
-        return [np.array([own.sum() for own in parts], dtype=float)]
+        return [np.array([part.sum() for part in parts], dtype=float)]
 
     counted = fit.record.baseline is not None or fit.outcome.discrete
     if counted and (fit.dependence is not None or name in fit.allowances):
@@ -43,7 +43,7 @@ def _units(curves: Sequence[FittedCurve], per: Any) -> dict[str, float]:
     if isinstance(per, Mapping):
         if unknown := [name for name in per if name not in (*indices, *names)]:
             raise ValueError(f"per names {unknown[0]!r}, which is no index or linear term here.")
-        return {name: number("per", own, -np.inf) for name, own in per.items()}
+        return {name: number("per", value, -np.inf) for name, value in per.items()}
     if (per := number("per", per, -np.inf)) != 1 and ranges is None:
         raise ValueError("This fit was saved without its data. Give per= as a dict by name.")
     scaled = [] if ranges is None else np.array(names)[ranges[2, fit.sample.d :] == 0].tolist()
@@ -61,10 +61,10 @@ def ratio_table(
             "in logs slopes(percent=True)."
         )
     every, p, units = fit.parameters.names, len(fit.sample.linear_names), _units(curves, per)
-    own = [j for j in range(p) if every[j] != "Intercept" and not fit.intercept[j]]
-    own += [j for j in range(p, len(every)) if re.match(r"(.+\.)?jump\[", every[j])]
-    tests = wald_columns(fit.record.params[own], errors[own], alpha, fit.df)
-    table = pd.DataFrame({"ratio": fit.record.params[own]} | tests, [every[j] for j in own])
+    shown = [j for j in range(p) if every[j] != "Intercept" and not fit.intercept[j]]
+    shown += [j for j in range(p, len(every)) if re.match(r"(.+\.)?jump\[", every[j])]
+    tests = wald_columns(fit.record.params[shown], errors[shown], alpha, fit.df)
+    table = pd.DataFrame({"ratio": fit.record.params[shown]} | tests, [every[j] for j in shown])
     # A switch is a change in the ratio for so many units of its term.
     terms = [name if name in every[:p] else name.partition("]:")[2] for name in table.index]
     tables = [table.assign(per=[units.get(name, 1) for name in terms])]
@@ -85,7 +85,7 @@ def ratio_table(
                 [f"{curve.name}, segment {m}{side}" for m, side in table["side"].items()]
             )
         )
-    table = pd.concat([own for own in tables if len(own)] or tables)
+    table = pd.concat([part for part in tables if len(part)] or tables)
     logs = table[_LOGS].to_numpy(dtype=float) * table[["per"]].to_numpy(dtype=float)
     logs[:, 1:].sort(axis=1)
     table = table.reindex(columns=[*_LOGS, "pvalue", "rows", "events"]).astype(float)

@@ -42,14 +42,14 @@ class Section:
         self.is_all = along == ALL and curve.d > 1
         if self.is_all:
             check_all(curve)
-        own = along in (None, ALL)
-        moved = curve.variables[: curve.d if self.is_all else 1] if own else [str(along)]
+        of_index = along in (None, ALL)
+        moved = curve.variables[: curve.d if self.is_all else 1] if of_index else [str(along)]
         self.names = [self.rebuilder.name_of(name) for name in moved]
         self.title = ALL if self.is_all else moved[0]
         self._moved = self.rebuilder.moved(self.names)
         self._stuck = self.rebuilder.left_behind(self.names)
         shared = self.rebuilder.count_moved(self.names) > 1
-        self.covers_index = own and (self.is_all or curve.d == 1 or not shared)
+        self.covers_index = of_index and (self.is_all or curve.d == 1 or not shared)
 
     @cached_property
     def clock(self) -> Clock | None:
@@ -91,7 +91,7 @@ class Section:
     def _column(self) -> int | None:
         """The column that is the variable itself, if there is one."""
         names = enumerate(self.fit.sample.names)
-        return next((j for j, own in names if self.rebuilder.name_of(own) == self.names[0]), None)
+        return next((j for j, name in names if self.rebuilder.name_of(name) == self.names[0]), None)
 
     @cached_property
     def levels(self) -> list[Any] | None:
@@ -163,7 +163,7 @@ class Section:
 
     def knots(self) -> Array:
         """Return the places of the knots within the range of the data."""
-        each = [self.placed(*own, knots_at(*own)[0]) for own in self.knotted()]
+        each = [self.placed(*pair, knots_at(*pair)[0]) for pair in self.knotted()]
         found = np.concatenate([[], *each])
         return found[self.covers(found)]
 
@@ -177,7 +177,7 @@ class Section:
             values = values if self.clock is None else self.clock.knots(values)
             return np.array(numbers(name, values, MAX_CELLS))
         values = list(values) if pd.api.types.is_list_like(values) else [values]
-        if unknown := [own for own in values if own not in self.levels]:
+        if unknown := [value for value in values if value not in self.levels]:
             raise ValueError(
                 f"{name}: {self.title} has no level {unknown[0]!r}, but {self.levels}."
             )
@@ -214,14 +214,16 @@ class Section:
     def warn_if_partial(self, absorbed: bool = True) -> None:
         """Warn of terms that could not follow, and if wanted of an `absorbed` overall slope."""
         if self._stuck:
-            others = [own for own in self.rebuilder.sources(self.names) if own not in self.names]
+            others = [name for name in self.rebuilder.sources(self.names) if name not in self.names]
             cure = f"use along={others[0]!r}" if others else "call get_prediction on new rows"
             warn(
                 f"{', '.join(self._stuck)} stayed at the mean while {self.title} moved, though "
                 f"made from the same data. For the whole effect, {cure}."
             )
         factors = [*self.fit.sample.groups, self.fit.sample.strata]
-        effects = [own.name for own in factors if own is not None and own.name in self.names]
+        effects = [
+            factor.name for factor in factors if factor is not None and factor.name in self.names
+        ]
         if absorbed and effects and not self.covers_index:
             warn(
                 f"The effects or strata of {effects[0]} stayed at their mean while it moved. For "
@@ -243,14 +245,16 @@ def curves_along(curves: Sequence[FittedCurve], along: Any) -> list[FittedCurve]
     known = rebuilder.variable_names or fit.sample.names
     if not isinstance(along, str) or along not in (*known, *fit.sample.names):
         raise ValueError(f"along must be 'all' or one of the variables {known}, not {along!r}.")
-    if any(own.by is not None and along in rebuilder.sources([own.by.name]) for own in curves):
+    if any(
+        curve.by is not None and along in rebuilder.sources([curve.by.name]) for curve in curves
+    ):
         raise ValueError(f"Each level of {along} has a curve of its own. Leave along out.")
 
     def aptness(curve: FittedCurve) -> tuple[bool, bool, int]:
         return curve.by is not None, bool(rebuilder.moved([along])[curve.span].any()), -curve.d
 
-    best = max((own for own in curves if not own.level or len(curves) == 1), key=aptness)
-    return [own for own in curves if own.index_name == best.index_name]
+    best = max((curve for curve in curves if not curve.level or len(curves) == 1), key=aptness)
+    return [curve for curve in curves if curve.index_name == best.index_name]
 
 
 def for_each_index(curves: Sequence[FittedCurve], name: str, value: Any) -> dict[str, Any]:

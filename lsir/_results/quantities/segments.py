@@ -78,13 +78,13 @@ def straight_rest(curve: FittedCurve, together: bool = False) -> Estimates:
 def _measured(
     curve: FittedCurve, function: Callable[[Array], Array], rest: Estimates, together: bool
 ) -> Slopes:
-    def own(blocks: Array) -> Array:
+    def scaled(blocks: Array) -> Array:
         weights = blocks[..., curve.layout.direction]
         return function(blocks) * (weights.sum(axis=-1, keepdims=True) if together else 1)
 
     fit = curve.fit
     values, gradients = rest.plus(
-        Estimates(own(curve.theta), curve.padded(derivative(own, curve.theta)))
+        Estimates(scaled(curve.theta), curve.padded(derivative(scaled, curve.theta)))
     )
     held = fit.sets(gradients)
     binding = held & ~fit.sets(gradients, always=True)
@@ -130,7 +130,7 @@ def _equations(curve: FittedCurve) -> tuple[Array, Array]:
     """Return each segment's coefficients in the index, and their gradients in `params`."""
     fit, polynomials = curve.fit, pieces(curve.reported, curve.layout)
     polynomials[:, 0] += fit.record.params[fit.layout.linear] @ curve.intercept
-    gradients = curve.padded(derivative(lambda own: pieces(own, curve.layout), curve.reported))
+    gradients = curve.padded(derivative(lambda block: pieces(block, curve.layout), curve.reported))
     gradients[:, 0, fit.layout.linear] = curve.intercept
     gradients = fit.parameters.gathered(gradients)
     polynomials = without_round_off(polynomials, times(gradients, fit.record.jacobian))
@@ -194,7 +194,7 @@ def _confounded(curve: FittedCurve) -> Array:
 def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
     """Return a row for each segment and term, with the segment's ends as numbers."""
     fit, terms = curve.fit, ["level", *(curve.settings.switch or ())]
-    levels, gradients = (own[:, 0] for own in _equations(curve))
+    levels, gradients = (array[:, 0] for array in _equations(curve))
     lifted = times(gradients, fit.lift)
     values, errors = [levels], [errors_of(lifted, lifted @ fit.uncertainty.cov)]
     for column in (columns := fit.sample.switches[curve.index_position]):
@@ -209,7 +209,7 @@ def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
     known = curve.estimable & ~confounded.T
     estimates, spreads = (np.where(known, table, np.nan).T.ravel() for table in (values, errors))
     return pd.DataFrame(
-        {name: np.repeat(own, len(terms)) for name, own in _places(curve).items()}
+        {name: np.repeat(values, len(terms)) for name, values in _places(curve).items()}
         | {"estimate": estimates}
         | wald_columns(estimates, spreads, alpha, fit.df),
         pd.MultiIndex.from_product([range(curve.n_knots + 1), terms], names=["segment", "term"]),

@@ -31,8 +31,11 @@ def has_smooth_rivals(curve: FittedCurve) -> bool:
 
 def _null(curve: FittedCurve, count: int, dependence: Dependence) -> Null:
     """Return the fit with so many knots, unless min_segment forbids one more."""
-    own = (null := with_count(curve, count, dependence)).curve
-    if curve.settings.min_segment is not None and own.min_segment.capacity(own.n_counted) <= count:
+    refitted = (null := with_count(curve, count, dependence)).curve
+    if (
+        curve.settings.min_segment is not None
+        and refitted.min_segment.capacity(refitted.n_counted) <= count
+    ):
         raise NoTestError
     return null
 

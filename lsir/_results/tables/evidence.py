@@ -42,8 +42,10 @@ def _line(curve: FittedCurve, found: Array, rival: str) -> str:
 
 def evidence_lines(fit: Fit) -> list[str]:
     """Return a summary's line on each curve whose knots the user has not fixed."""
-    curves = [own for own in curves_of(fit) if not own.settings.fixes_knots and not fit.is_exact]
-    own_knots = [own for own in curves if not own.settings.share]
+    curves = [
+        curve for curve in curves_of(fit) if not curve.settings.fixes_knots and not fit.is_exact
+    ]
+    own_knots = [curve for curve in curves if not curve.settings.share]
     lines = []
     for curve in own_knots if len(own_knots) <= _MOST_CURVES else ():
         name = f"evidence {curve.position}"

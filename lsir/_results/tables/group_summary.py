@@ -45,13 +45,16 @@ class GroupsReport:
 
     @property
     def _caption(self) -> str:
-        curve, bent = self.lead.curve, [own for own in self.reports if own.curve.has_free_knots]
+        curve, bent = (
+            self.lead.curve,
+            [report for report in self.reports if report.curve.has_free_knots],
+        )
         assert curve.by is not None
         title = f"index {curve.index_name}" if len(curve.fit.sample.indices) > 1 else "index"
         equation = index_equation(curve.variables, curve.beta, title)
         caption = f"Segments by {curve.by.name}, along {equation}."
         if bent:
-            methods = " or ".join(sorted({own.method for own in bent}))
+            methods = " or ".join(sorted({report.method for report in bent}))
             knots = "The shared knots" if curve.settings.share else "Knots"
             where = f" are in units of {curve.variables[0]}, and" * bent[0].at_means
             caption += f" {knots}{where} have {100 * (1 - self.lead.alpha):g}% {methods} intervals."
@@ -76,9 +79,11 @@ class GroupsReport:
 
     def notes(self) -> list[str]:
         curve = self.lead.curve
-        each = [(own.curve.position, note) for own in self.reports for note in own.own_notes()]
+        each = [
+            (report.curve.position, note) for report in self.reports for note in report.own_notes()
+        ]
         notes = about_all(curve.fit.sample, each)
-        if any(own.at_means for own in self.reports):
+        if any(report.at_means for report in self.reports):
             first = curve.variables[0]
             notes.insert(
                 0, f"A knot is {first} there, with the other index variables at their means."

@@ -30,7 +30,7 @@ def _hidden_controls(fit: Fit, controls: bool | Sequence[str]) -> list[str]:
         controls = sample.linear_names if controls else []
     elif isinstance(controls, str) or not isinstance(controls, Iterable):
         raise TypeError(f"controls must be True, False or a list of terms, not {controls!r}.")
-    kept = {name for own in fit.record.settings for name in own.switch or ()}
+    kept = {name for options in fit.record.settings for name in options.switch or ()}
     for name in controls:
         if name in sample.linear_names:
             kept.add(name)
@@ -80,8 +80,8 @@ class Report:
         for _, curves in groupby(self.curves, attrgetter("index_name")):
             each = [CurveReport(curve, names, alpha) for curve in curves]
             self.reports.append(report := GroupsReport(each) if len(each) > 1 else each[0])
-            for own in each if isinstance(report, GroupsReport) and report.is_complete else ():
-                shown[own.curve.places.slopes] = False
+            for group in each if isinstance(report, GroupsReport) and report.is_complete else ():
+                shown[group.curve.places.slopes] = False
         self.coefficients = pd.DataFrame(table, names, columns)[shown]
         binding = np.setdiff1d(fit.held, fit.always_held)
         self._binding = np.isin(np.arange(len(names)), binding)[shown]
@@ -97,8 +97,8 @@ class Report:
         settings, first = self.record.settings, self.record.curves[0]
         if self.record.search is not None:
             return [("Knots chosen by:", "fit_structure")]
-        if all(own.n_knots is not None for own in settings):
-            held = all(own.fixes_knots for own in settings)
+        if all(options.n_knots is not None for options in settings):
+            held = all(options.fixes_knots for options in settings)
             return [("Knots chosen by:", "user (fixed)" if held else "user (count)")]
         rule = _RULES[first.settings.criterion].format(100 * first.settings.alpha)
         # The default search compares unpenalised fits, so no lambda has a say in it.
@@ -112,7 +112,9 @@ class Report:
     def _smoothing(self) -> list[tuple[str, str]]:
         """Name the kernel and the bandwidth, if there is a kink that they smoothed."""
         curves = self.record.curves
-        kinked = any(own.n_knots and own.bandwidth and not own.settings.smooth for own in curves)
+        kinked = any(
+            curve.n_knots and curve.bandwidth and not curve.settings.smooth for curve in curves
+        )
         if self.fit.is_exact or not kinked:
             return []
         bandwidth = [("Bandwidth:", f"{curves[0].bandwidth:.4g}")] * (len(curves) == 1)
@@ -253,7 +255,7 @@ class Report:
                     str(df),
                     fixed(p),
                     fixed(share),
-                    *(fixed(own, 1) for own in more),
+                    *(fixed(value, 1) for value in more),
                 ]
                 for name, f, df, p, share, *more in self.first_stage.itertuples()
             ]
