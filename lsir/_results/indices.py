@@ -146,6 +146,7 @@ class AboutIndices:
         The level is the segment's intercept, with the other terms at zero. Where effects or a
         baseline hazard take the place of an intercept, it is measured from the first segment's.
         A coefficient includes its variable's interactions, in the curve's group and at the means.
+        One that a segment's rows cannot estimate, as for a level that they lack, is NaN.
 
         Parameters
         ----------
