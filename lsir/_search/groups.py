@@ -106,7 +106,10 @@ class OverGroups(Backfitting):
         return fitted, fitted.own_eta
 
     def separately(self) -> Solution | None:
-        """Fit and polish groups that `are_separate`, unless one is too small for its options."""
+        """Fit and polish groups that `are_separate`, unless one is too small for its options.
+
+        Polishing them together can end a row away from the fits of each alone.
+        """
         problem = self.problem.with_curves(self.problem.curves, [0] * len(self.settings))
         blank = problem.design.blank(np.sign(problem.lead.unit)[None], np.empty((1, 0)))[0]
         self.take_apart(Solution(problem, blank))

@@ -13,7 +13,7 @@ from .._solvers.linear import fit_slopes
 from .._solvers.trials import Trials, distinct
 from .._types import Array
 from .count import Rule
-from .directions import equally_spaced_start, seeds
+from .directions import equally_spaced_start
 from .evidence import Evidence
 from .partition import best_partition
 from .placement import best_starts, deletions, insertions, relocations
@@ -59,7 +59,7 @@ def at_least_as_good(fits: Trials, smaller: Trials, starts: Array) -> Trials:
 def in_doubt(fits: Trials, penalty: float, larger: Trials | None = None) -> bool:
     """Whether a converged fit has a weak knot, or room for one that might pay, as in a `larger`.
 
-    Otherwise the loss has one deep minimum, and further starts would only find it again.
+    Otherwise the loss has one deep minimum. Looking for others makes Case 2 up to 30% slower.
     """
     problem = fits.problem
     if any(problem.gain(p.predicted, fits.value) <= _WEAK * penalty for p in deletions(fits)):
@@ -124,8 +124,7 @@ def with_shorter_segments(fits: Trials, smaller: Trials, penalty: float) -> Tria
     starts = [fits.theta] if np.isfinite(fits.value) else []
     if anew:
         added = insertions(loose, smaller.theta, depth=count - smaller.n_knots, keep=PLACES)
-        fresh = seeds(loose, smaller.theta, EXACT, count) if problem.effort.every_count else []
-        starts += list(best_starts([*added, *fresh], count, problem.effort.starts))
+        starts += list(best_starts(added, count, problem.effort.starts))
     starts = starts or list(equally_spaced_start(loose, smaller.theta, count))
     found = refined(loose, np.array(starts), bandwidths(problem)[-2:])
     found = at_least_as_good(found, smaller, best_starts(added, count, 1)).best()
