@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from .._options import Settings
 from .._problem.problem import Problem
@@ -52,38 +55,55 @@ class Backfitting(ABC):
 
     def run(self, fitted: Solution | None) -> Solution:
         """Sweep until no part is stale, or the counts repeat and the fit has come to rest."""
-        latest, counts = dict[int, Solution](), set[tuple[int, ...]]()
+        latest, counts = dict[int, _Residuals](), list[tuple[int, ...]]()
         for _ in range(_MOST_SWEEPS if self.searching else 1):
             self.take_apart(before := fitted)
             searched = False
             for j in self.order:
                 part = self.given_others(j)
                 if j not in latest or _is_stale(latest[j], part):
-                    latest[j], searched = self.search(j, part, before is not None), True
-            if before is not None and not searched:
+                    latest[j] = _Residuals.of(self.search(j, part, before is not None))
+                    searched = True
+            if before and not searched:
                 return before
             fitted = _refitted(*self.joined())
-            if before and fitted.layout.counts in counts and not _has_moved(before, fitted):
-                break
-            counts.add(fitted.layout.counts)
+            if before and counts:
+                worse = fitted.layout.counts == counts[-1] and fitted.value > before.value
+                if worse or np.isinf(fitted.objective):
+                    return before
+                if fitted.layout.counts in counts and not _Residuals.of(before).differ(fitted):
+                    break
+            counts.append(fitted.layout.counts)
         assert fitted is not None
         return fitted
 
 
-def _has_moved(before: Solution, after: Solution) -> bool:
-    """Whether two fits to the same rows are far apart, by the sum of W (eta_1 - eta_2)^2."""
-    old, new = (fit.problem.local(fit.own_eta) for fit in (before, after))
-    weights = 1 if new.curvature is None else (new.curvature + old.curvature) / 2 + TINY
-    distance = ((new.resid - old.resid) ** 2 / weights).sum() / after.problem.noise(new.value)
-    return bool(distance > _MOVED * bic_penalty(after.problem.size))
+class _Residuals(NamedTuple):
+    """All that is kept of a fit: its rows' scores and curvatures, and its error variance."""
+
+    scores: Array
+    curvature: Array | float
+    noise: float
+
+    @classmethod
+    def of(cls, fit: Solution) -> "_Residuals":
+        local = fit.problem.local(fit.own_eta)
+        curvature = 1 if local.curvature is None else local.curvature + TINY
+        return cls(local.resid, curvature, fit.problem.noise(local.value))
+
+    def differ(self, fit: Solution) -> bool:
+        """Whether another fit to these rows is far off, by the sum of W (eta_1 - eta_2)^2."""
+        other = _Residuals.of(fit)
+        squares = 2 * (other.scores - self.scores) ** 2 / (other.curvature + self.curvature)
+        return bool(squares.sum() / other.noise > _MOVED * bic_penalty(fit.problem.size))
 
 
-def _is_stale(found: Solution, part: Solution) -> bool:
+def _is_stale(found: _Residuals, part: Solution) -> bool:
     """Whether a search could now do better than it has `found`, since the others have moved."""
     problem, penalty = part.problem, bic_penalty(part.problem.size)
-    if problem.noise(part.value) < _MUCH_QUIETER * found.problem.noise(found.value):
+    if problem.noise(part.value) < _MUCH_QUIETER * found.noise:
         return True
-    if not _has_moved(found, part):
+    if not found.differ(part):
         return False
     return problem.design.has_groups or in_doubt(fits_at(problem, part.theta), penalty)
 

@@ -102,8 +102,10 @@ class ByIndex:
         problem = self.problem.with_curves(fit.problem.curves, fit.layout.counts)
         if not exact and worth_narrowing(problem, others):
             heights = sum(other.own_eta for other in self.each) - fit.own_eta
-            ours = np.vstack([self.columns[j], hinges_along(problem, fit.index, len(self.each))])
-            others = [heights[None], narrowed(problem, self._subsample, ours, others)]
+            rows, direction = self._subsample, fit.theta[fit.layout.direction]
+            hinges = hinges_along(problem, direction @ problem.curve.index[:, rows], len(self.each))
+            ours = np.vstack([self.columns[j][:, rows], hinges])
+            others = [heights[None], narrowed(problem, rows, ours, others)]
         problem = _given(problem, others)
         linear = linear_coefficients(problem, self.eta - fit.own_eta)
         return Solution(problem, np.append(linear, fit.theta), fit.smoothing)

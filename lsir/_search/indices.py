@@ -42,11 +42,10 @@ def estimate_all(
     theta = start if like is None else like
     given = None if theta is None else Solution(problem, theta)
     searching = start is None or any(each.n_knots is None for each in settings)
-    separate = given is None and are_separate(problem)
-    if separate and (
-        found := OverGroups(problem, settings, rule, range(len(settings))).separately()
-    ):
-        return reported(found)
+    if given is None and are_separate(problem):
+        found = OverGroups(problem, settings, rule, range(len(settings))).separately()
+        if found is not None:
+            return reported(found)
     if len(problem.design.indices) == 1:
         fitted = _one_index(problem, settings, rule, given, searching)
     elif given is None:
@@ -94,16 +93,15 @@ class _OverIndices(Backfitting):
 
     def search(self, j: int, part: Solution, is_start: bool) -> Solution:
         index = self.problem.design.indices[j]
-        problem = part.problem.with_curves(self.problem.curves[k] for k in index)
-        problem, settings = (
-            replace(problem, loss=self.problem.loss),
-            [self.settings[k] for k in index],
-        )
+        untuned = replace(part.problem, loss=self.problem.loss)
+        problem = untuned.with_curves(self.problem.curves[k] for k in index)
+        settings = [self.settings[k] for k in index]
         found = _one_index(problem, settings, self.rule, part if is_start else None, self.searching)
         self.parts.put(j, found)
         return found
 
     def joined(self) -> tuple[Solution, Array]:
+        self.parts.columns.clear()  # or two sweeps' would be in memory at once
         return self.parts.together(), self.parts.eta
 
 

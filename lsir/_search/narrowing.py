@@ -27,9 +27,9 @@ def worth_narrowing(problem: Problem, others: Sequence[Array]) -> bool:
 
 
 def narrowed(problem: Problem, rows: Array, ours: Array, others: Sequence[Array]) -> Array:
-    """Return the sum and the variates of the `others`, from a fit to some rows beside `ours`."""
+    """Return the sum and the variates of the `others`, from a fit beside `ours` on some rows."""
     sample, theirs = sampled(problem, rows), np.vstack([each.take(rows, 1) for each in others])
-    wide = sample.with_linear(np.vstack([theirs, ours[:, rows], sample.design.linear]))
+    wide = sample.with_linear(np.vstack([theirs, ours, sample.design.linear]))
     theta, p = fit_line(wide, tol=ROUGH_TOL)[0], sample.design.p
     gram = wide.local(wide.design.fitted(theta)).information(wide.design.linear, rough=True)
     first, second = slice(len(theirs)), slice(len(theirs), len(gram) - p)
