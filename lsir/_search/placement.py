@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import combinations
 from operator import sub
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ from .._problem.effort import PLACES
 from .._problem.layout import with_knots, without_knots
 from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit
+from .._problem.smoothing import EXACT
 from .._problem.tails import gains
 from .._solvers.continuation import rough_covariance
-from .._solvers.linear import regular
+from .._solvers.linear import fit_slopes, regular
 from .._solvers.programme import solve
 from .._solvers.trials import Trials
 from .._types import Array
@@ -21,6 +23,7 @@ from .scan import scans_along
 
 _FIRST_PLACES = 32  # from which sets of places are grown
 _SAME_SET = 1 / 24  # sets closer than this share of the grid lead to the same minimum
+_VERIFIED = 16  # places that are tried under constraints that a scan cannot see
 _NO_VARIANCE = 1e-9  # share of the largest, at which a column adds nothing to the others
 _NUDGE = 1e-3  # of its expected size, at which a shrunk slope change starts
 
@@ -172,7 +175,36 @@ def insertions(
         start = with_knots(base, lay, scan.grid[places], changes.reshape(-1, len(places)))
         predicted = (reached or scan.value) - gain / 2
         proposals.append(Proposal(predicted, lay.counts[0] + len(places), start))
+    hidden = curve.constraints.shape or set(curve.constraints.flat) - {0, -1}
+    if hidden and problem.effort.fine:
+        return _verified(problem, theta, scan.grid[allowed], proposals, keep)
     return proposals
+
+
+def _verified(
+    problem: Problem, theta: Array, places: Array, proposals: list[Proposal], keep: int
+) -> list[Proposal]:
+    """Rank proposals, and single new knots at some `places`, under what the scan left out.
+
+    Without this, a concave curve's starts can all be convex bends, and lose 13 chi-squared units.
+    """
+    curve, lay = problem.lead, problem.layout(theta)
+    idle = np.zeros((curve.form.columns, 1))
+    places = places[np.linspace(0, len(places) - 1, min(_VERIFIED, len(places))).astype(int)]
+    starts = [with_knots(theta, lay, place[None], idle) for place in places]
+    if curve.constraints.flat and not lay.n_knots:  # an inner flat segment needs both its ends
+        pairs = combinations(places[::2], 2)
+        starts += [with_knots(theta, lay, np.array(pair), idle.repeat(2, axis=1)) for pair in pairs]
+    starts += [proposal.theta for proposal in proposals]
+    local, shift = problem.linearised(theta, EXACT)
+    found = []
+    for size in sorted(set(map(len, starts))):
+        batch = np.array([start for start in starts if len(start) == size])
+        if (count := problem.layout(batch).counts[0]) >= curve.fewest_knots:
+            thetas, values, _ = fit_slopes(local, batch, EXACT)
+            for j in np.argsort(values, kind="stable")[: min(keep, np.isfinite(values).sum())]:
+                found.append(Proposal(float(values[j]) + shift, count, thetas[j]))
+    return found
 
 
 def with_shrunk_knot(problem: Problem, theta: Array, toll: float) -> Array | None:
