@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.problem import Problem
-from .._problem.smoothing import Smoothing
+from .._problem.smoothing import EXACT, Smoothing
 from .._types import TINY, Array
+from .linear import fit_slopes
 
 # The bandwidth holds this many rows for each variable and unit of log n, over the step's squared
 # size in units of the noise. That leaves the place an error of about a third of it.
@@ -83,6 +84,14 @@ def has_strayed(problem: Problem, start: Array, end: Array, smoothing: Smoothing
     cost = gaps @ (gaps if local.curvature is None else gaps * local.curvature)
     # A weak step's wide bandwidth must not excuse the blurring of a strong one.
     needed = sum(need.cost for need in _needs(problem, start))
-    allowed = _TIMES_THE_COST * min(cost / problem.noise(local.value), needed)
-    allowed += _FOR_EACH * problem.layout(start).is_geometry.sum()
-    return not problem.gain(problem.values(end[None])[0], local.value) <= allowed
+    cost = min(cost / problem.noise(local.value), needed)
+    placed = sum(
+        curve.d * curve.leads + lay.n_knots * (not curve.borrows_knots)
+        for curve, _, lay in problem.parts(start)
+    )
+    exact = problem.values(end[None])[0]
+    if not problem.gain(exact, local.value) <= _TIMES_THE_COST * cost + _FOR_EACH * placed:
+        return True
+    # The size of a true step suits its exact form too. That of a ramp does not.
+    refitted = fit_slopes(problem.linearised(end, EXACT)[0], end[None], EXACT)[0]
+    return problem.gain(exact, problem.values(refitted)[0]) > cost + _FOR_EACH

@@ -601,3 +601,12 @@ def test_a_regime_without_a_level_has_no_estimate_for_it(absent, lost):
     assert table.index[table.estimate.isna()].tolist() == [(1, term) for term in lost]
     below = smf.ols("y ~ g", data[data.x < 1]).fit()
     assert_allclose(table.estimate[0], below.params, atol=1e-6)
+
+
+@quiet
+@pytest.mark.parametrize(("by", "count"), [("", 2), (", by=origin, share='knots'", 1)])
+def test_smoothed_steps_do_not_serve_as_ramps(public, by, count):
+    formula = f"mpg ~ index(horsepower + weight{by}) + displacement"
+    model = LSIR.from_formula(formula, public("auto_mpg"))
+    stepped, bent = (model.fit(n_knots=count, jump=jump) for jump in (True, False))
+    assert stepped.ssr < 1.02 * bent.ssr  # which is nested in it
