@@ -95,17 +95,17 @@ def _best_direction(local: Problem, eta: Array, first: Array) -> Array:
     return ends.best().theta[lay.lead.direction]
 
 
-def first_guide(problem: Problem) -> Solution:
-    """Return a smooth curve for each group, along the best direction."""
+def first_guide(problem: Problem, direction: Array | None = None) -> Solution:
+    """Return a smooth curve for each group, along the best direction unless one is given."""
     whole = problem.with_curves(
         [replace(pooled(problem.curves, problem.n), min_segment=NO_MIN_SEGMENT)]
     )
     sample = split(whole.changed(min_segment=problem.lead.min_segment), len(_SHARES))[1] or whole
     smooth = flexible_fit(sample, fit_line(sample, tol=ROUGH_TOL)[0])
-    eta, direction = whole.design.fitted(smooth, FLEXIBLE), smooth[-whole.curve.d :]
+    eta, first = whole.design.fitted(smooth, FLEXIBLE), smooth[-whole.curve.d :]
     local = problem.linearised_at(eta)[0]
-    if whole.curve.d > 1:
-        direction = _best_direction(local, eta, direction)
+    if direction is None:
+        direction = _best_direction(local, eta, first) if whole.curve.d > 1 else first
     free, starts = _smooth(problem, direction[None] * np.sign(direction @ whole.curve.unit or 1))
     theta = fit_slopes(local.with_curves(free.curves, free.design.counts), starts, EXACT)[0][0]
     return Solution(free, with_positive_unit(theta, free))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._problem.curve import pooled
 from .._problem.own_rows import OwnRows, with_effects
 from .._problem.problem import Problem
 from .._problem.restrictions import with_positive_unit
@@ -34,7 +35,7 @@ class OverGroups(Backfitting):
     """The groups of a problem's only index, whose knots are their own."""
 
     def take_apart(self, fitted: Solution | None) -> None:
-        fitted = fitted or first_guide(self.problem.pooling(True))
+        fitted = fitted or first_guide(self.problem.pooling(True), self._listed_direction())
         self.fitted = replace(fitted, theta=with_positive_unit(fitted.theta, fitted.problem))
         self.eta, self.shared = (
             with_effects(fitted.problem, fitted.theta),
@@ -42,6 +43,14 @@ class OverGroups(Backfitting):
         )
         self.rows: dict[int, OwnRows] = {}
         self.found: dict[int, Solution] = {}
+
+    def _listed_direction(self) -> Array | None:
+        """Return that of one curve for all rows, if knots are listed, whose rows depend on it."""
+        problem, d = self.problem, self.problem.lead.d
+        if d == 1 or problem.lead.constraints.lower is None:
+            return None
+        whole = problem.with_curves([pooled(problem.curves, problem.n)])
+        return estimate(whole, self.settings[0], self.rule, polished=False).theta[-d:]
 
     def given_others(self, j: int) -> Solution:
         free = self.shared.free_on(np.asarray(self.problem.curves[j].rows))

@@ -52,6 +52,10 @@ def estimate_all(
         fitted = _from_scratch(_OverIndices(problem, settings, rule, _order(problem)))
     else:
         fitted = _OverIndices(problem, settings, rule, _order(problem), searching).run(given)
+    if start is not None and np.isinf(fitted.objective) and problem.loss.quadratic:
+        raise ValueError(
+            "start_params leaves a segment with too few rows. Move its knots, or lower min_segment."
+        )
     tick("polishing")
     width = default_width(problem, settings[0])
     problem, starts = tuned_to(fitted.problem, fitted.theta[None], width)

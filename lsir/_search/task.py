@@ -185,7 +185,9 @@ def allowing_start(task: Task) -> Task:
     def too_short(theta: Array) -> Array:
         return problem.segment_sizes(theta) < min_segment.required(lay.n_knots)
 
-    if not (min_segment.soft and lay.n_knots and (short := too_short(task.start)).any()):
+    if not (
+        task.settings.min_segment is None and lay.n_knots and (short := too_short(task.start)).any()
+    ):
         return task
     moved = task.start.copy()
     moved[lay.knots] -= _ROUNDED * np.diff(short.astype(int))
