@@ -13,7 +13,7 @@ from .._solvers.linear import fit_slopes
 from .._solvers.trials import Trials, distinct
 from .._types import Array
 from .count import Rule
-from .directions import equally_spaced_start
+from .directions import equally_spaced_start, seeds
 from .evidence import Evidence
 from .partition import best_partition
 from .placement import best_starts, deletions, insertions, relocations
@@ -124,7 +124,9 @@ def with_shorter_segments(fits: Trials, smaller: Trials, penalty: float) -> Tria
     starts = [fits.theta] if np.isfinite(fits.value) else []
     if anew:
         added = insertions(loose, smaller.theta, depth=count - smaller.n_knots, keep=PLACES)
-        starts += list(best_starts(added, count, problem.effort.starts))
+        # Without knots placed afresh, shared ones in 130 rows can fit worse by a sixth.
+        fresh = seeds(loose, smaller.theta, EXACT, count) if problem.effort.every_count else []
+        starts += list(best_starts([*added, *fresh], count, problem.effort.starts))
     starts = starts or list(equally_spaced_start(loose, smaller.theta, count))
     found = refined(loose, np.array(starts), bandwidths(problem)[-2:])
     found = at_least_as_good(found, smaller, best_starts(added, count, 1)).best()

@@ -21,6 +21,7 @@ from .._progress import tick
 from .._solvers.linear import steadied
 from .._solvers.programme import solve
 from .._types import TINY, Array
+from .shared_knots import distinct_values, has_room
 from .shared_terms import SharedTerms
 from .subsample import sampled
 
@@ -113,7 +114,10 @@ def _scans_of_groups(problem: Problem, theta: Array) -> list[Scan]:
     eta, shared = with_effects(problem, theta), SharedTerms(problem, problem.design.linear)
     for j, group in enumerate(problem.curves):
         part = OwnRows.of(problem, theta, j, eta, shared.free_on(np.asarray(group.rows)))
-        scans.append(scan_at(part.problem, part.theta, part.own_places(grid), 0))
+        scan = scan_at(part.problem, part.theta, part.own_places(grid), 0)
+        roomy = has_room(curve.form, distinct_values(group, theta[lay.direction]), grid, grid[:0])
+        usable = np.tile(roomy, curve.form.columns)  # elsewhere the group would gain nothing
+        scans.append(scan._replace(gram=scan.gram * np.outer(usable, usable)))
     ranks, value = index.searchsorted(grid, "right"), float(problem.values(theta[None])[0])
     allowed = _clear_of(ranks, rows_below(index, theta[lay.knots]), curve.min_segment.inner)
     return [scans[0]._replace(grid=grid, ranks=ranks, allowed=allowed, value=value), *scans[1:]]

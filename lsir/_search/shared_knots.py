@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem.curve import Curve
 from .._problem.effort import KEPT, STEPS
-from .._problem.layout import Layout
+from .._problem.layout import Form, Layout
 from .._problem.min_segment import TIE_TOLERANCE
 from .._problem.problem import Problem
 from .._problem.smoothing import EXACT
@@ -23,21 +23,31 @@ _ON_A_BEND = 1e-8  # a value this close to a bend is in both of its segments
 _DIGITS = 6  # a change that is 0 to so many is not in use
 
 
-def _skipped(curve: Curve, block: Array, lay: Layout) -> tuple[int, ...]:
-    """Return the knots that leave a group too few distinct values. It keeps its largest changes."""
-    index = block[lay.direction] @ curve.index
+def distinct_values(curve: Curve, direction: Array) -> Array:
+    index = direction @ curve.index
     values = np.sort(index if curve.counted is None else index[curve.counted])
-    values = values[np.diff(values, prepend=-np.inf) > TIE_TOLERANCE]
-    on_it = 0 if curve.form.has_steps else _ON_A_BEND
-    edges = np.array([*block[lay.knots], -np.inf, np.inf]) + TIE_TOLERANCE / 2
-    first, last = values.searchsorted([edges - on_it, edges + on_it], "right")
-    fewest = max(_FEWEST_VALUES, curve.form.columns) if curve.form.bends else 1
+    return values[np.diff(values, prepend=-np.inf) > TIE_TOLERANCE]
+
+
+def has_room(form: Form, values: Array, places: Array, knots: Array) -> Array:
+    """Flag the places that leave a group enough of its distinct `values`, beside other knots."""
+    edges, on_it = np.array([-np.inf, *knots, np.inf]), 0 if form.has_steps else _ON_A_BEND
+    low, high = np.minimum.outer(places, edges) - on_it, np.maximum.outer(places, edges) + on_it
+    first, last = values.searchsorted(np.array([low, high]) + TIE_TOLERANCE / 2, "right")
+    return (last - first).min(axis=1) >= (max(_FEWEST_VALUES, form.columns) if form.bends else 1)
+
+
+def _skipped(curve: Curve, block: Array, lay: Layout) -> tuple[int, ...]:
+    """Return the knots that a group has no room for. It keeps its largest changes first."""
+    knots, values, kept = (
+        block[lay.knots],
+        distinct_values(curve, block[lay.direction]),
+        list[int](),
+    )
     sizes = np.abs(block[lay.by_knot]).sum(axis=0).round(_DIGITS)
-    kept, skipped = [-2, -1], list[int]()
-    for m in np.lexsort([np.abs(first + last - len(values))[:-2], -sizes]).tolist():
-        between = np.maximum(last[m] - first[kept], last[kept] - first[m])
-        (skipped if between.min() < fewest else kept).append(m)
-    return tuple(sorted(skipped))
+    for m in np.lexsort([np.abs(knots - values.sum() / max(len(values), 1)), -sizes]).tolist():
+        kept += [m] * bool(has_room(curve.form, values, knots[[m]], knots[kept])[0])
+    return tuple(m for m in range(lay.n_knots) if m not in kept)
 
 
 def _pattern(problem: Problem, theta: Array) -> list[tuple[int, ...]]:
