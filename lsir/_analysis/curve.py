@@ -132,6 +132,11 @@ class FittedCurve:
         return flags
 
     @property
+    def is_reported(self) -> Array:
+        """Flags for those, and for any other segment in which the group has rows."""
+        return self.estimable | (np.array(self.record.segment_rows) > 0)
+
+    @property
     def held_knots(self) -> Array:
         """Flags for the knots that are fixed, on a bound, or sharp."""
         return np.isin(np.arange(len(self.fit.record.params))[self.places.knots], self.fit.held)

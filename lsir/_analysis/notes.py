@@ -7,13 +7,12 @@ from functools import partial
 import numpy as np
 
 from .._data.sample import IndexTerm, Sample
-from .._inference.diagnostics import diagnose, weak_first_variable
+from .._inference.diagnostics import diagnose, diagnose_shared, weak_first_variable
 from .._inference.group_fit import group_fit
 from .._inference.smooth_rivals import compare_smooth, has_rivals
 from .._limits import MAX_KNOTS
 from .._options import Settings
 from .._problem.dependence import Dependence
-from .._problem.min_segment import MinSegment
 from .._search.conditional import along, cov_along
 from .._search.count import CONTEST_COLUMNS, Rule
 from .._search.estimator import estimate
@@ -54,10 +53,6 @@ _TOO_SMALL = (
     "Lower min_segment, merge groups, or use share='knots'."
 )
 _SKIPPED = "There are too few {} on a side of {}, so the curve passes straight through there."
-_AT_MINIMUM_SIZE = (
-    "Segment {} has only the {} rows that min_segment demands. The limit, not the data, sets a "
-    "knot's place, and standard errors do not apply. Lower min_segment, or fit fewer knots."
-)
 NOT_CONVERGED = (
     "The fit did not converge, so its numbers are not reliable. Raise maxiter, or fit fewer knots."
 )
@@ -108,6 +103,8 @@ def notes_on(
         if not any(record.counts[j] for j in index):
             absorbed = (k for k in analysis.overlap.absorbed if span.start < k < span.stop)
             found += [_NO_BEND.format(sample.names[k]) for k in absorbed]
+        if curve.shares_knots and not fitted.is_perfect:
+            found += diagnose_shared(curve, fitted.theta[block], lay, cov[block, block])
         each = [(j, note) for note in found for j in index]
         each += [(j, note) for note in _cutoff_notes(sample, span, record, index) for j in index]
         term = sample.indices[sample.curves[index[0]].position]
@@ -164,13 +161,8 @@ def _has_no_room(fitted: Solution, j: int, record: Record) -> bool:
 
 
 def _shared_knot_notes(fitted: Solution, j: int, record: Record) -> list[str]:
-    """Say which knots a group has skipped. What holds for all groups is said of each."""
-    kept, lead = record.curves[j], record.curves[fitted.problem.design.index_of(j)[0]]
-    found, index = _limit_notes(kept), fitted.problem.design.index_of(j)
-    sizes = np.sum([record.curves[k].segment_rows for k in index], axis=0)
-    if kept.n_knots and not kept.settings.knots:
-        limited = np.flatnonzero(sizes <= MinSegment(*lead.floors).required(kept.n_knots))
-        found += [_AT_MINIMUM_SIZE.format(segment, sizes[segment]) for segment in limited]
+    """Say which knots a group has skipped."""
+    found = _limit_notes(kept := record.curves[j])
     if kept.skipped:
         knots = " and ".join(f"knot[{m + 1}]" for m in kept.skipped)
         found.append(_SKIPPED.format(fitted.problem.counted_name, knots))

@@ -28,6 +28,15 @@ _NUDGE = 1e-8  # index standard deviations: beyond rounding, and short of the ne
 _RELEASE_STEPS, _RELEASE_TOL = 6, 0.05
 _ENOUGH_SMOOTHING = 0.4  # of the bandwidth that the theory asks of a step
 _RELEASED_GAIN = 0.01  # chi-squared units that a knot gains without min_segment, if that holds it
+_VAGUE = (
+    "The data cannot locate knot[{}] well: the {} is weak or near the edge of its segments. Check "
+    "knot_test() and plot_knot_profile(), and consider fewer knots (n_knots) or fixing it (knots=)."
+)
+_AT_THE_LIMIT = (
+    "Segment {} has only the rows or distinct values that min_segment demands. The limit, not the "
+    "data, sets a knot's place, and standard errors do not apply. Lower min_segment, or fit fewer "
+    "knots."
+)
 
 
 def weak_first_variable(
@@ -97,18 +106,14 @@ def _jumps(fitted: Solution, sizes: Array) -> Iterator[int]:
             yield m
 
 
-def _at_minimum_size(fitted: Solution, sizes: Array) -> Array:
-    """Flag the segments that could not lose a row."""
-    min_segment, knots = fitted.problem.curve.min_segment, fitted.theta[fitted.layout.knots]
-    spare = sizes - min_segment.required(len(knots))
+def _at_minimum_size(curve: Curve, index: Array, knots: Array) -> Array:
+    """Flag the segments that could not lose a row, given the index on the rows that count."""
+    min_segment = curve.min_segment
+    spare = segment_sizes(index, knots) - min_segment.required(len(knots))
     tight = spare <= 0
     # Ties can stop a knot before the count does.
-    if (
-        spare.min() < min_segment.ties
-        or min_segment.suspect(fitted.counted_index[None], knots[None])[0]
-    ):
-        values = np.sort(fitted.counted_index)
-        flat = fitted.problem.curve.constraints.flat_segments(len(knots))
+    if spare.min() < min_segment.ties or min_segment.suspect(index[None], knots[None])[0]:
+        values, flat = np.sort(index), curve.constraints.flat_segments(len(knots))
         for m, side in np.ndindex(len(knots), 2):
             wanted = knots + (np.arange(len(knots)) == m) * (2 * side - 1) * _NUDGE
             moved = min_segment.project(values, wanted.tolist(), knots.tolist(), flat)
@@ -118,7 +123,9 @@ def _at_minimum_size(fitted: Solution, sizes: Array) -> Array:
 
 def _held_by_min_segment(fitted: Solution, sizes: Array) -> list[int]:
     """Return the segments that would shrink, for a better fit, without min_segment."""
-    if fitted.is_perfect or not (tight := _at_minimum_size(fitted, sizes)).any():
+    knots = fitted.theta[fitted.layout.knots]
+    tight = _at_minimum_size(fitted.problem.curve, fitted.counted_index, knots)
+    if fitted.is_perfect or not tight.any():
         return []
     if fitted.problem.has_steps:
         return np.flatnonzero(
@@ -183,11 +190,21 @@ def _knots(fitted: Solution, cov: Array) -> Iterator[str]:
         changes, kind = fitted.theta[places], "change" if fitted.problem.has_steps else "bend"
         weak = changes @ solve(cov[places][:, places], changes) < _WEAK_BEND**2
         if (weak and not fitted.is_perfect) or _WALD * errors[lay.knots][m] > gaps[m : m + 2].min():
-            yield (
-                f"The data cannot locate knot[{m + 1}] well: the {kind} is weak or near the edge "
-                "of its segments. Check knot_test() and plot_knot_profile(), and consider fewer "
-                "knots (n_knots) or fixing it (knots=)."
-            )
+            yield _VAGUE.format(m + 1, kind)
+
+
+def diagnose_shared(curve: Curve, block: Array, lay: Layout, cov: Array) -> list[str]:
+    """Return what is wrong with the knots that groups share, given the first group's curve."""
+    if not lay.n_knots or curve.constraints.fixes_all:
+        return []
+    index, knots = block[lay.direction] @ curve.counted_variables, block[lay.knots]
+    tight, gaps = _at_minimum_size(curve, index, knots), np.diff([index.min(), *knots, index.max()])
+    free = np.isin(np.arange(lay.n_knots), curve.constraints.fixed, invert=True)
+    limited = np.flatnonzero(tight & (np.append(free, False) | np.append(False, free)))
+    vague = _WALD * np.sqrt(np.abs(cov.diagonal()[lay.knots])) > np.minimum(gaps[:-1], gaps[1:])
+    vague &= free & ~(tight[:-1] | tight[1:])
+    messages = [_AT_THE_LIMIT.format(segment) for segment in limited]
+    return messages + [_VAGUE.format(m + 1, "bend") for m in np.flatnonzero(vague)]
 
 
 def diagnose(fitted: Solution, cov: Array) -> list[str]:

@@ -187,7 +187,7 @@ def _beside(curve: FittedCurve, draws: pd.DataFrame) -> Array:
     fit, (values, gradients) = curve.fit, straight_rest(curve)
     used = (gradients := fit.parameters.gathered(gradients)).any(axis=0)
     moves = (draws.to_numpy() - fit.params)[:, np.flatnonzero(used)] @ gradients[:, used].T
-    return np.where(curve.estimable, np.vstack([values, values + moves]), np.nan)
+    return np.where(curve.is_reported, np.vstack([values, values + moves]), np.nan)
 
 
 def _extra_params(fit: Fit, draw: resampling.Draw) -> list[float]:

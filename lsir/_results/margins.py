@@ -196,7 +196,7 @@ def _by_segment(fit: Fit, link: Any) -> MarginalEffects:
         effects.append(fit.cleaned(means, gradients[..., :-1]).ravel())
         errors.append(np.hypot(slope_errors(fit, gradients[..., :-1]), gradients[..., -1]).ravel())
         for found in effects[-1], errors[-1]:
-            found.reshape(-1, curve.d)[:-1][~curve.estimable] = np.nan
+            found.reshape(-1, curve.d)[:-1][~curve.is_reported] = np.nan
         # A variable in several indices has only a part of its effect here.
         grouped = curve.by is not None
         names = [

@@ -520,3 +520,41 @@ def test_counts_of_shared_knots_compete_as_they_would_be_reported(public):
     res = built.fit()
     for fewer in range(len(res.indices["age[True]"].knots)):
         assert res.nobs * np.log(built.fit(n_knots=fewer).ssr / res.ssr) > np.log(res.nobs)
+
+
+@quiet
+def test_listed_knots_turn_the_groups_index_to_where_they_have_rows(frame):
+    data = frame.assign(x2=frame.x2 + 20)  # along the free direction, 0.2 is far below all rows
+    res = LSIR.from_formula("same ~ index(x + x2, by=g) + z", data).fit(knots=[0.2])
+    assert counts(res) == [1, 1, 1]
+    dummies = pd.get_dummies(data.g).to_numpy(float).T
+    along_x = ssr_at(
+        data.same, data.z, *dummies, *dummies * [data.x], *dummies * [hinge(data.x - 0.2)]
+    )
+    assert res.ssr <= along_x
+
+
+@quiet
+def test_a_fit_with_listed_knots_restarts_from_its_params(public):
+    formula = "mpg ~ index(weight, by=origin, knots=[None, 2900]) + model_year"
+    model = LSIR.from_formula(formula, public("auto_mpg"))
+    res = model.fit()
+    assert model.fit(start_params=res.params).ssr == pytest.approx(res.ssr, rel=1e-4)
+
+
+def test_shared_knots_on_neighbouring_values_warn(public):
+    data = public("concrete")
+    data = data.assign(g=(data.fly_ash > 0) + 2 * (data.slag > 0))
+    with pytest.warns(LSIRWarning) as caught:
+        res = LSIR.from_formula("strength ~ index(age, by=g, share='knots')", data).fit(n_knots=3)
+    assert_allclose(res.indices["age[0]"].knots[1:], [90, 91])
+    assert any("Segment 2 has only the rows or distinct values" in str(w.message) for w in caught)
+
+
+@quiet
+def test_a_slope_through_a_skipped_knot_is_reported_wherever_there_are_rows():
+    data = pd.DataFrame({"x": np.arange(320) % 8, "g": np.repeat(list("ab"), 160)})
+    data = data.assign(y=np.random.default_rng(0).normal(data.x)).query("g == 'a' or x < 5")
+    res = LSIR.from_formula("y ~ index(x, by=g, share='knots')", data).fit(knots=[3.5])
+    line = smf.ols("y ~ x", data[data.g == "b"]).fit()
+    assert_allclose(res.indices["x[b]"].slopes().slope, [line.params["x"]] * 2)

@@ -25,7 +25,7 @@ from .sections import check_all
 from .wald import critical_value, wald_columns
 
 SIDES = "start", "end"
-TOO_FEW = "a segment in which a group has too few values has no estimates, and shows NaN."
+TOO_FEW = "a segment in which a group has no rows has no estimates, and shows NaN."
 _MERGE = "Merge rare levels, or raise min_segment."
 _COLLINEAR = 1e-10  # a share of the largest singular value
 
@@ -107,7 +107,7 @@ def slopes_at(curve: FittedCurve, side: str, together: bool = False) -> Slopes:
         return evaluated(pieces(blocks, curve.layout), places, 1)
 
     found = _measured(curve, slopes, straight_rest(curve, together), together)
-    found.values[~curve.estimable] = found.errors[~curve.estimable] = np.nan
+    found.values[~curve.is_reported] = found.errors[~curve.is_reported] = np.nan
     return found
 
 
@@ -135,7 +135,7 @@ def _equations(curve: FittedCurve) -> tuple[Array, Array]:
     gradients = fit.parameters.gathered(gradients)
     polynomials = without_round_off(polynomials, times(gradients, fit.record.jacobian))
     polynomials[:, 1:][fit.holds(gradients)[:, 1:]] = 0
-    polynomials[~curve.estimable] = np.nan
+    polynomials[~curve.is_reported] = np.nan
     return polynomials, gradients
 
 
@@ -206,7 +206,7 @@ def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
     if (confounded := _confounded(curve)).any():
         names = listed([terms[j] for j in np.flatnonzero(confounded.any(axis=0))])
         warn(f"{names} cannot be estimated in some segment, and show NaN there. {_MERGE}")
-    known = curve.estimable & ~confounded.T
+    known = curve.is_reported & ~confounded.T
     estimates, spreads = (np.where(known, table, np.nan).T.ravel() for table in (values, errors))
     return pd.DataFrame(
         {name: np.repeat(values, len(terms)) for name, values in _places(curve).items()}
@@ -217,7 +217,7 @@ def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
 
 
 def warn_of_gaps(curves: Sequence[FittedCurve]) -> None:
-    if names := [curve.name for curve in curves if not curve.estimable.all()]:
+    if names := [curve.name for curve in curves if not curve.is_reported.all()]:
         warn(f"{listed(names)}: {TOO_FEW}")
     firsts = [curve.span.start for curve in curves if curve.settings.degree]
     warn_of_terms_left_behind(curves[0].fit, firsts, "The slope")
