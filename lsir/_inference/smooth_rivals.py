@@ -30,6 +30,7 @@ _RATES = -16.0, -8.0, -4.0, -2.0, 2.0, 4.0, 8.0, 16.0
 _LOG_SHIFTS = np.log([0.002, 0.02, 0.1, 0.5])
 _EVERY_SIZE, _SIZE_RATIO = 8, 1.3  # splines have every size up to the first, and then fewer
 _FINALISTS = 3
+_SURE = 4  # standard deviations, by which a lead in a subsample speaks for all rows
 _STEPS, _HALVINGS = 25, 12
 _CONVERGED = 0.02  # chi-squared units that the next step would gain
 _DIFFERENCE = 1e-6  # for derivatives in the index and in the shape
@@ -114,9 +115,13 @@ def _solved(information: Array, right: Array) -> Array:
 
 
 class _Start(NamedTuple):
-    """A rival with its linear coefficients, and the lead that the approximation gives the knots."""
+    """A rival with its linear coefficients, and the lead that the approximation gives the knots.
+
+    Other errors would change that lead with the standard deviation `sd`.
+    """
 
     lead: float
+    sd: float
     rival: _Rival
     coefficients: Array
 
@@ -134,13 +139,17 @@ class _Contest:
     def _index(self, problem: Problem) -> Array:
         return self.weights @ problem.curve.index - self.low
 
-    def finalists(self) -> list[_Start]:
+    def finalists(self, hopeless: float) -> list[_Start]:
         """Return the rivals that deserve a full fit, best first. Many rows are subsampled first."""
         problem, pilot = self.problem, split(self.problem, self.fitted.layout.n_knots)[1]
         rivals = list(_rivals(problem, self._index(pilot or problem), self.n_free))
-        if pilot is not None:  # all the rows may have a use for more parameters than a few have
+        if pilot is not None:
+            starts = self._scored(pilot, rivals)
+            if all(start.lead - _SURE * start.sd > hopeless for start in starts):
+                return _best(starts)
+            # All the rows may have a use for more parameters than a few have.
             widest = max(rivals, key=lambda rival: rival.size)
-            rivals = [*(start.rival for start in _best(self._scored(pilot, rivals))), widest]
+            rivals = [*(start.rival for start in _best(starts)), widest]
         return _best(self._scored(problem, rivals))
 
     def _scored(self, problem: Problem, rivals: list[_Rival]) -> list[_Start]:
@@ -155,7 +164,8 @@ class _Contest:
         local = problem.local(eta)
         information = local.information(columns, rough=True)
         # The products of the columns with the working response, and then without the linear terms.
-        targets = information[-1] + columns @ local.resid
+        scores = columns @ local.resid
+        targets = information[-1] + scores
         information[-1] = information[:, -1] = targets
         information[-1, -1] += eta @ local.resid
         spill = _solved(information[:p, :p], information[:p, p:])
@@ -168,7 +178,9 @@ class _Contest:
             rise = left[-1, -1] - slopes @ left[place, -1]
             lead = rise / noise + 2 * (rival.n_free(problem) - self.n_free)
             coefficients = np.append(spill[:, -1] - spill[:, place] @ slopes, slopes)
-            starts.append(_Start(float(lead), rival, coefficients))
+            pull = coefficients @ np.append(scores[:p], scores[p:][place]) - scores[-1]
+            sd = 2 * np.sqrt(max(rise + 2 * pull, 0) / noise)  # twice the distance between the fits
+            starts.append(_Start(float(lead), float(sd), rival, coefficients))
         return starts
 
     def full_fit(self, start: _Start) -> tuple[Array, float]:
@@ -239,7 +251,7 @@ def compare_smooth(fitted: Solution, rule: Rule, hopeless: float = np.inf) -> Co
     A rival is not fitted in full if the approximate lead is beyond `hopeless`.
     """
     contest = _Contest(fitted)
-    if (starts := contest.finalists())[0].lead > hopeless:
+    if (starts := contest.finalists(hopeless))[0].lead > hopeless:
         return Comparison(starts[0].rival.name, starts[0].lead)
     knots, found = exactly(fitted), []
     for start in (start for start in starts if start.lead <= hopeless):

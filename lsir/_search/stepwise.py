@@ -193,7 +193,9 @@ class Stepwise:
         geometry, widths = problem.layout(smaller.theta).geometry, bandwidths(problem)
         for fewer in deletions(larger):
             elsewhere = np.abs(fewer.theta - smaller.theta)[geometry].max() > widths[0]
-            if elsewhere and problem.gain(smaller.value, fewer.predicted) > margin * self.penalty:
+            better = problem.gain(smaller.value, fewer.predicted) > margin * self.penalty
+            outdone = problem.gain(fewer.predicted, larger.value) > (_OUTDONE + 1) * self.penalty
+            if elsewhere and better and not (smaller.rough and outdone):
                 starts.append(fewer.theta)
         found = improved(smaller, np.array(starts), widths[-2:])
         if gained := found.value < smaller.value:

@@ -172,3 +172,12 @@ def test_no_verdict_goes_beyond_what_the_options_allow():
     assert "One more: no test" in text(cramped) and cramped.count_tests().loc[1].isna().all()
     rising = text(model.fit(shape="increasing"))
     assert "against a free line" in rising and "mooth curve (" not in rising
+
+
+def test_many_rows_of_a_smooth_curve_still_warn():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, 30_000)
+    model = LSIR(np.exp(x) + rng.normal(0, 3, len(x)), x, np.ones(len(x)))
+    with pytest.warns(UserWarning, match="A smooth curve") as caught:
+        res = model.fit(n_knots=1)
+    assert f"by {-res.compare_smooth().lead:.1f} in AIC" in str(caught[0].message)
