@@ -1,4 +1,4 @@
-"""Choosing the number of knots, and floors that give way."""
+"""Choosing the number of knots, and a default min_segment that gives way."""
 
 import numpy as np
 import pytest
@@ -108,7 +108,7 @@ def test_a_fractional_response_gets_its_knot():
         (1000, [993], [0, 1, 9]),
     ],
 )
-def test_default_floors_give_way_to_an_exact_fit(n, knots, heights):
+def test_the_default_min_segment_gives_way_to_an_exact_fit(n, knots, heights):
     x = np.arange(n)
     y = np.interp(x, [0, *knots, n], heights)
     assert_allclose(fit_xy(x, y).knots, knots, atol=1e-6)
@@ -116,7 +116,7 @@ def test_default_floors_give_way_to_an_exact_fit(n, knots, heights):
 
 
 @quiet
-def test_a_floor_that_the_user_sets_is_strict():
+def test_a_min_segment_that_the_user_sets_is_strict():
     x = np.arange(20)
     res = fit_xy(x, np.interp(x, [0, 3, 20], [0, 9, 0]), min_segment=7)
     assert res.slopes().rows.min() >= 7
