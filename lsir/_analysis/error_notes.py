@@ -116,10 +116,8 @@ def _out_of_order(sample: Sample, dependence: Dependence) -> list[str]:
 
 def _unequal_groups(sample: Sample, fitted: Solution, dependence: Dependence) -> Iterator[str]:
     """Warn where one estimated dispersion serves groups whose own differ."""
-    loss, groupings = (
-        fitted.problem.loss,
-        [index.by for index in sample.indices if index.by is not None],
-    )
+    loss = fitted.problem.loss
+    groupings = [index.by for index in sample.indices if index.by is not None]
     if dependence.kind != "nonrobust" or loss.dispersion or not groupings or fitted.is_perfect:
         return
     errors = fitted.local.resid / fitted.problem.root_weights(fitted.local)

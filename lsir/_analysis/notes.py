@@ -161,7 +161,7 @@ def _has_no_room(fitted: Solution, j: int, record: Record) -> bool:
 
 
 def _shared_knot_notes(fitted: Solution, j: int, record: Record) -> list[str]:
-    """Say which knots a group has skipped."""
+    """Say which knots a group has skipped, and whether the count has reached max_knots."""
     found = _limit_notes(kept := record.curves[j])
     if kept.skipped:
         knots = " and ".join(f"knot[{m + 1}]" for m in kept.skipped)

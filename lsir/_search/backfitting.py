@@ -71,7 +71,7 @@ class Backfitting(ABC):
                 worse = fitted.layout.counts == counts[-1] and fitted.value > before.value
                 if worse or np.isinf(fitted.objective):
                     return before
-                if fitted.layout.counts in counts and not _Residuals.of(before).differ(fitted):
+                if fitted.layout.counts in counts and _is_at_rest(before, fitted):
                     break
             counts.append(fitted.layout.counts)
         assert fitted is not None
@@ -91,21 +91,24 @@ class _Residuals(NamedTuple):
         curvature = 1 if local.curvature is None else local.curvature + TINY
         return cls(local.resid, curvature, fit.problem.noise(local.value))
 
-    def differ(self, fit: Solution) -> bool:
+    def differ(self, other: "_Residuals", penalty: float) -> bool:
         """Whether another fit to these rows is far off, by the sum of W (eta_1 - eta_2)^2."""
-        other = _Residuals.of(fit)
         squares = 2 * (other.scores - self.scores) ** 2 / (other.curvature + self.curvature)
-        return bool(squares.sum() / other.noise > _MOVED * bic_penalty(fit.problem.size))
+        return bool(squares.sum() / other.noise > _MOVED * penalty)
 
 
 def _is_stale(found: _Residuals, part: Solution) -> bool:
     """Whether a search could now do better than it has `found`, since the others have moved."""
-    problem, penalty = part.problem, bic_penalty(part.problem.size)
-    if problem.noise(part.value) < _MUCH_QUIETER * found.noise:
+    problem, now, penalty = part.problem, _Residuals.of(part), bic_penalty(part.problem.size)
+    if now.noise < _MUCH_QUIETER * found.noise:
         return True
-    if not found.differ(part):
+    if not found.differ(now, penalty):
         return False
     return problem.design.has_groups or in_doubt(fits_at(problem, part.theta), penalty)
+
+
+def _is_at_rest(before: Solution, after: Solution) -> bool:
+    return not _Residuals.of(before).differ(_Residuals.of(after), bic_penalty(after.problem.size))
 
 
 def _refitted(rough: Solution, eta: Array) -> Solution:

@@ -37,10 +37,8 @@ class OverGroups(Backfitting):
     def take_apart(self, fitted: Solution | None) -> None:
         fitted = fitted or first_guide(self.problem.pooling(True), self._listed_direction())
         self.fitted = replace(fitted, theta=with_positive_unit(fitted.theta, fitted.problem))
-        self.eta, self.shared = (
-            with_effects(fitted.problem, fitted.theta),
-            _shared_terms(self.fitted),
-        )
+        self.eta = with_effects(fitted.problem, fitted.theta)
+        self.shared = _shared_terms(self.fitted)
         self.rows: dict[int, OwnRows] = {}
         self.found: dict[int, Solution] = {}
 
@@ -89,11 +87,8 @@ class OverGroups(Backfitting):
     def joined(self) -> tuple[Solution, Array]:
         problem, theta, lay = self.fitted.problem, self.fitted.theta, self.fitted.layout
         linear, blocks = theta[lay.linear].copy(), [theta[block] for block, _ in lay.parts]
-        curves, counts, paths = (
-            list(problem.curves),
-            list(lay.counts),
-            dict(enumerate(self.fitted.paths)),
-        )
+        curves, counts = list(problem.curves), list(lay.counts)
+        paths = dict(enumerate(self.fitted.paths))
         for j, fit in self.found.items():
             given, searched = self.problem.curves[j], fit.problem.curve
             blocks[j], rise = self.rows[j].block(fit.problem, fit.theta)

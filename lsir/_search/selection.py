@@ -52,15 +52,15 @@ def search(task: Task) -> Choice:
 
 def _with_given_counts(search: Stepwise, task: Task) -> Choice:
     """Conclude the user's count, or for the user's lambdas all that the curve can have."""
-    count = task.settings.n_knots
-    wanted = range(task.settings.fewest_knots, task.most + 1) if count is None else [count]
+    given, fewest = task.settings.n_knots, task.settings.fewest_knots
+    wanted = range(fewest, task.most + 1) if given is None else [given]
     if task.thorough:  # so that a count has the same fit whether it is given or chosen
         search.run(task.most, listing=False)
     search.extend(max(wanted, default=0))
     for count in wanted:
         search.conclude(count, thorough=task.thorough)
     if not (fits := {count: search.fits[count] for count in wanted if count in search.fits}):
-        raise no_room(task.problem, count or task.settings.fewest_knots)
+        raise no_room(task.problem, given or fewest)
     return Choice(fits, max(fits), Evidence(search.problem))
 
 

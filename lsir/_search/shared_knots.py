@@ -39,11 +39,8 @@ def has_room(form: Form, values: Array, places: Array, knots: Array) -> Array:
 
 def _skipped(curve: Curve, block: Array, lay: Layout) -> tuple[int, ...]:
     """Return the knots that a group has no room for. It keeps its largest changes first."""
-    knots, values, kept = (
-        block[lay.knots],
-        distinct_values(curve, block[lay.direction]),
-        list[int](),
-    )
+    knots, kept = block[lay.knots], list[int]()
+    values = distinct_values(curve, block[lay.direction])
     sizes = np.abs(block[lay.by_knot]).sum(axis=0).round(_DIGITS)
     for m in np.lexsort([np.abs(knots - values.sum() / max(len(values), 1)), -sizes]).tolist():
         kept += [m] * bool(has_room(curve.form, values, knots[[m]], knots[kept])[0])

@@ -175,7 +175,7 @@ class Stepwise:
         """Delete knots while that helps.
 
         Otherwise the first fit to find the right knots would win, together with its idle ones.
-        Without this, RAND's visits to the doctor lose two knots that are worth 96.
+        Without this, a 90% sample of RAND's visits to the doctor loses two knots worth 96.
         """
         while not self.fits[count].rough and self._delete_a_knot(count, _CLEARLY_BETTER):
             count -= 1

@@ -176,7 +176,8 @@ def _confounded(curve: FittedCurve) -> Array:
     """Flag, by segment, the level and the switching terms that its rows cannot tell apart."""
     sample, form = curve.fit.sample, curve.settings.form
     flags = np.zeros((curve.n_knots + 1, 1 + form.switches), bool)
-    if not (form.switches and sample.n):
+    # A group that passes straight through a knot has one regime on both sides.
+    if not (form.switches and sample.n) or curve.record.skipped:
         return flags
     data = sample.columns[:, curve.rows]
     switches = data[sample.switches[curve.index_position]]
@@ -187,8 +188,7 @@ def _confounded(curve: FittedCurve) -> Array:
         unseen = linalg.null_space(np.linalg.qr(columns[:, rows].T, "r"), _COLLINEAR)
         flags[segment] = np.square(unseen).sum(axis=1) > _COLLINEAR
     flags[:, 0] &= form.jump
-    # A group that passes straight through a knot has one regime on both sides.
-    return flags & (not curve.record.skipped)
+    return flags
 
 
 def regime_table(curve: FittedCurve, alpha: float) -> pd.DataFrame:
